@@ -1,0 +1,58 @@
+"""Fast Bayesian kernel machine regression in JAX and NumPyro."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from fbkmr_jax.errors import DataError, FitWarning
+from fbkmr_jax.version import __version__
+
+if TYPE_CHECKING:
+    from fbkmr_jax.api import Fit, fit, fit_arrays, load
+    from fbkmr_jax.combine.median import median_posterior
+    from fbkmr_jax.data.reading import read_table
+    from fbkmr_jax.data.simulation import simulate
+    from fbkmr_jax.model.numpyro_model import bkmr_model
+    from fbkmr_jax.model.priors import InverseUniform, Priors
+    from fbkmr_jax.sampling.numpyro_kernel import BKMRKernel
+
+__all__ = [
+    "BKMRKernel",
+    "DataError",
+    "Fit",
+    "FitWarning",
+    "InverseUniform",
+    "Priors",
+    "__version__",
+    "bkmr_model",
+    "fit",
+    "fit_arrays",
+    "load",
+    "median_posterior",
+    "read_table",
+    "simulate",
+]
+
+# Imported on first use, so that `fbkmr --help` does not wait for JAX.
+_HOMES = {
+    "BKMRKernel": "sampling.numpyro_kernel",
+    "Fit": "api",
+    "InverseUniform": "model.priors",
+    "Priors": "model.priors",
+    "bkmr_model": "model.numpyro_model",
+    "fit": "api",
+    "fit_arrays": "api",
+    "load": "api",
+    "median_posterior": "combine.median",
+    "read_table": "data.reading",
+    "simulate": "data.simulation",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

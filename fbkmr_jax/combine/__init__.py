@@ -1,0 +1,1 @@
+"""The median of the subsets' posteriors, and what is built from it."""

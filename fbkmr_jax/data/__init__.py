@@ -1,0 +1,1 @@
+"""Reading files, checking them, and building the design."""

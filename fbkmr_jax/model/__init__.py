@@ -1,0 +1,1 @@
+"""The model, its priors and its covariance function."""

@@ -1,0 +1,1 @@
+"""Devices, workers, checkpoints and progress."""

@@ -1,0 +1,1 @@
+"""Pure Gibbs and Metropolis-Hastings steps, and the chains made of them."""

@@ -1,0 +1,1 @@
+"""Ways to factorise the outcome's covariance, behind one interface."""
