@@ -1,0 +1,173 @@
+"""Checks on the coded numbers: what makes a fit impossible raises, and what deserves a look is returned as text."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from fbkmr_jax.data.columns import row_name
+from fbkmr_jax.data.covariates import Factor
+from fbkmr_jax.data.names import counted, fold, listing, quote
+from fbkmr_jax.errors import DataError
+
+# A column is collinear if others leave less than this share of its variance. Percentages that sum to 100 +- 0.2
+# leave 1e-4, and a calendar year's square 1e-7; rounding in a Gram matrix is near 1e-14.
+_COLLINEAR = 1e-11
+_BLOCK = 4096
+
+
+def _gram(blocks: Sequence[np.ndarray], centre: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    gram = np.zeros((len(centre), len(centre)))
+    for start in range(0, len(blocks[0]), _BLOCK):
+        rows = np.hstack([block[start : start + _BLOCK] for block in blocks])
+        rows -= centre
+        rows /= scale
+        gram += rows.T @ rows
+    return gram
+
+
+def _first_dependence(gram: np.ndarray) -> tuple[int, np.ndarray] | None:
+    """The first column that earlier ones explain, and its coefficients on them. `gram` has a unit diagonal."""
+    # Cholesky by hand, since LAPACK does not stop at a pivot that is tiny but positive.
+    lower = np.zeros_like(gram)
+    for j in range(len(gram)):
+        rest = gram[j:, j] - lower[j:, :j] @ lower[j, :j]
+        if rest[0] < _COLLINEAR:
+            return j, np.linalg.solve(lower[:j, :j].T, lower[j, :j])
+        lower[j:, j] = rest / np.sqrt(rest[0])
+    return None
+
+
+def check_columns(
+    covariates: np.ndarray, outcome: np.ndarray, exposures: np.ndarray, names: Sequence[str], intercept: bool
+) -> None:
+    """Refuse constant and collinear columns.
+
+    Parameters
+    ----------
+    covariates, outcome, exposures
+        Shapes (n, p), (n,) and (n, q); the exposures logged where asked.
+    names
+        The p + 1 + q names, in that order.
+    """
+    n, p = covariates.shape
+    blocks = [covariates, outcome[:, None], exposures]
+    low = np.concatenate([block.min(axis=0) for block in blocks])
+    high = np.concatenate([block.max(axis=0) for block in blocks])
+    size = np.maximum(np.abs(low), np.abs(high))
+    if (extreme := np.flatnonzero((size > 1e100) | ((size < 1e-100) & (size > 0)))).size:
+        raise DataError(
+            f"Column {quote(names[extreme[0]])} has values of size {size[extreme[0]]:.3g}, too extreme to compute "
+            "with. Change its units, or make the cell blank if it is a code for a missing value."
+        )
+    constant = high - low <= 1e-13 * size
+    refused = constant.copy()
+    if not intercept:
+        refused[:p] &= size[:p] == 0  # a constant covariate is the user's own intercept
+    if refused.any():
+        found = np.flatnonzero(refused)
+        described = ", ".join(f"{quote(names[j])} (always {low[j]:.6g})" for j in found[:12])
+        remedy = "Choose another outcome." if refused[p] else f"Leave {'them' if len(found) > 1 else 'it'} out."
+        raise DataError(f"A constant column carries no information: {described}. {remedy}")
+
+    mean = np.concatenate([block.mean(axis=0) for block in blocks])
+    scale = np.where(constant, size, high - low)
+    centred = _gram(blocks, mean, scale)
+    # With an intercept, given or the user's own, the origin of a column is immaterial.
+    own = np.flatnonzero(constant)
+    if len(own) > 1:
+        raise DataError(f"The covariates {listing(names[j] for j in own)} are constant, so collinear. Keep only one.")
+    linear = np.flatnonzero(~constant[: p + 1])
+    gram = centred if intercept or len(own) else centred + n * np.outer(mean / scale, mean / scale)
+    dependence = _first_dependence(_unit_diagonal(gram[np.ix_(linear, linear)]))
+    if dependence is not None:
+        position, weights = dependence
+        j = linear[position]
+        others = listing(names[i] for i in linear[np.flatnonzero(np.abs(weights) > 1e-4 * np.abs(weights).max())])
+        if j == p:
+            raise DataError(
+                f"The outcome {quote(names[p])} is an exact linear function of the covariates {others}, so nothing is "
+                "left to explain. Leave out the covariate that repeats it."
+            )
+        raise DataError(
+            f"The covariates are collinear: {quote(names[j])} is a linear function of {others}, so their effects "
+            "cannot be told apart. Leave one out. (Of a full set of dummies, drop one; for powers, use poly().)"
+        )
+
+    # Exposures may sum to a total, which a kernel does not mind; but a copy of another column is a mistake.
+    varying = np.flatnonzero(~constant)
+    copies = np.tril(1 - _unit_diagonal(centred[np.ix_(varying, varying)]) ** 2 < _COLLINEAR, -1)
+    for j, i in varying[np.argwhere(copies)]:
+        if j > p:
+            raise DataError(
+                f"The exposure {quote(names[j])} is collinear with {quote(names[i])}: they are the same but for "
+                "units, so their effects cannot be told apart. Leave one out."
+            )
+
+
+def _unit_diagonal(gram: np.ndarray) -> np.ndarray:
+    root = np.sqrt(np.diag(gram))
+    return gram / np.outer(root, root)
+
+
+def wild_values(name: str, values: np.ndarray, index: pd.Index, logged: bool = False) -> list[str]:
+    """A caution if a few of the values, (n,), stand far apart from all the others.
+
+    Distance alone would flag every skewed pollutant. A wild value is also beyond a gap: 25 times as far from the
+    median as the 99th percentile is, and 5 times as far as the next value in.
+    """
+    n = len(values)
+    seen = np.log(values) if logged else values
+    tail = max(2, n // 100)
+    if n < 10 or np.abs(seen).max() > 1e100:
+        return []
+    # Cheap and sufficient: so few values so far out always lie many standard deviations from the mean.
+    if max(seen.max() - seen.mean(), seen.mean() - seen.min()) <= min(5, 0.5 * np.sqrt(n / tail)) * seen.std():
+        return []
+    distance = np.abs(seen - np.median(seen))
+    top = np.sort(np.partition(distance, n - tail - 1)[n - tail - 1 :])
+    apart = np.flatnonzero((top[1:] > 25 * top[0]) & (top[1:] > 5 * top[:-1]))
+    if top[0] == 0 or not len(apart):
+        return []
+    wild = distance > top[apart[0]]
+    worst, rest = int(distance.argmax()), values[~wild]
+    return [
+        f"Column {quote(name)} has {counted(int(wild.sum()), 'wild value')}: {values[worst]:,.6g} in "
+        f"{row_name(index, worst)}{' is the farthest' if wild.sum() > 1 else ''}, while the rest lie between "
+        f"{rest.min():,.4g} and {rest.max():,.4g}. One such value can decide a column's effect. Check for a typing "
+        "error or a code for a missing value."
+    ]
+
+
+def lookalike_levels(factor: Factor) -> list[str]:
+    """A caution if levels differ only in case or spacing."""
+    spellings: dict[str, list[str]] = {}
+    for level in factor.levels or ():
+        spellings.setdefault(fold(level), []).append(level)
+    return [
+        f"The covariate {quote(factor.label)} has levels that differ only in case or spacing: {listing(alike)}. They "
+        "are fitted as different levels. If they mean the same, spell them alike."
+        for alike in spellings.values()
+        if len(alike) > 1
+    ]
+
+
+def one_sided_levels(factor: Factor, values: np.ndarray, outcome: np.ndarray) -> list[str]:
+    """A caution if a level of a category, or of a 0/1 column, has no event or only events."""
+    levels = factor.levels
+    if levels is None:
+        if factor.width > 1 or not ((values == 0) | (values == 1)).all():
+            return []
+        levels, values = ("0", "1"), values[:, 0].astype(np.int64)
+    rows, events = np.bincount(values), np.bincount(values, outcome)
+    described = [
+        f"{'only events' if events[k] else 'no event'} in the {counted(rows[k], 'row')} at level {quote(levels[k])}"
+        for k in np.flatnonzero((rows > 0) & ((events == 0) | (events == rows)))
+    ]
+    if not described:
+        return []
+    more = f", and likewise at {len(described) - 5} more levels" if len(described) > 5 else ""
+    return [
+        f"The covariate {quote(factor.label)} has {', '.join(described[:5])}{more}. The size of such a level's "
+        "coefficient comes from the prior, not the data. Consider merging it with another level."
+    ]

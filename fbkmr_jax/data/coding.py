@@ -1,0 +1,145 @@
+"""How the data was turned into numbers, kept so that new data is treated alike."""
+
+import json
+import os
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fbkmr_jax.data.columns import numbers
+from fbkmr_jax.data.covariates import Factor, coded_matrix, coded_names, factor_values
+from fbkmr_jax.data.expressions import columns_of
+from fbkmr_jax.data.formula import Term
+from fbkmr_jax.data.frames import as_frame, complete_columns
+from fbkmr_jax.data.names import counted, listing, match_names, quote
+from fbkmr_jax.errors import DataError
+
+FORMAT = 1
+
+
+@dataclass(frozen=True)
+class Coding:
+    """The roles of the columns, and every constant that coding them needs. Names are the data's own.
+
+    Attributes
+    ----------
+    event
+        The value of a binary outcome that counts as the event, as text.
+    logged, centre, scale
+        For each of the q exposures: the kernel sees ``(log(z) if logged else z) - centre`` over ``scale``.
+    covariates
+        The names of the p coded columns, such as "age" and "race[Black]".
+    covariate_terms
+        The covariates as asked for, such as "age + race"; empty if there is none.
+    factors, terms
+        The recipe of the coded columns.
+    """
+
+    outcome: str
+    family: str
+    event: str | None
+    exposures: tuple[str, ...]
+    logged: tuple[bool, ...]
+    centre: tuple[float, ...]
+    scale: tuple[float, ...]
+    covariates: tuple[str, ...]
+    covariate_terms: str
+    factors: tuple[Factor, ...]
+    terms: tuple[Term, ...]
+    intercept: bool
+    standardize: bool
+    subject: str | None
+
+    @property
+    def covariate_columns(self) -> tuple[str, ...]:
+        """The columns that `covariate_matrix` reads."""
+        return tuple(dict.fromkeys(name for factor in self.factors for name in columns_of(factor.expression)))
+
+    def exposure_position(self, name: str) -> int:
+        """The position of an exposure. Case and spacing are forgiven."""
+        return match_names([str(name)], self.exposures, "exposure")[0]
+
+    def kernel_inputs(self, raw: np.ndarray) -> np.ndarray:
+        """Exposures in their own units, (P, q), as the kernel sees them: logged and standardised, (P, q)."""
+        inputs = np.array(raw, np.float64, order="C")
+        if inputs.shape[-1:] != (len(self.exposures),):
+            raise DataError(f"Profiles of shape {inputs.shape} do not match the exposures {listing(self.exposures)}.")
+        for j in np.flatnonzero(self.logged):
+            values = inputs[..., j]
+            if (bad := values[values <= 0]).size:
+                raise DataError(
+                    f"The exposure {quote(self.exposures[j])} is logged, so must be positive, but is {bad[0]:g} or the "
+                    f"like in {counted(bad.size, 'profile')}. Give concentrations in their own units, not their logs."
+                )
+            np.log(values, out=values)
+        inputs -= self.centre
+        inputs /= self.scale
+        return inputs
+
+    def exposure_matrix(self, profiles: Any) -> np.ndarray:
+        """Exposures in their own units, (P, q).
+
+        `profiles` is a frame, a Series, a dict of scalars or lists, or a path, all matched by name; or a plain array
+        of shape (P, q) or (q,) in the fit's order.
+        """
+        named = isinstance(profiles, str | os.PathLike | Mapping | pd.Series) or hasattr(type(profiles), "columns")
+        records = isinstance(profiles, list) and bool(profiles) and isinstance(profiles[0], Mapping)
+        q = len(self.exposures)
+        if isinstance(profiles, pd.Series) and q == 1 and profiles.name == self.exposures[0]:
+            profiles = profiles.to_frame()
+        elif getattr(getattr(profiles, "dtype", None), "names", None):
+            profiles = pd.DataFrame(profiles)
+        elif not (named or records):
+            expected = f"a frame with the columns {listing(self.exposures)}, or an array with those {q} in that order"
+            try:
+                array = np.ma.filled(np.ma.asarray(profiles, np.float64), np.nan)
+            except (TypeError, ValueError) as error:
+                raise DataError(f"The profiles are not numbers. Give {expected}.") from error
+            if array.ndim < 2:
+                array = array.reshape((-1, 1) if q == 1 else (1, -1))
+            if array.shape[1:] != (q,):
+                raise DataError(f"The profiles have shape {np.shape(profiles)}. Give {expected}.")
+            profiles = pd.DataFrame(array, columns=list(self.exposures))
+        columns = complete_columns(as_frame(profiles), self.exposures)
+        return np.column_stack([numbers(column) for column in columns.values()])
+
+    def covariate_matrix(self, data: Any) -> np.ndarray:
+        """New data's coded covariates, (P, p), with the fit's levels, knots and centring."""
+        frame = as_frame(data)
+        columns = complete_columns(frame, self.covariate_columns)
+        values = [factor_values(factor, columns) for factor in self.factors]
+        return coded_matrix(self.factors, self.terms, values, len(frame))
+
+    def to_json(self) -> str:
+        """The whole coding as text."""
+        return json.dumps({"format": FORMAT, **asdict(self)})
+
+    @classmethod
+    def from_json(cls, text: str) -> "Coding":
+        """Rebuild a coding from `to_json`. Nothing in the text is executed."""
+        try:
+            fields = json.loads(text)
+            version = fields.pop("format")
+            if version > FORMAT:
+                raise DataError(f"The saved coding has the newer format {version}. Upgrade fbkmr_jax to open it.")
+            fields["factors"] = [
+                Factor(**{**factor, "levels": _frozen(factor["levels"])}) for factor in fields["factors"]
+            ]
+            coding = cls(**{key: _frozen(value) for key, value in fields.items()})
+            for factor in coding.factors:
+                columns_of(factor.expression)  # refuses an expression that is not allowed
+            lengths = {len(coding.exposures), len(coding.logged), len(coding.centre), len(coding.scale)}
+            if len(lengths) > 1 or len(coded_names(coding.factors, coding.terms)) != len(coding.covariates):
+                raise ValueError("its parts disagree")
+        except DataError:
+            raise
+        except (ValueError, TypeError, LookupError, AttributeError, RecursionError, OverflowError) as error:
+            raise DataError(f"The saved coding of the data is damaged ({error}). Use another copy.") from error
+        return coding
+
+
+def _frozen(value: Any) -> Any:
+    return tuple(map(_frozen, value)) if isinstance(value, list) else value

@@ -1,0 +1,192 @@
+"""Reading one column as numbers, categories or dates, with errors that point at the cell."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from fbkmr_jax.data.names import counted, fold, listing, quote
+from fbkmr_jax.errors import DataError
+
+# "None" is absent on purpose: it is a common level of education, smoking or prenatal care.
+MISSING_TEXT = ("", ".", "NA", "na", "N/A", "n/a", "#N/A", "NaN", "nan", "NAN", "NULL", "null", "<NA>")
+# Marks an index that holds positions in the user's table, so that rows keep their numbers when others are dropped.
+POSITIONS = "position in the table"
+_NUMBER_LIKE = "[-<>+\N{MINUS SIGN}$ ]*[0-9.,]*[0-9][0-9., ]*([eE][+-]?[0-9]+)? ?%?"
+
+
+def row_name(index: pd.Index, position: int) -> str:
+    """Name a row of a column: by its label, and as a spreadsheet counts if the labels are 0, 1, 2, ..."""
+    label = index[position]
+    if index.name == POSITIONS:
+        return f"data row {int(label) + 1:,} (index {label})"
+    return f"the row with index {quote(label) if isinstance(label, str) else label}"
+
+
+def as_text(value: object) -> str:
+    """A value as a level's name, so that 1, 1.0 and " 1" are one level."""
+    if isinstance(value, bytes):
+        return value.decode("utf-8", "backslashreplace").strip()
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        return str(int(value))
+    return str(value).strip()
+
+
+def is_numeric(column: pd.Series) -> bool:
+    """Whether the type is a real number's (not a boolean's)."""
+    return types.is_any_real_numeric_dtype(column.dtype)
+
+
+def is_time(column: pd.Series) -> bool:
+    """Whether the column holds dates, times or durations."""
+    kinds = ("datetime64", "datetime", "date", "timedelta64", "timedelta", "time", "period")
+    return types.infer_dtype(column) in kinds
+
+
+def _distinct(column: pd.Series) -> tuple[np.ndarray, pd.Series]:
+    """Codes (n,) and the trimmed distinct values that they point to; -1 marks a missing value."""
+    try:
+        codes, values = pd.factorize(column, sort=isinstance(column.dtype, pd.CategoricalDtype))
+    except (TypeError, NotImplementedError) as error:
+        raise DataError(
+            f"Column {quote(column.name)} holds lists or other compound values. Give it one plain value a row."
+        ) from error
+    if types.infer_dtype(values) == "string":
+        text = pd.Series(values, dtype="string").str.strip()
+    else:
+        text = pd.Series([as_text(value) for value in values], dtype="string")
+    absent = np.append(text.isin(MISSING_TEXT).to_numpy(bool), True)
+    return np.where(absent[codes], -1, codes), text
+
+
+def _parse(text: pd.Series) -> np.ndarray:
+    """Text as float64, NaN where it is not a number."""
+    text = text.str.replace("\N{MINUS SIGN}", "-")
+    valid = text.str.fullmatch(r"(?i)[+-]?(([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?|inf|infinity)").to_numpy(bool)
+    values = np.full(len(text), np.nan)
+    values[valid] = text[valid].to_numpy(object).astype(np.float64)
+    return values
+
+
+def gaps(column: pd.Series) -> np.ndarray:
+    """Which rows are missing or infinite, (n,) bool."""
+    if is_numeric(column):
+        return ~np.isfinite(numbers(column))
+    if is_time(column):
+        return column.isna().to_numpy()
+    codes, text = _distinct(column)
+    infinite = text.str.fullmatch("[+-]?[Ii]nf").to_numpy(bool)
+    return np.append(infinite, True)[codes]
+
+
+def numbers(column: pd.Series, remedy: str = "") -> np.ndarray:
+    """The column as float64, (n,), NaN where missing. It may be a view: do not write to it."""
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiub":
+        return column.to_numpy(np.float64)
+    if is_numeric(column) or types.infer_dtype(column) == "boolean":
+        return column.astype("Float64").to_numpy(np.float64, na_value=np.nan)
+    if is_time(column):
+        raise DataError(
+            f"Column {quote(column.name)} holds dates or times, and numbers are needed. Convert it, or take a part "
+            "of a date in a covariate formula, such as date.dt.year or cos(2 * pi * date.dt.dayofyear / 365.25)."
+        )
+    codes, text = _distinct(column)
+    values = np.append(_parse(text), np.nan)[codes]
+    bad = np.flatnonzero(np.isnan(values) & (codes >= 0))
+    if len(bad):
+        example = text[codes[bad[0]]]
+        raise DataError(
+            f"Column {quote(column.name)} must hold numbers, but has text in {counted(len(bad), 'row')}, such as "
+            f"{quote(example)} in {row_name(column.index, bad[0])}. {_remedy_for(example)}{remedy}"
+        )
+    return values
+
+
+def _remedy_for(text: str) -> str:
+    if re.search(r"^[<>\u2264\u2265]|\b(l?lo[dq]|n\.?d|bdl|mdl)\b", text, re.IGNORECASE):
+        return "Replace values beyond a detection limit with a number, such as the limit divided by sqrt(2)."
+    if re.fullmatch(r"[+-]?[\d.]*,[\d.,]+", text):
+        return "A comma can mark decimals or thousands: write plain numbers, or read the file with decimal=',' or '.'."
+    return "Replace the text with a number, or leave the cell blank if the value is missing."
+
+
+def is_category(column: pd.Series) -> bool:
+    """Whether a covariate is to be dummy-coded. Text that is mostly numbers is a damaged numeric column, and is not."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return True
+    if is_numeric(column) or is_time(column):
+        return False
+    codes, text = _distinct(column)
+    numeric = text.str.fullmatch(_NUMBER_LIKE).to_numpy(bool)
+    rows = np.bincount(codes[codes >= 0], minlength=len(text))
+    return bool(numeric[rows > 0].mean() <= 0.5 and rows[numeric].sum() <= 0.5 * rows.sum())
+
+
+def categories(column: pd.Series) -> tuple[np.ndarray, list[str]]:
+    """Codes (n,) int64, -1 where missing, and the levels that occur: in a categorical's own order, else sorted."""
+    if is_numeric(column):
+        codes, values = pd.factorize(column, sort=True)
+        return codes.astype(np.int64, copy=False), [as_text(value) for value in values.to_numpy()]
+    codes, text = _distinct(column)
+    levels = text[~text.isin(MISSING_TEXT)].drop_duplicates()
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        levels = levels.sort_values()
+        values = _parse(levels)
+        if not np.isnan(values).any():
+            levels = levels.iloc[np.argsort(values, kind="stable")]
+    positions = np.append(pd.Index(levels).get_indexer(pd.Index(text)), -1)
+    return positions[codes].astype(np.int64, copy=False), levels.tolist()
+
+
+def find_level(value: object, levels: Sequence[str]) -> int | None:
+    """The position of a value among levels, or None. "1.0" finds "1", and "YES" finds "yes" if nothing else does."""
+    text = as_text(value)
+    if text in levels:
+        return levels.index(text)
+    found = [i for i, level in enumerate(levels) if _loosely(level) == _loosely(text)]
+    return found[0] if len(found) == 1 else None
+
+
+def _loosely(text: str) -> str | float:
+    folded = fold(text)
+    try:
+        return float({"true": "1", "false": "0"}.get(folded, folded))
+    except ValueError:
+        return folded
+
+
+def codes_among(column: pd.Series, levels: Sequence[str]) -> np.ndarray:
+    """Codes (n,) of a column among levels fixed beforehand. Any other value is an error."""
+    codes, seen = categories(column)
+    positions = []
+    for code, level in enumerate(seen):
+        position = find_level(level, levels)
+        if position is None:
+            rows = np.flatnonzero(codes == code)
+            raise DataError(
+                f"Column {quote(column.name)} has the level {quote(level)} in {counted(len(rows), 'row')}, such as "
+                f"{row_name(column.index, rows[0])}, and the model has no coefficient for it. "
+                f"Use one of its levels: {listing(levels)}."
+            )
+        positions.append(position)
+    return np.array([*positions, -1])[codes]
+
+
+def dates(column: pd.Series) -> pd.Series:
+    """The column as dates. Text must be year first, since 01/02/2024 can be read in two ways."""
+    if types.is_datetime64_any_dtype(column.dtype):
+        return column
+    # The time zone is cut off, because the day that matters is the local one.
+    text = column.astype("string").str.strip().str.replace(r"(:\d\d(\.\d+)?) ?(Z|[+-]\d\d:?\d\d)$", r"\1", regex=True)
+    whole = text.str.match(r"\d{4}([-/.]\d\d?[-/.]\d\d?|\d{4}$)").fillna(False)
+    parsed = pd.to_datetime(text.where(whole), format="ISO8601", errors="coerce")
+    bad = np.flatnonzero(parsed.isna())
+    if len(bad):
+        raise DataError(
+            f"Column {quote(column.name)} must hold dates, but has something else in {counted(len(bad), 'row')}, such "
+            f"as {quote(column.iloc[bad[0]])} in {row_name(column.index, bad[0])}. Write dates year first, as in "
+            "2024-02-01: the order of day and month is never guessed."
+        )
+    return parsed

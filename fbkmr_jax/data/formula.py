@@ -1,0 +1,97 @@
+"""Turning a list of names or a formula into the factors and terms that are asked for."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from fbkmr_jax.data.expressions import column_expression, columns_of, plain_column, translate
+from fbkmr_jax.data.names import find_name, match_names, name_list, quote
+from fbkmr_jax.errors import DataError
+
+# A term is a product of factors, each given by its position and whether its reference level is left out.
+Term = tuple[tuple[int, bool], ...]
+
+
+@dataclass(frozen=True)
+class Request:
+    """The covariates as asked for, before any value is looked at."""
+
+    text: str
+    factors: list[tuple[str, str, dict[str, Any] | None]]  # label, stored expression, options of C()
+    products: list[tuple[int, ...]]
+    reference_levels: bool = True  # False after "0 +", when the first category keeps all of its levels
+
+    @property
+    def columns(self) -> list[str]:
+        """The columns that are read."""
+        return list(dict.fromkeys(name for _, expression, _ in self.factors for name in columns_of(expression)))
+
+    def terms(self, categorical: Sequence[bool]) -> list[Term]:
+        """Decide where a reference level is left out, so that no term repeats what others span."""
+        if self.reference_levels and all(len(product) == 1 for product in self.products):
+            return [((product[0], True),) for product in self.products]
+        from formulaic import model_matrix
+
+        # formulaic decides this from the kinds of the factors alone, so stand-ins will do.
+        toy = pd.DataFrame(
+            {f"f{i}": pd.Categorical(["a", "b"]) if c else [0.0, 1.0] for i, c in enumerate(categorical)}
+        )
+        parts = [str(int(self.reference_levels)), *(":".join(f"f{i}" for i in product) for product in self.products)]
+        structure = model_matrix(" + ".join(parts), toy, context={}).model_spec.structure
+        return [
+            tuple((int(scoped.factor.expr[1:]), scoped.reduced) for scoped in term.factors)
+            for encoded in structure
+            for term in encoded.scoped_terms
+            if term.factors
+        ]
+
+
+def request_covariates(covariates: object, available: Sequence[str], intercept: bool) -> Request:
+    """Read the `covariates` option against the data's column names."""
+    if isinstance(covariates, str) and find_name(covariates, available) is None:
+        return _from_formula(covariates, available, intercept)
+    asked = [] if covariates is None else name_list(covariates, "covariates")
+    names = [available[position] for position in match_names(asked, available)]
+    if repeated := [name for i, name in enumerate(names) if name in names[:i]]:
+        raise DataError(f"Column {quote(repeated[0])} is listed twice among the covariates. List it once.")
+    factors: list[tuple[str, str, dict[str, Any] | None]] = [(name, column_expression(name), None) for name in names]
+    return Request(" + ".join(names), factors, [(i,) for i in range(len(names))])
+
+
+def _from_formula(text: str, available: Sequence[str], intercept: bool) -> Request:
+    from formulaic import Formula, SimpleFormula
+    from formulaic.errors import FormulaicError
+
+    try:
+        formula = Formula(text.strip().removeprefix("~"))
+    except (FormulaicError, SyntaxError, ValueError, KeyError, AttributeError, IndexError, RecursionError) as error:
+        reason = (str(error).splitlines() or ["bad syntax"])[0].split(". ")[0].rstrip(".")
+        raise DataError(
+            f"The covariates {quote(text)} are neither a column nor a formula ({reason}). Give a list of names, or a "
+            "formula such as 'age + I(age**2) + C(race)' with unusual names in `backticks`."
+        ) from error
+    if not isinstance(formula, SimpleFormula):
+        raise DataError(
+            f"The covariate formula {quote(text)} has a '~' or '|'. Give only its terms, as in 'age + sex': the "
+            "outcome and a random intercept have options of their own, outcome= and subject=."
+        )
+    factors: list[tuple[str, str, dict[str, Any] | None]] = []
+    products, has_intercept = [], False
+    for term in formula:
+        if str(term) == "1":
+            has_intercept = True
+            continue
+        product = []
+        for factor in term.factors:
+            lookup = factor.eval_method.value == "lookup"
+            expression, options = translate(column_expression(factor.expr) if lookup else factor.expr, available)
+            entry = (plain_column(expression) or factor.expr, expression, options)
+            if entry not in factors:
+                factors.append(entry)
+            product.append(factors.index(entry))
+        products.append(tuple(product))
+    if intercept and not has_intercept:
+        raise DataError(f"The formula {quote(text)} removes the intercept. Pass intercept=False too, or keep it in.")
+    return Request(text.strip(), factors, products, has_intercept)

@@ -1,0 +1,82 @@
+"""Taking named columns from whatever kind of table the user has, and finding their gaps."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fbkmr_jax.data.columns import POSITIONS, gaps, row_name
+from fbkmr_jax.data.names import counted, match_names, quote
+from fbkmr_jax.data.reading import read_table
+from fbkmr_jax.errors import DataError
+
+Columns = dict[str, pd.Series]
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """A pandas frame from a frame, a path, a Series (one row), or a dict of scalars or lists."""
+    if isinstance(data, pd.DataFrame):
+        return data
+    if isinstance(data, str | os.PathLike):
+        return read_table(data)
+    if isinstance(data, pd.Series):
+        return data.to_frame().T.infer_objects()
+    if isinstance(data, Mapping):
+        try:
+            return pd.DataFrame(dict(data), index=[0] if all(np.ndim(v) == 0 for v in data.values()) else None)
+        except ValueError as error:
+            raise DataError(f"The dict is not a table ({error}). Give scalars, or lists of one length.") from error
+    if isinstance(data, list) and data and all(isinstance(row, Mapping) for row in data):
+        return pd.DataFrame(data)
+    if type(data).__name__ == "LazyFrame":
+        data = data.collect()
+    if hasattr(data, "to_pandas") and hasattr(data, "columns"):
+        return as_frame(data.to_pandas())
+    raise DataError(f"The data must be a pandas or polars frame, a dict or a file's path, not {type(data).__name__}.")
+
+
+def column_names(frame: pd.DataFrame) -> list[str]:
+    """The frame's column names as text."""
+    return [str(name) for name in frame.columns]
+
+
+def take_columns(frame: pd.DataFrame, names: Sequence[str]) -> Columns:
+    """The named columns, not copied."""
+    available = column_names(frame)
+    claimed: dict[int, str] = {}
+    for name, position in zip(names, match_names(names, available), strict=True):
+        if claimed.setdefault(position, name) != name:
+            raise DataError(
+                f"Column {quote(available[position])} would stand for both {quote(claimed[position])} and "
+                f"{quote(name)}, so one of them is missing. Give each a column, spelt exactly."
+            )
+    index = frame.index
+    if isinstance(index, pd.RangeIndex) and index.equals(pd.RangeIndex(len(frame))):
+        index = index.rename(POSITIONS)
+    return {name: pd.Series(frame.iloc[:, i].array, index, name=name, copy=False) for i, name in claimed.items()}
+
+
+def find_gaps(columns: Columns) -> tuple[np.ndarray | None, dict[str, int], str]:
+    """The rows with a gap ((n,) bool, or None if there is none), the count by column, and both in words."""
+    rows, counts, described = None, {}, []
+    for name, column in columns.items():
+        absent = gaps(column)
+        if absent.any():
+            rows = absent if rows is None else rows | absent
+            counts[name] = int(absent.sum())
+            example = row_name(column.index, int(absent.argmax()))
+            described.append(f"{quote(name)} in {counted(counts[name], 'row')}, such as {example}")
+    return rows, counts, "; ".join(described)
+
+
+def complete_columns(frame: pd.DataFrame, names: Sequence[str]) -> Columns:
+    """The named columns of new data, which may have no gap."""
+    if not len(frame):
+        raise DataError("The new data has no rows. Give at least one.")
+    columns = take_columns(frame, names)
+    rows, _, described = find_gaps(columns)
+    if rows is not None:
+        raise DataError(f"Values are missing (NaN) or infinite: {described}. Fill them in, or leave those rows out.")
+    return columns

@@ -1,0 +1,27 @@
+"""The largest problems that are accepted, and quick refusals beyond them."""
+
+import psutil
+
+from fbkmr_jax.errors import DataError
+
+MAX_ROWS = 50_000_000
+MAX_EXPOSURES = 500
+MAX_COVARIATES = 1_000  # coded columns, so each level of a category counts
+MAX_SUBSETS = 20_000
+SPARE_ROWS = 3  # beyond the coefficients; with fewer, the residual variance has no posterior mean
+
+
+def check_limit(what: str, count: int, limit: int, remedy: str) -> None:
+    """Refuse a count above its limit."""
+    if count > limit:
+        raise DataError(f"There are {count:,} {what}, and the limit is {limit:,}. {remedy}")
+
+
+def check_memory(rows: int, columns: int) -> None:
+    """Refuse a float64 matrix of this shape if it would not fit in the memory now free."""
+    needed, free = 8 * rows * columns, psutil.virtual_memory().available
+    if needed > 0.9 * free:
+        raise DataError(
+            f"{rows:,} rows of {columns:,} coded columns need {needed / 1e9:,.1f} GB of memory, and "
+            f"{free / 1e9:,.1f} GB is free. Merge rare levels, use fewer covariates, or use a larger machine."
+        )

@@ -1,0 +1,49 @@
+"""Coding a binary outcome as 0 and 1."""
+
+import numpy as np
+import pandas as pd
+
+from fbkmr_jax.data.columns import as_text, categories, find_level, row_name
+from fbkmr_jax.data.names import counted, fold, listing, quote
+from fbkmr_jax.errors import DataError
+
+# Codings that mean the same to everyone, as (no event, event). 1/2 is not one: NHANES has 1 for yes.
+_PLAIN = (("0", "1"), ("0.0", "1.0"), ("false", "true"), ("no", "yes"))
+
+
+def binary_outcome(column: pd.Series, event: object) -> tuple[np.ndarray, str]:
+    """The outcome as 0/1, (n,) float64, and the value that counts as the event."""
+    name = quote(column.name)
+    codes, spellings = categories(column)
+    if len(spellings) > 20:
+        raise DataError(
+            f"A binary outcome has two values, but {name} has {len(spellings):,}, such as {listing(spellings[:4])}. "
+            "Use family='gaussian', or recode it."
+        )
+    first: dict[str, str] = {}
+    for spelling in spellings:
+        first.setdefault(fold(spelling), spelling)  # "Yes" and "yes" are one answer
+    levels = list(first.values())
+    codes = np.array([list(first).index(fold(spelling)) for spelling in spellings])[codes]
+    if len(levels) == 1:
+        raise DataError(f"The outcome {name} is constant: every row has {quote(levels[0])}. Both values must occur.")
+    if len(levels) > 2:
+        counts = np.bincount(codes)
+        rarest = int(counts.argmin())
+        described = ", ".join(f"{quote(level)} in {counted(n, 'row')}" for level, n in zip(levels, counts, strict=True))
+        raise DataError(
+            f"A binary outcome has two values, but {name} has {len(levels)}: {described}. The rarest, "
+            f"{quote(levels[rarest])}, is first in {row_name(column.index, int((codes == rarest).argmax()))}. "
+            "Recode it; if it means unknown, make it blank and pass missing='drop'."
+        )
+    if event is None:
+        event = next((pair[1] for pair in _PLAIN if set(pair) == set(first)), None)
+    if event is None:
+        raise DataError(
+            f"The outcome {name} has the values {listing(levels)}, and either could be the event. "
+            f"Say which with event={quote(levels[0])} or event={quote(levels[1])}."
+        )
+    position = find_level(event, levels)
+    if position is None:
+        raise DataError(f"event={quote(as_text(event))} is not a value of {name}. Choose one of {listing(levels)}.")
+    return (codes == position).astype(np.float64), levels[position]

@@ -1,0 +1,188 @@
+"""Simulated data with a known exposure-response function."""
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import optimize, special
+
+from fbkmr_jax.data import limits
+from fbkmr_jax.errors import DataError, check_choice
+
+_DESIGNS = ("paper", "registry")
+_PAPER_CORRELATION = np.array([[1.0, 0.1, 0.8], [0.1, 1.0, 0.3], [0.8, 0.3, 1.0]])
+# Two sources, traffic and regional haze, behind seven exposures.
+_SOURCES = np.array([[0.8, 0.3], [0.75, -0.1], [0.6, 0.3], [0.4, 0.6], [0.3, 0.7], [-0.4, 0.4], [-0.5, 0.1]])
+_REGISTRY_SD = 430.0
+
+
+def true_h(z: ArrayLike | pd.DataFrame, design: str = "paper", family: str = "gaussian") -> np.ndarray:
+    """The exposure-response function behind `simulate`.
+
+    Parameters
+    ----------
+    z
+        Profiles, (P, q), or a frame with the columns z1, z2, ...
+    family
+        "binomial" gives the probit scale.
+
+    Returns
+    -------
+    ndarray
+        (P,). A simulated `h_true` column is this plus the intercept, which is 0 for the paper's Gaussian design.
+    """
+    check_choice("design", design, _DESIGNS)
+    check_choice("family", family, ("gaussian", "binomial"))
+    needed = 2 if design == "paper" else 7
+    if isinstance(z, pd.DataFrame):
+        z = z.filter([f"z{j + 1}" for j in range(needed)])
+    profiles = np.atleast_2d(np.asarray(z, np.float64))
+    if profiles.ndim != 2 or profiles.shape[1] < needed:
+        raise DataError(f"The {design} design's h needs the exposures z1 to z{needed}.")
+    if design == "paper":
+        z1, z2 = profiles.T[:2]
+        return 4 * special.expit(5 / 6 * (z1 + z2 + z1 * z2 / 2))
+    z1, z2, z3, z4, _, z6, z7 = profiles.T[:7]
+    grams = -11.5 * z1 - 12 * np.tanh(z2) - 4 * z3 + 5 * z4 - 2 * z4**2 + 7 * z6 + 9 * z7 + 3 * z1 * z6
+    return grams / _REGISTRY_SD if family == "binomial" else grams
+
+
+def simulate(
+    n: int,
+    exposures: int = 4,
+    seed: int = 0,
+    *,
+    correlated: bool = False,
+    family: str = "gaussian",
+    event_rate: float | None = None,
+    design: str = "paper",
+    covariates: int | None = None,
+    rows_per_subject: int | tuple[int, int] | None = None,
+    subjects: int | None = None,
+    subject_sd: float | None = None,
+    subsets: int | None = None,
+    shrink: float = 1.0,
+    noise_sd: float | None = None,
+    noise_df: float | None = None,
+) -> pd.DataFrame:
+    """Simulate a data set.
+
+    The paper's design (Sonabend-W et al., arXiv 2411.10858) has standard normal exposures, a confounder
+    ``x ~ N(3 cos z1, sd 2)`` and ``y = 2 x + h(z1, z2) + noise`` of variance 0.5. The registry design resembles birth
+    weights: 7 correlated exposures, of which z5 is inert and the others move the outcome by 5 to 16 g over their
+    interquartile range, 39 covariates, and noise of 430 g.
+
+    Parameters
+    ----------
+    n
+        Rows.
+    exposures
+        How many; those after z2 are inert. The registry design has 7, or more if asked, the further ones inert.
+    correlated
+        The paper's variant: correlations of 0.8 (z1, z3), 0.3 (z2, z3) and 0.1 (z1, z2).
+    family, event_rate
+        "binomial" gives a probit outcome with this expected share of events (default 0.5). The latent noise has sd 1,
+        and in the paper's design x has the coefficient 0.25.
+    covariates
+        How many, named x1, x2, ... By default the paper's design has one, named x.
+    rows_per_subject, subjects, subject_sd
+        Add a `subject` column and a random intercept of this sd (default: the noise's). Give either the rows of each
+        subject, as a number or a range (least, most), or the number of subjects to share the n rows.
+    subsets, shrink
+        Add a `subset` column with this many labels. In each of the first half, one exposure chosen at random has its
+        variance multiplied by `shrink`.
+    noise_sd, noise_df
+        The sd of the noise, and degrees of freedom (above 2) to make it Student's t with that sd.
+
+    Returns
+    -------
+    DataFrame
+        `y`, the covariates, `z1`.., and `h_true`: h with the intercept, on the probit scale for a binary outcome.
+    """
+    check_choice("design", design, _DESIGNS)
+    check_choice("family", family, ("gaussian", "binomial"))
+    registry, binary = design == "registry", family == "binomial"
+    _check_count("n", n, 1, limits.MAX_ROWS)
+    _check_count("seed", seed, 0, 2**128)
+    q = 7 if registry and exposures == 4 else exposures
+    _check_count("exposures", q, 7 if registry else 3 if correlated else 2, limits.MAX_EXPOSURES)
+    p = covariates if covariates is not None else 39 if registry else 1
+    _check_count("covariates", p, 0, limits.MAX_COVARIATES)
+    repeated = rows_per_subject is not None or subjects is not None
+    for wrong, message in (
+        (event_rate is not None and not binary, "event_rate needs family='binomial'."),
+        (event_rate is not None and not 0 < event_rate < 1, "event_rate must lie between 0 and 1."),
+        (binary and (noise_sd, noise_df) != (None, None), "A probit outcome has no noise_sd or noise_df to set."),
+        (noise_sd is not None and not noise_sd >= 0, "noise_sd cannot be negative."),
+        (noise_df is not None and not 2 < noise_df < np.inf, "noise_df must be above 2, or the noise has no sd."),
+        (subject_sd is not None and not repeated, "subject_sd needs rows_per_subject or subjects."),
+        (subject_sd is not None and not subject_sd >= 0, "subject_sd cannot be negative."),
+        (shrink != 1 and subsets is None, "shrink needs subsets."),
+        (not 0 < shrink < np.inf, "shrink must be positive."),
+    ):
+        if wrong:
+            raise DataError(message)
+    limits.check_memory(n, 2 * (p + q))
+
+    rng = np.random.default_rng(seed)
+    z = rng.standard_normal((n, q))
+    if registry or correlated:
+        correlation = _SOURCES @ _SOURCES.T if registry else _PAPER_CORRELATION.copy()
+        np.fill_diagonal(correlation, 1)
+        z[:, : len(correlation)] = z[:, : len(correlation)] @ np.linalg.cholesky(correlation).T
+    groups = {"subject": _subjects(n, rows_per_subject, subjects, rng)} if repeated else {}
+    if subsets is not None:
+        unit = groups.get("subject", np.arange(n))
+        _check_count("subsets", subsets, 1, int(unit[-1]) + 1)
+        groups["subset"] = unit * subsets // (unit[-1] + 1)
+        rows = np.flatnonzero(groups["subset"] < subsets // 2)
+        z[rows, rng.integers(q, size=subsets)[groups["subset"][rows]]] *= np.sqrt(shrink)
+
+    x, beta = _covariates(z, p, registry, binary, rng)
+    rest = sum((b * column for b, column in zip(beta, x, strict=True)), np.zeros(n))
+    sd = noise_sd if noise_sd is not None else 1.0 if binary else _REGISTRY_SD if registry else np.sqrt(0.5)
+    noise = rng.standard_normal(n) if noise_df is None else rng.standard_t(noise_df, n) * np.sqrt(1 - 2 / noise_df)
+    if repeated:
+        rest += rng.normal(0, sd if subject_sd is None else subject_sd, n)[groups["subject"]]
+    h = true_h(z, design, family)
+    if binary:
+        mean, rate = h + rest, event_rate or 0.5
+        h += optimize.brentq(lambda a: special.ndtr(mean + a).mean() - rate, -mean.max() - 40, -mean.min() + 40)
+    elif registry:
+        h += 3400
+    y = h + rest + sd * noise
+
+    names = ["x"] if covariates is None and not registry else [f"x{j + 1}" for j in range(p)]
+    table = {"y": (y > 0).astype(np.int64) if binary else y, **dict(zip(names, x, strict=True))}
+    return pd.DataFrame({**table, **{f"z{j + 1}": z[:, j] for j in range(q)}, "h_true": h, **groups})
+
+
+def _check_count(option: str, value: object, least: int, most: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or not least <= int(value) <= most:
+        raise DataError(f"{option}={value!r} is not available here. Give a whole number from {least:,} to {most:,}.")
+
+
+def _subjects(n: int, rows: int | tuple[int, int] | None, count: int | None, rng: np.random.Generator) -> np.ndarray:
+    """Each row's subject, (n,), ascending. The last subject may be cut short."""
+    if rows is None:
+        assert count is not None
+        _check_count("subjects", count, 1, n)
+        return np.arange(n) * count // n
+    if count is not None:
+        raise DataError("n fixes the rows, so give either rows_per_subject or subjects, not both.")
+    least, most = rows if isinstance(rows, tuple | list) else (rows, rows)
+    _check_count("rows_per_subject", least, 1, n)
+    _check_count("rows_per_subject", most, least, n)
+    return np.searchsorted(np.cumsum(rng.integers(least, most + 1, n)), np.arange(n), side="right")
+
+
+def _covariates(
+    z: np.ndarray, p: int, registry: bool, binary: bool, rng: np.random.Generator
+) -> tuple[list[np.ndarray], np.ndarray]:
+    """p columns, each (n,), and their coefficients, (p,), which do not depend on the seed."""
+    n, pattern = len(z), np.cos(np.arange(p))
+    if registry:
+        x = [0.35 * z[:, j] + rng.standard_normal(n) for j in range(min(p, 3))]
+        x += [(rng.random(n) < share).astype(np.float64) for share in np.geomspace(0.5, 0.02, p - len(x))]
+        return x, 60 * pattern / (_REGISTRY_SD if binary else 1)
+    x = [rng.normal(3 * np.cos(z[:, 0]), 2) if j == 0 else rng.standard_normal(n) for j in range(p)]
+    return x, np.where(np.arange(p) == 0, 2, 0.5 * pattern) / (8 if binary else 1)

@@ -1,0 +1,159 @@
+"""Dividing the rows into subsets."""
+
+import heapq
+import math
+import re
+
+import numpy as np
+
+from fbkmr_jax.data import limits
+from fbkmr_jax.data.columns import row_name
+from fbkmr_jax.data.design import Design
+from fbkmr_jax.data.names import counted, listing, quote
+from fbkmr_jax.errors import DataError
+
+_UNSPLIT_ROWS = 2_000
+_SUBSET_ROWS = 1_000
+# What "auto" leaves in each subset, at the least.
+_ROWS_PER_COEFFICIENT = 5
+_UNITS_PER_SUBSET = 10  # subjects, events and non-events
+
+
+def split_rows(design: Design, subsets: int | str, seed: int) -> dict[int | str, np.ndarray]:
+    """Assign every row to one subset.
+
+    A random split is balanced in size, stratified on a binary outcome, and keeps a subject's rows together.
+
+    Parameters
+    ----------
+    subsets
+        "auto" or a count. Not used if the design has labels, which then give the subsets.
+
+    Returns
+    -------
+    dict
+        For each subset's label, the sorted positions of its rows, (n_k,) int64.
+    """
+    keys: list[int | str]
+    if design.labels is not None:
+        _check_subjects_stay_together(design, design.labels)
+        whole = all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", name) for name in design.label_names)
+        keys, assigned = [int(name) if whole else name for name in design.label_names], design.labels
+    else:
+        if not _is_whole(seed) or seed < 0:
+            raise DataError(f"seed={seed!r} is not available. Give a whole number, 0 or more.")
+        count = _count(design, subsets)
+        keys, assigned = list(range(count)), _deal(design, count, np.random.default_rng(seed))
+    sizes = np.bincount(assigned, minlength=len(keys))
+    _check_subsets(design, keys, assigned, sizes)
+    order = np.argsort(assigned.astype(np.int16), kind="stable")  # 16 bits hold the limit, and sort in linear time
+    return dict(zip(keys, np.split(order, np.cumsum(sizes)[:-1]), strict=True))
+
+
+def _is_whole(value: object) -> bool:
+    return isinstance(value, int | np.integer) and not isinstance(value, bool)
+
+
+def _coefficients(design: Design) -> int:
+    return design.covariates.shape[1] + design.coding.intercept
+
+
+def _scarcest(design: Design) -> tuple[int, str]:
+    """The count and name of whatever there is least of, among the things that every subset needs."""
+    subject, y = design.subject, design.outcome
+    counts = [(len(y), "rows") if subject is None else (int(subject.max()) + 1, "subjects")]
+    if design.coding.family == "binomial":
+        for rows, kind in ((y == 1, "event"), (y == 0, "non-event")):
+            if subject is None:
+                counts.append((int(rows.sum()), f"{kind}s"))
+            else:
+                counts.append((int(np.count_nonzero(np.bincount(subject[rows]))), f"subjects with {kind}s"))
+    return min(counts, key=lambda pair: pair[0])
+
+
+def _count(design: Design, subsets: int | str) -> int:
+    n, coefficients = len(design.outcome), _coefficients(design)
+    units, unit = _scarcest(design)
+    if isinstance(subsets, str) and subsets == "auto":
+        if n <= _UNSPLIT_ROWS:
+            return 1
+        room = n // (_ROWS_PER_COEFFICIENT * max(coefficients, 1))
+        return max(1, min(round(n / _SUBSET_ROWS), math.isqrt(n), room, units // _UNITS_PER_SUBSET))
+    if not _is_whole(subsets) or int(subsets) < 1:
+        raise DataError(f"subsets={subsets!r} is not available. Give 'auto', a count of 1 or more, or a column's name.")
+    count, needed = int(subsets), coefficients + limits.SPARE_ROWS
+    limits.check_limit("subsets", count, limits.MAX_SUBSETS, "Use fewer, or subsets='auto'.")
+    remedy = f"Use at most {counted(min(n // needed, units), 'subset')}, or subsets='auto'."
+    if n // count < needed:
+        raise DataError(
+            f"{count:,} subsets of {n:,} rows would have {counted(n // count, 'row')} each, too small for the "
+            f"covariates: {counted(coefficients, 'coefficient')} need at least {needed} rows. {remedy}"
+        )
+    if units < count:
+        raise DataError(f"The data has only {units:,} {unit}, so some of {count:,} subsets would have none. {remedy}")
+    return count
+
+
+def _deal(design: Design, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Each row's subset, (n,)."""
+    y, subject = design.outcome, design.subject
+    if count == 1:
+        return np.zeros(len(y), np.int64)
+    rare = y == float(y.mean() <= 0.5) if design.coding.family == "binomial" else np.zeros(len(y), bool)
+    if subject is None:
+        order = rng.permutation(len(y))
+        order = order[np.argsort(rare[order], kind="stable")]
+        assigned = np.empty(len(y), np.int64)
+        assigned[order] = np.arange(len(y)) % count
+        return assigned
+
+    # Largest first, each to the subset that has least: the rarer outcome is shared out, and then the rows.
+    sizes, events = np.bincount(subject), np.bincount(subject, rare).astype(np.int64)
+    order = rng.permutation(len(sizes))
+    order = order[np.lexsort((-sizes[order], -events[order]))]
+    homes = np.empty(len(sizes), np.int64)
+    heap = [(0, 0, k) for k in range(count)]
+    for members in (order[events[order] > 0], order[events[order] == 0]):
+        heap = sorted((0, rows, k) for _, rows, k in heap)
+        chosen = []
+        for own_events, own_rows in zip(events[members].tolist(), sizes[members].tolist(), strict=True):
+            held, rows, k = heap[0]
+            heapq.heapreplace(heap, (held + own_events, rows + own_rows, k))
+            chosen.append(k)
+        homes[members] = chosen
+    return homes[subject]
+
+
+def _check_subjects_stay_together(design: Design, labels: np.ndarray) -> None:
+    subject = design.subject
+    if subject is None:
+        return
+    home = np.empty(subject.max() + 1, np.int64)
+    home[subject] = labels
+    strays = np.flatnonzero(home[subject] != labels)
+    if len(strays):
+        row = strays[0]
+        both = listing(design.label_names[k] for k in sorted((labels[row], home[subject[row]])))
+        raise DataError(
+            f"A subject's rows must stay in one subset, but column {quote(design.coding.subject)} has "
+            f"{counted(len(np.unique(subject[strays])), 'subject')} with several labels: the one in "
+            f"{row_name(design.index, row)} has {both}. Give each subject one label, or give a number of subsets."
+        )
+
+
+def _check_subsets(design: Design, keys: list[int | str], assigned: np.ndarray, sizes: np.ndarray) -> None:
+    remedy = "Use fewer subsets" if design.labels is None else "Merge labels, or give a number of subsets"
+    needed = _coefficients(design) + limits.SPARE_ROWS
+    if (small := np.flatnonzero(sizes < needed)).size:
+        raise DataError(
+            f"Too small for the covariates: {counted(len(small), 'subset')} ({listing(keys[k] for k in small)}), with "
+            f"as few as {counted(sizes.min(), 'row')} where at least {needed} are needed. {remedy}."
+        )
+    if design.coding.family == "binomial":
+        events = np.bincount(assigned, design.outcome)
+        for lacking, kind in ((events == 0, "event"), (events == sizes, "non-event")):
+            if (found := np.flatnonzero(lacking)).size:
+                raise DataError(
+                    f"The outcome {quote(design.coding.outcome)} has no {kind} in {counted(len(found), 'subset')} "
+                    f"({listing(keys[k] for k in found)}). {remedy}."
+                )
