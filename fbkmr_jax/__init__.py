@@ -7,13 +7,14 @@ from fbkmr_jax.errors import DataError, FitWarning
 from fbkmr_jax.version import __version__
 
 if TYPE_CHECKING:
-    from fbkmr_jax.api import Fit, fit, fit_arrays, load
+    from fbkmr_jax.api import fit, fit_arrays
     from fbkmr_jax.combine.median import median_posterior
     from fbkmr_jax.data.reading import read_table
     from fbkmr_jax.data.simulation import simulate
+    from fbkmr_jax.fitted import Fit, load
     from fbkmr_jax.model.numpyro_model import bkmr_model
     from fbkmr_jax.model.priors import InverseUniform, Priors
-    from fbkmr_jax.sampling.numpyro_kernel import BKMRKernel
+    from fbkmr_jax.numpyro_kernel import BKMRKernel
 
 __all__ = [
     "BKMRKernel",
@@ -34,14 +35,14 @@ __all__ = [
 
 # Imported on first use, so that `fbkmr --help` does not wait for JAX.
 _HOMES = {
-    "BKMRKernel": "sampling.numpyro_kernel",
-    "Fit": "api",
+    "BKMRKernel": "numpyro_kernel",
+    "Fit": "fitted",
     "InverseUniform": "model.priors",
     "Priors": "model.priors",
     "bkmr_model": "model.numpyro_model",
     "fit": "api",
     "fit_arrays": "api",
-    "load": "api",
+    "load": "fitted",
     "median_posterior": "combine.median",
     "read_table": "data.reading",
     "simulate": "data.simulation",

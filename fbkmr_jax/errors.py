@@ -7,6 +7,10 @@ class DataError(ValueError):
     """The data or options cannot be used as given. The message names the cause and the remedy."""
 
 
+class UnknownOptionError(DataError, TypeError):
+    """A keyword that does not exist. It is a TypeError too, as for any Python function."""
+
+
 class FitWarning(UserWarning):
     """The fit ran, but something about it needs a look before its numbers are used."""
 

@@ -1,0 +1,229 @@
+"""`fit` and `fit_arrays`."""
+
+import inspect
+import os
+import time
+import warnings
+from collections.abc import Mapping, Sequence
+from difflib import get_close_matches
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fbkmr_jax.data.design import build_design
+from fbkmr_jax.data.split import split_rows
+from fbkmr_jax.errors import DataError, FitWarning, UnknownOptionError
+from fbkmr_jax.fitted import Fit
+from fbkmr_jax.model.priors import Priors
+from fbkmr_jax.model.specification import specify
+from fbkmr_jax.options import RunOptions
+from fbkmr_jax.results.contents import Contents, FittedRows
+from fbkmr_jax.stages.pipeline import Pipeline
+
+
+def fit(
+    data: Any,
+    outcome: str,
+    exposures: Sequence[str],
+    covariates: Sequence[str] | str | None = None,
+    *,
+    family: str = "gaussian",
+    event: object = None,
+    selection: bool | str | Sequence[str] = "auto",
+    groups: Mapping[str, Sequence[str]] | None = None,
+    subject: str | None = None,
+    kernel: str = "ard",
+    log: bool | Sequence[str] = False,
+    standardize: bool = True,
+    intercept: bool = True,
+    missing: str = "error",
+    priors: Priors | None = None,
+    subsets: int | str = "auto",
+    combine: str = "pooled",
+    robust: bool = True,
+    solver: str = "auto",
+    max_rank: int | None = None,
+    warmup: int | None = None,
+    draws: int | None = None,
+    thin: int | None = None,
+    chains: int | None = None,
+    seed: int = 0,
+    progress: bool = True,
+    checkpoint: str | os.PathLike[str] | None = None,
+    executor: Any = None,
+    device: Any = "auto",
+    precision: str = "auto",
+    **unknown: Any,
+) -> Fit:
+    """Fit a Bayesian kernel machine regression.
+
+    Parameters
+    ----------
+    data : pandas or polars frame, or path
+        A path is read by `read_table`.
+    outcome : str
+    exposures : list of str
+    covariates : list of str, or str
+        Column names (text and categories are dummy-coded), or a formula such as "age + I(age**2) + C(race)".
+    family : {"gaussian", "binomial"}
+        "binomial" is a probit model.
+    event : optional
+        The value of a binary outcome that counts as the event. Not needed for 0/1, true/false or yes/no.
+    selection : "auto", bool or list of str
+        True selects among all exposures (spike and slab), False keeps all, and a list selects among those and
+        keeps the rest. "auto" is True unless the kernel is isotropic.
+    groups : dict, optional
+        Such as {"traffic": ["pm25", "ec"]}. At most one member of a group is included at a time. An exposure that
+        is not named is its own group.
+    subject : str, optional
+        The column that identifies a subject, for a random intercept.
+    kernel : {"ard", "isotropic"}
+        An r for each exposure, or one for all.
+    log : bool or list of str
+        The exposures to log; True for all.
+    standardize : bool
+        Scale each exposure to mean 0 and sd 1 for the kernel. Tables are in the original units either way.
+    intercept : bool
+    missing : {"error", "drop"}
+    priors : Priors, optional
+    subsets : "auto", int or str
+        A count of random subsets, or a column of labels. "auto" is 1 up to 2,000 rows, and then about 1,000 rows
+        each, in at most sqrt(n) subsets.
+    combine : {"pooled", "median", "mixture"}
+        "pooled" is the full-data posterior of the sound subsets. The others combine the subsets' own posteriors.
+        It has no effect on one subset.
+    robust : bool
+        Whether "pooled" leaves out subsets that lie far from the median.
+    solver : {"auto", "dense", "compressed", "low_rank"}
+        "auto" takes the fastest that is accurate.
+    max_rank : int, optional
+        The most anchors that compression may use. Default: 1536.
+    warmup, draws, thin : int, optional
+        A chain runs warmup + draws * thin iterations, in every stage. None chooses for each stage. Unless `draws`
+        is given, the final chains run on until R-hat, ESS and the PIPs' Monte Carlo errors are adequate.
+    chains : int, optional
+        Default: 4 for an unsplit or pooled posterior, and 1 for each subset.
+    seed : int
+    progress : bool
+        Show progress bars on standard error.
+    checkpoint : path, optional
+        A folder in which work is saved as it is done. The same call resumes from it.
+    executor : Dask client or concurrent.futures executor, optional
+        Runs the subsets and the passes over the rows. The result is the same as without it.
+    device : {"auto", "cpu", "gpu", "tpu"} or list of JAX devices
+        On accelerators, and on any list of devices, chains run in vmapped batches shared out among the devices.
+    precision : {"auto", "float64", "float32"}
+        That of the subsets' chains, and of unsplit chains on up to 5,000 rows. "auto" is float32 on accelerators.
+        A chain that loses accuracy in float32 is run again in float64.
+
+    Returns
+    -------
+    Fit
+
+    Raises
+    ------
+    DataError
+        Before any sampling, if the data or options cannot be used.
+
+    Warns
+    -----
+    FitWarning
+        Of anything that bears on whether the fit can be trusted. `diagnostics()["warnings"]` keeps the messages.
+    """
+    began = time.perf_counter()
+    _refuse_unknown(unknown)
+    options = RunOptions(
+        combine, robust, solver, max_rank, warmup, draws, thin, chains, seed, progress, checkpoint, executor, device,
+        precision,
+    )  # fmt: skip
+    design = build_design(
+        data,
+        outcome=outcome,
+        exposures=exposures,
+        covariates=covariates,
+        family=family,
+        event=event,
+        subject=subject,
+        labels=subsets if isinstance(subsets, str) and subsets != "auto" else None,
+        log=log,
+        standardize=standardize,
+        intercept=intercept,
+        missing=missing,
+    )
+    specification = specify(
+        design.outcome,
+        design.coding.exposures,
+        family=family,
+        kernel=kernel,
+        selection=selection,
+        groups=groups,
+        has_subject=subject is not None,
+        priors=priors,
+    )
+    pipeline = Pipeline(design, specification, split_rows(design, subsets, options.seed), options)
+    pipeline.timings["data"] = time.perf_counter() - began
+    # What is wrong with the data is said at once, so that a long run need not be wasted on it.
+    _warn(design.cautions)
+    try:
+        record = pipeline.run()
+    except KeyboardInterrupt:
+        resume = (
+            f"Run the same call again to resume from {checkpoint}."
+            if checkpoint
+            else "With a checkpoint folder, a run can be resumed."
+        )
+        raise KeyboardInterrupt(f"Stopped. {resume}") from None
+    record.diagnostics["timings"]["total"] = time.perf_counter() - began
+    _warn(record.diagnostics["warnings"][len(design.cautions) :])
+    rows = FittedRows(design.outcome, design.exposures, design.covariates, design.subject)
+    return Fit(Contents(design.coding, record, rows, design.index))
+
+
+def fit_arrays(y: Any, Z: Any, X: Any = None, **options: Any) -> Fit:
+    """Fit from arrays, whose columns are named z1, z2, ... and x1, x2, ...
+
+    Parameters
+    ----------
+    y : (n,)
+    Z : (n, exposures)
+    X : (n, covariates), optional
+    **options
+        Those of `fit`. `subject` and `subsets` may be arrays of n labels.
+    """
+    outcome, exposures, covariates = _columns(y, "y"), _columns(Z, "z"), {} if X is None else _columns(X, "x")
+    if len(outcome) != 1:
+        raise DataError(f"y must be one column, not {len(outcome)}.")
+    columns = {"y": outcome["y1"], **exposures, **covariates}
+    for name in ("subject", "subsets"):
+        if np.ndim(options.get(name)) == 1:
+            columns[name], options[name] = np.asarray(options[name]), name
+    for name, column in columns.items():
+        if len(column) != len(columns["y"]):
+            raise DataError(f"{name} has {len(column):,} rows and y has {len(columns['y']):,}. They must match.")
+    options.setdefault("covariates", list(covariates))
+    return fit(pd.DataFrame(columns, copy=False), "y", list(exposures), **options)
+
+
+def _columns(values: Any, prefix: str) -> dict[str, Any]:
+    if isinstance(values, pd.DataFrame):
+        return {f"{prefix}{j + 1}": values.iloc[:, j].array for j in range(values.shape[1])}
+    try:
+        array = np.ma.filled(values.astype(float), np.nan) if np.ma.isMaskedArray(values) else np.asarray(values)
+    except ValueError:
+        raise DataError(f"The rows of {prefix.upper()} differ in length. Give a rectangular array.") from None
+    if array.ndim not in (1, 2):
+        raise DataError(f"{prefix.upper()} must have one or two dimensions, not the shape {array.shape}.")
+    return {f"{prefix}{j + 1}": column for j, column in enumerate(np.atleast_2d(array.T))}
+
+
+def _refuse_unknown(unknown: Mapping[str, Any]) -> None:
+    for name in unknown:
+        known = [option for option in inspect.signature(fit).parameters if option != "unknown"]
+        hint = "".join(f" Did you mean {near!r}?" for near in get_close_matches(name, known, 1))
+        raise UnknownOptionError(f"There is no option {name!r}.{hint} The options are: {', '.join(known)}.")
+
+
+def _warn(messages: Sequence[str]) -> None:
+    for message in messages:
+        warnings.warn(message, FitWarning, stacklevel=3)

@@ -1,0 +1,37 @@
+"""Random Fourier features: prior draws of h that can be evaluated anywhere.
+
+A posterior draw of h is exact at its anchors. Between and beyond them it needs the kernel's conditional
+variance as well, and takes it from one of these. Every draw has frequencies of its own, so the covariance
+over draws is the kernel's, however few features there are.
+"""
+
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import numpy as np
+
+FEATURES = 32
+
+
+class Features(NamedTuple):
+    frequencies: Any  # (..., exposures, features), for r = 1
+    phases: Any  # (..., features)
+    amplitudes: Any  # (..., features)
+
+
+def draw_features(seed: int, draws: int, exposures: int) -> Features:
+    """Features for `draws` draws; the first k do not depend on `draws`.
+
+    Saved fits hold only the seed, so this uses the one generator whose stream NumPy has frozen.
+    """
+    normal = np.random.RandomState(seed).standard_normal((draws, exposures + 2, FEATURES))
+    cosine, sine = normal[:, 0], normal[:, 1]
+    return Features(np.sqrt(2) * normal[:, 2:], np.arctan2(sine, cosine), np.hypot(cosine, sine) / np.sqrt(FEATURES))
+
+
+def prior_path(features: Features, profiles: Any, r: Any, xp: ModuleType = np) -> Any:
+    """A unit-variance prior draw at (rows, exposures) profiles, for r of shape (..., exposures): (..., rows)."""
+    angles = profiles @ (features.frequencies * xp.sqrt(r)[..., None]) + features.phases[..., None, :]
+    # NumPy vectorises only the float32 cosine, and 1e-7 of a prior sd is far below any posterior sd.
+    waves = np.cos(angles.astype(np.float32)) if xp is np else xp.cos(angles)
+    return (waves @ features.amplitudes[..., None])[..., 0]

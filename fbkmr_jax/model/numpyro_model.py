@@ -1,0 +1,120 @@
+"""BKMR written out as a NumPyro model."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax.scipy.special import log_ndtr
+from numpyro.distributions import constraints
+
+from fbkmr_jax.errors import DataError
+from fbkmr_jax.model.covariance import covariance, diagonal_jitter
+from fbkmr_jax.model.priors import Priors
+from fbkmr_jax.model.selection import ALWAYS
+from fbkmr_jax.model.specification import Model, Specification, specify
+
+
+class ModelInputs(NamedTuple):
+    """The arguments of `bkmr_model`, checked."""
+
+    y: np.ndarray  # (n,)
+    z: np.ndarray  # (n, exposures)
+    x: np.ndarray  # (n, covariates)
+    subject: np.ndarray | None  # (n,) codes
+    specification: Specification
+
+
+def bkmr_model(
+    y: Any,
+    Z: Any,
+    X: Any = None,
+    *,
+    family: str = "gaussian",
+    selection: Any = "auto",
+    groups: Mapping[str, Sequence[str]] | None = None,
+    subject: Any = None,
+    kernel: str = "ard",
+    priors: Priors | None = None,
+) -> None:
+    """The NumPyro model y = X beta + h(Z) + noise, on the arrays as they are: no scaling and no intercept.
+
+    Its sites are `beta`, `precision` (and from it `sigma2`), `lambda`, `slab` and `eta` (and from them `r`),
+    `h_raw` (and from it `h`), and with subjects `lambda_subject` and `subject_raw`. Without selection every
+    site is continuous, so NUTS can sample it; `BKMRKernel` samples it in every form.
+
+    Parameters
+    ----------
+    y : (n,)
+    Z : (n, exposures)
+        Named z1, z2, ... in `selection` and `groups`.
+    X : (n, covariates), optional
+    family, selection, groups, kernel, priors
+        As for `fit`.
+    subject : (n,) labels, optional
+        Gives each subject a random intercept.
+    """
+    inputs = check_inputs(
+        y, Z, X, family=family, selection=selection, groups=groups, subject=subject, kernel=kernel, priors=priors
+    )
+    model, (rows, covariates) = inputs.specification.model, inputs.x.shape
+    sigma2: Any = 1.0
+    if model.binary:
+        beta_prior = dist.Normal(0, model.beta_sd).expand([covariates]).to_event(1)
+    else:
+        beta_prior = dist.ImproperUniform(constraints.real, (), (covariates,))
+        rate = model.precision_rate * inputs.specification.outcome_scale**2
+        precision = numpyro.sample("precision", dist.Gamma(model.precision_shape, rate))
+        sigma2 = numpyro.deterministic("sigma2", 1 / precision)
+    mean = inputs.x @ numpyro.sample("beta", beta_prior) if covariates else jnp.zeros(rows)
+
+    lambda_ = numpyro.sample("lambda", model.lambda_prior)
+    slab = numpyro.sample("slab", model.r_prior.expand([model.slabs]).to_event(1))
+    r = numpyro.deterministic("r", _sample_inclusion(model) * slab)
+    z = jnp.asarray(inputs.z)
+    root = jnp.linalg.cholesky(covariance(z, z, r, jnp) + diagonal_jitter(z, r, jnp) * jnp.eye(rows))
+    mean += numpyro.deterministic("h", jnp.sqrt(sigma2 * lambda_) * root @ _standard_normal("h_raw", rows))
+    if inputs.subject is not None:
+        lambda_subject = numpyro.sample("lambda_subject", model.subject_prior)
+        intercepts = _standard_normal("subject_raw", int(inputs.subject.max()) + 1)
+        mean += jnp.sqrt(sigma2 * lambda_subject) * intercepts[inputs.subject]
+
+    if model.binary:
+        numpyro.sample("y", dist.Bernoulli(logits=log_ndtr(mean) - log_ndtr(-mean)).to_event(1), obs=inputs.y)
+    else:
+        numpyro.sample("y", dist.Normal(mean, jnp.sqrt(sigma2)).to_event(1), obs=inputs.y)
+
+
+def check_inputs(y: Any, Z: Any, X: Any = None, *, subject: Any = None, **options: Any) -> ModelInputs:
+    """Check `bkmr_model`'s arrays, and resolve its `options` through `specify`."""
+    y = np.asarray(y, float)
+    if y.ndim != 1:
+        raise DataError(f"y must have one dimension, not the shape {y.shape}.")
+    z, x = (np.column_stack([np.asarray(array, float)]) for array in (Z, np.empty((len(y), 0)) if X is None else X))
+    codes = None if subject is None else np.unique(np.asarray(subject), return_inverse=True)[1]
+    for name, array in {"y": y, "Z": z, "X": x, "subject": y if codes is None else codes}.items():
+        if len(array) != len(y):
+            raise DataError(f"{name} has {len(array)} rows and y has {len(y)}. They must match.")
+        if not np.isfinite(array).all():
+            raise DataError(f"{name} holds NaN or infinity. Drop those rows, or use fit(..., missing='drop').")
+    names = [f"z{j + 1}" for j in range(z.shape[1])]
+    specification = specify(y, names, has_subject=codes is not None, **options)
+    if specification.model.binary and not np.isin(y, (0, 1)).all():
+        raise DataError('With family="binomial", y must hold only 0 and 1.')
+    return ModelInputs(y, z, x, codes, specification)
+
+
+def _standard_normal(name: str, size: int) -> Any:
+    return numpyro.sample(name, dist.Normal().expand([size]).to_event(1))
+
+
+def _sample_inclusion(model: Model) -> Any:
+    if not model.selects:
+        return jnp.ones(len(model.group))
+    eta = numpyro.sample("eta", dist.Bernoulli(0.5).expand([len(model.group)]).to_event(1).mask(False))
+    members = model.group == np.arange(model.group.max() + 1)[:, None]
+    possible = jnp.all(jnp.asarray(members, float) @ eta <= 1) & jnp.all((eta == 1) | (model.group != ALWAYS))
+    numpyro.factor("inclusion", jnp.where(possible, model.log_prior_inclusion(jnp.asarray(eta) == 1), -jnp.inf))
+    return eta

@@ -1,0 +1,125 @@
+"""The priors that a user can set."""
+
+import math
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from numpyro.distributions import constraints
+from numpyro.distributions.util import validate_sample
+
+from fbkmr_jax.errors import DataError
+
+
+class InverseUniform(dist.Distribution):
+    """The distribution of r when 1/r is Uniform(low, high).
+
+    Parameters
+    ----------
+    low, high : float
+        Bounds on 1/r, with 0 <= low < high.
+    """
+
+    arg_constraints = {"low": constraints.nonnegative, "high": constraints.positive}  # noqa: RUF012
+    pytree_data_fields = ("low", "high")
+    pytree_aux_fields = ("bounded",)
+
+    def __init__(self, low: float = 0.0, high: float = 100.0, *, validate_args: bool | None = None) -> None:
+        if not 0 <= low < high < math.inf:
+            raise DataError(f"InverseUniform needs 0 <= low < high < infinity, not low={low} and high={high}.")
+        self.low, self.high, self.bounded = float(low), float(high), bool(low > 0)
+        super().__init__(validate_args=validate_args)
+
+    @constraints.dependent_property(is_discrete=False, event_dim=0)
+    def support(self) -> constraints.Constraint:
+        if self.bounded:
+            return constraints.interval(1 / self.high, 1 / self.low)
+        return constraints.greater_than(1 / self.high)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> jax.Array:
+        return self.icdf(jax.random.uniform(key, sample_shape))
+
+    @validate_sample
+    def log_prob(self, value: Any) -> jax.Array:
+        return -2 * jnp.log(value) - jnp.log(self.high - self.low)
+
+    def cdf(self, value: Any) -> jax.Array:
+        return jnp.clip((self.high - 1 / value) / (self.high - self.low), 0, 1)
+
+    def icdf(self, q: Any) -> jax.Array:
+        return 1 / (self.high - q * (self.high - self.low))
+
+
+@dataclass(frozen=True)
+class Priors:
+    """Priors of the model. Each that is left as None takes its default, which is that of R's bkmr.
+
+    Parameters
+    ----------
+    lambda_ : numpyro distribution on positive numbers
+        The variance of h over the variance of the noise. Default: Gamma with mean 10 and sd 10.
+    lambda_subject : numpyro distribution on positive numbers
+        The same ratio for the random intercept. Default: the prior of `lambda_`.
+    precision : numpyro Gamma
+        On 1/sigma2, in the outcome's own units. Default: Gamma(0.001, 0.001 s^2), s being the outcome's MAD.
+    r : numpyro distribution on positive numbers
+        An included exposure's r: `InverseUniform`, `Gamma`, `Uniform` or another. Default: InverseUniform(0, 100).
+    inclusion : numpyro Beta
+        On the probability that an exposure, or a group, is included. Default: Beta(1, 1).
+    isotropic : numpyro Gamma
+        On rho^-q for the isotropic kernel, whose r is 1/rho^2. Default: Gamma(1/q, 1) for q exposures.
+    beta_sd : float
+        Binary outcomes only: the prior sd of the intercept, a dummy, or one sd of a covariate. Default: 5.
+    """
+
+    lambda_: dist.Distribution | None = None
+    lambda_subject: dist.Distribution | None = None
+    precision: dist.Gamma | None = None
+    r: dist.Distribution | None = None
+    inclusion: dist.Beta | None = None
+    isotropic: dist.Gamma | None = None
+    beta_sd: float | None = None
+
+    def __post_init__(self) -> None:
+        families = {"precision": dist.Gamma, "inclusion": dist.Beta, "isotropic": dist.Gamma}
+        for name in ("lambda_", "lambda_subject", "r", *families):
+            if (prior := getattr(self, name)) is not None:
+                _check_distribution(name, prior, families.get(name, dist.Distribution))
+        sd = self.beta_sd
+        if sd is not None and (isinstance(sd, bool) or not isinstance(sd, Real) or not 0 < float(sd) < math.inf):
+            raise DataError(f"Priors(beta_sd=...) must be a positive number, not {sd!r}.")
+
+    @staticmethod
+    def gamma(mean: float, sd: float) -> dist.Gamma:
+        """A Gamma distribution given by its mean and sd, as in R's bkmr."""
+        if not (0 < mean < math.inf and 0 < sd < math.inf):
+            raise DataError(f"A Gamma prior needs a positive mean and sd, not mean={mean} and sd={sd}.")
+        return dist.Gamma(mean**2 / sd**2, mean / sd**2)
+
+
+def describe(prior: dist.Distribution) -> str:
+    """A distribution as text, such as `Gamma(concentration=1, rate=0.1)`."""
+    values = {name: getattr(prior, name, None) for name in prior.arg_constraints}
+    shown = [f"{name}={float(value):.6g}" for name, value in values.items() if value is not None]
+    return f"{type(prior).__name__}({', '.join(shown)})"
+
+
+def _check_distribution(name: str, prior: Any, family: type) -> None:
+    where = f"Priors({name}=...)"
+    if not isinstance(prior, family):
+        raise DataError(f"{where} must be a numpyro.distributions.{family.__name__}, not {type(prior).__name__}.")
+    if prior.shape() != ():
+        raise DataError(f"{where} must be a distribution of one number, not of shape {prior.shape()}.")
+    for argument, constraint in prior.arg_constraints.items():
+        value = getattr(prior, argument, None)
+        if value is None or constraints.is_dependent(constraint):
+            continue
+        if not (np.isfinite(value) and constraint(np.asarray(value))):
+            raise DataError(f"{where} has an impossible {argument} of {value}.")
+    lower, upper = getattr(prior.support, "lower_bound", -math.inf), getattr(prior.support, "upper_bound", math.inf)
+    if prior.support.is_discrete or not 0 <= lower < upper:
+        raise DataError(f"{where} must be continuous and positive, such as a Gamma; {describe(prior)} is not.")

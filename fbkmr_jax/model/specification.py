@@ -1,0 +1,174 @@
+"""The model's options and priors, resolved into the arrays that the sampler works with."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax.scipy.special import betaln
+from numpyro.distributions.transforms import PowerTransform, biject_to
+
+from fbkmr_jax.errors import DataError, check_choice
+from fbkmr_jax.model.priors import InverseUniform, Priors, describe
+from fbkmr_jax.model.selection import ALWAYS, Selection, resolve_selection
+
+FAMILIES = ("gaussian", "binomial")
+KERNELS = ("ard", "isotropic")
+
+
+class Position(NamedTuple):
+    """Where a chain is. `theta` holds lambda, each r and then lambda_subject, mapped to the real line."""
+
+    theta: Any  # (coordinates,)
+    eta: Any  # (exposures,) bool
+
+
+class Scales(NamedTuple):
+    """The parameters of the outcome's covariance."""
+
+    r: Any  # (exposures,), zero where excluded
+    lambda_: Any
+    lambda_subject: Any  # zero without a random intercept
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Model:
+    """The priors, for an outcome that has been divided by `outcome_scale`."""
+
+    lambda_prior: dist.Distribution
+    r_prior: dist.Distribution
+    subject_prior: dist.Distribution | None
+    precision_shape: Any
+    precision_rate: Any
+    inclusion: Any  # (2,), the Beta prior's parameters
+    beta_sd: Any
+    group: Any  # (exposures,), ALWAYS for an exposure that is always kept
+    binary: bool = field(metadata={"static": True})
+    isotropic: bool = field(metadata={"static": True})
+    selects: bool = field(metadata={"static": True})
+
+    @property
+    def slabs(self) -> int:
+        """How many distinct r there are."""
+        return 1 if self.isotropic else len(self.group)
+
+    @property
+    def coordinates(self) -> int:
+        return 1 + self.slabs + (self.subject_prior is not None)
+
+    def constrain(self, theta: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Map theta (..., coordinates) to the parameters' values, and give each coordinate's log prior density."""
+        blocks = [(self.lambda_prior, theta[..., :1]), (self.r_prior, theta[..., 1 : 1 + self.slabs])]
+        if self.subject_prior is not None:
+            blocks.append((self.subject_prior, theta[..., -1:]))
+        values, densities = [], []
+        for prior, block in blocks:
+            transform = biject_to(prior.support)
+            values.append(value := transform(block))
+            densities.append(prior.log_prob(value) + transform.log_abs_det_jacobian(block, value))
+        return jnp.concatenate(values, -1), jnp.concatenate(densities, -1)
+
+    def scales(self, position: Position) -> Scales:
+        values, _ = self.constrain(position.theta)
+        lambda_subject = jnp.zeros_like(values[0]) if self.subject_prior is None else values[-1]
+        return Scales(jnp.where(position.eta, values[1 : 1 + self.slabs], 0), values[0], lambda_subject)
+
+    def active(self, eta: jax.Array) -> jax.Array:
+        """Which coordinates of theta are part of the model that eta describes."""
+        return jnp.ones(self.coordinates, bool).at[1 : 1 + self.slabs].set(eta[: self.slabs])
+
+    def log_prior(self, position: Position) -> jax.Array:
+        _, densities = self.constrain(position.theta)
+        return jnp.where(self.active(position.eta), densities, 0).sum() + self.log_prior_inclusion(position.eta)
+
+    def log_prior_inclusion(self, eta: jax.Array) -> jax.Array:
+        """The log probability of eta, with the groups' common inclusion probability integrated out."""
+        if not self.selects:
+            return jnp.zeros(())
+        chosen = eta & (self.group != ALWAYS)
+        sizes = (self.group[:, None] == self.group).sum(1)
+        groups, included = self.group.max() + 1, chosen.sum()
+        a, b = self.inclusion
+        return betaln(a + included, b + groups - included) - betaln(a, b) - jnp.where(chosen, jnp.log(sizes), 0).sum()
+
+
+class Specification(NamedTuple):
+    model: Model
+    selection: Selection
+    priors: dict[str, str]  # each prior in use, as text
+    outcome_scale: float
+
+
+def robust_scale(values: np.ndarray) -> float:
+    """The MAD, scaled to a normal sd. Where over half the values tie, the median of the nonzero deviations."""
+    deviations = np.abs(values - np.median(values))
+    if not deviations.any():
+        return 1.0
+    return 1.4826 * float(np.median(deviations) or np.median(deviations[deviations > 0]))
+
+
+def specify(
+    outcome: np.ndarray,
+    exposures: Sequence[str],
+    *,
+    family: str = "gaussian",
+    kernel: str = "ard",
+    selection: Any = "auto",
+    groups: Mapping[str, Sequence[str]] | None = None,
+    has_subject: bool = False,
+    priors: Priors | None = None,
+) -> Specification:
+    """Check the model's options against one another and fill in the default priors."""
+    check_choice("family", family, FAMILIES)
+    check_choice("kernel", kernel, KERNELS)
+    priors = Priors() if priors is None else priors
+    if not isinstance(priors, Priors):
+        raise DataError(f"priors must be an fbkmr_jax.Priors, not {type(priors).__name__}.")
+    binary, isotropic = family == "binomial", kernel == "isotropic"
+    chosen = resolve_selection(exposures, selection, groups, isotropic)
+    scale = 1.0 if binary else robust_scale(outcome)
+    lambda_prior = priors.lambda_ or dist.Gamma(1.0, 0.1)
+    candidates = {
+        "lambda_": (lambda_prior, True, ""),
+        "lambda_subject": (lambda_prior, has_subject, "a subject column"),
+        "precision": (dist.Gamma(0.001, 0.001 * scale**2), not binary, 'family="gaussian"'),
+        "r": (InverseUniform(), not isotropic, 'kernel="ard"'),
+        "isotropic": (dist.Gamma(1 / len(exposures), 1.0), isotropic, 'kernel="isotropic"'),
+        "inclusion": (dist.Beta(1.0, 1.0), chosen.selects, "selection"),
+        "beta_sd": (5.0, binary, 'family="binomial"'),
+    }
+    prior: dict[str, Any] = {}
+    described = {}
+    for name, (default, applies, needs) in candidates.items():
+        given = getattr(priors, name)
+        if given is not None and not applies:
+            raise DataError(f"Priors({name}=...) applies only with {needs}. Leave it out, or change the model.")
+        prior[name] = default if given is None else given
+        if applies:
+            described[name] = f"{prior[name]:g}" if name == "beta_sd" else describe(prior[name])
+    r_prior = prior["r"]
+    if isotropic:
+        r_prior = dist.TransformedDistribution(prior["isotropic"], PowerTransform(2 / len(exposures)))
+    model = Model(
+        lambda_prior=_on_host(lambda_prior),
+        r_prior=_on_host(r_prior),
+        subject_prior=_on_host(prior["lambda_subject"]) if has_subject else None,
+        precision_shape=np.float64(prior["precision"].concentration),
+        precision_rate=np.float64(prior["precision"].rate) / scale**2,
+        inclusion=np.array([prior["inclusion"].concentration1, prior["inclusion"].concentration0], float),
+        beta_sd=np.float64(prior["beta_sd"]),
+        group=np.array(chosen.group, np.int32),
+        binary=binary,
+        isotropic=isotropic,
+        selects=chosen.selects,
+    )
+    return Specification(model, chosen, described, scale)
+
+
+def _on_host(prior: dist.Distribution) -> dist.Distribution:
+    # JAX arrays would lose their precision on the way to a worker.
+    return jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), prior)

@@ -1,0 +1,1 @@
+"""Posterior draws, h at any profile, and measures of convergence. NumPy only."""

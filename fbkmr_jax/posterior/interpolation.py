@@ -1,0 +1,76 @@
+"""Evaluating h at very many profiles: exactly at a few hundred of them, and by checked interpolation at the rest."""
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from fbkmr_jax.posterior.draws import evenly
+from fbkmr_jax.posterior.surface import Surface
+from fbkmr_jax.solvers.basis import Basis, Cloud, grow_basis, join, mix, sample_rows
+
+EXACT_WORK = 2e9  # kernel values; a few seconds
+RANKS = (64, 128, 256, 512, 1024, 1536)
+DRAW_ERROR = 0.1  # a draw that interpolates worse than this, in posterior sds, is evaluated exactly
+MEAN_ERROR = 0.02
+ROUGH_SHARE = 0.05
+
+
+class Evaluator:
+    """h at any of a given set of profiles, as draws or as their mean."""
+
+    def __init__(self, surface: Surface, z: np.ndarray, mean_only: bool = False) -> None:
+        self.surface, self.mean_only = surface, mean_only
+        self.basis: Basis | None = None
+        if surface.work() * len(z) > EXACT_WORK and len(z) >= 16 * RANKS[0]:
+            self._find_basis(z)
+
+    def at(self, z: np.ndarray) -> np.ndarray:
+        """(draws, profiles), or (1, profiles) for the mean."""
+        if self.basis is None:
+            return self._exact(z)
+        features = self.basis.features(z)
+        values = self.surface_level[:, None] + self.coefficients @ features.T
+        if len(self.rough):
+            values[self.rough] = self.rough_surface.at(z)
+        # Profiles that are further from the anchors than any that was checked are not covered by the check.
+        if (far := _left_out(self.basis, features) > self.checked_reach).any():
+            values[:, far] = self._exact(z[far])
+        return values
+
+    def _exact(self, z: np.ndarray) -> np.ndarray:
+        values = self.surface.at(z)
+        return values.mean(0, keepdims=True) if self.mean_only else values
+
+    def _find_basis(self, z: np.ndarray) -> None:
+        cloud = join([Cloud(part.r, part.amplitude**2) for part in self.surface.parts])
+        cloud = cloud.take(evenly(4000, len(cloud.r)))
+        candidates, checked = sample_rows(z, (6000, 256), np.random.default_rng(0))
+        truth = self.surface.at(checked.z)
+        # The intercept's uncertainty cancels from every contrast, so it does not count as room for error.
+        self.surface_level = truth.mean(1)
+        truth -= self.surface_level[:, None]
+        sd = truth.std(0) + 1e-6 * self.surface_level.std() + 1e-300
+        at_anchors = np.empty((len(truth), 0))
+        ranks = [rank for rank in RANKS if 4 * rank <= len(z)]
+        for basis, _ in grow_basis(candidates, mix(cloud, cloud.take(np.arange(0))), ranks):
+            added = self.surface.at(basis.anchors[at_anchors.shape[1] :]) - self.surface_level[:, None]
+            at_anchors = np.hstack([at_anchors, added])
+            self.coefficients = solve_triangular(basis.root, at_anchors.T, lower=True).T
+            features = basis.features(checked.z)
+            errors = (self.coefficients @ features.T - truth) / sd
+            rough = np.sqrt((errors**2).mean(1)) > DRAW_ERROR
+            if self.mean_only:
+                rough[:] = False
+            if (
+                rough.mean() <= ROUGH_SHARE
+                and np.sqrt(np.mean((errors[~rough].sum(0) / len(errors)) ** 2)) < MEAN_ERROR
+            ):
+                self.basis, self.rough = basis, np.flatnonzero(rough)
+                self.rough_surface, self.checked_reach = self.surface.take(self.rough), _left_out(basis, features).max()
+                if self.mean_only:
+                    self.coefficients = self.coefficients.mean(0, keepdims=True)
+                    self.surface_level = self.surface_level.mean(keepdims=True)
+                return
+
+
+def _left_out(basis: Basis, features: np.ndarray) -> np.ndarray:
+    return basis.mixture.weights.sum() - (features**2).sum(1)

@@ -1,0 +1,46 @@
+"""What the tables are computed from."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from fbkmr_jax.data.coding import Coding
+from fbkmr_jax.errors import DataError
+from fbkmr_jax.posterior.record import Record
+
+
+class FittedRows(NamedTuple):
+    """The individual-level values that a fit holds, in the data's own units."""
+
+    outcome: np.ndarray  # (n,)
+    exposures: np.ndarray  # (n, exposures)
+    covariates: np.ndarray  # (n, covariates), coded
+    subject: np.ndarray | None  # (n,) codes, not the IDs
+
+
+class Contents(NamedTuple):
+    coding: Coding
+    record: Record
+    rows: FittedRows
+    row_labels: pd.Index
+
+    @property
+    def binary(self) -> bool:
+        return self.coding.family == "binomial"
+
+    def quantiles(self, probabilities: Any) -> np.ndarray:
+        """The whole data's exposures at these quantiles: (..., exposures)."""
+        return np.quantile(self.rows.exposures, probabilities, axis=0)
+
+
+def probabilities(name: str, values: Any, count: int | None = None) -> np.ndarray:
+    """Check an argument that holds quantiles, and return them as a flat array."""
+    wanted = {None: "numbers", 1: "one number", 2: "two numbers"}[count]
+    try:
+        array = np.atleast_1d(np.asarray(values, float))
+    except (TypeError, ValueError):
+        array = np.array([np.nan])
+    if array.ndim != 1 or not array.size or count not in (None, array.size) or not ((array >= 0) & (array <= 1)).all():
+        raise DataError(f"{name} must be {wanted} between 0 and 1 (0.75 for the 75th percentile), not {values!r}.")
+    return array

@@ -1,0 +1,50 @@
+"""A fit as ArviZ sees it."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from fbkmr_jax.errors import DataError
+from fbkmr_jax.options import check_count
+from fbkmr_jax.posterior.convergence import arviz
+from fbkmr_jax.posterior.draws import Draws
+from fbkmr_jax.results.contents import Contents
+from fbkmr_jax.results.prediction import replicate
+
+SAMPLE = ("chain", "draw")
+
+
+def posterior_dataset(contents: Contents, subset: int | str | None = None) -> xr.Dataset:
+    coding, record = contents.coding, contents.record
+    draws = record.draws._replace(beta=np.where(record.identified, record.draws.beta, np.nan))
+    if subset is not None:
+        labels = [str(label) for label in record.subsets.labels]
+        if str(subset) not in labels:
+            raise DataError(f"There is no subset {subset!r}. The index of fit.subsets() lists the labels.")
+        draws = Draws(*(values[labels.index(str(subset))] for values in record.subsets.draws))
+    variables = {
+        "beta": ((*SAMPLE, "covariate"), draws.beta),
+        "sigma2": (SAMPLE, draws.sigma2),
+        "lambda": (SAMPLE, draws.lambda_),
+        "lambda_subject": (SAMPLE, draws.lambda_subject),
+        "r": ((*SAMPLE, "exposure"), draws.r),
+        "eta": ((*SAMPLE, "exposure"), draws.eta.astype(np.int64)),
+    }
+    coordinates = {name: np.arange(size) for name, size in zip(SAMPLE, draws.sigma2.shape, strict=True)}
+    coordinates |= {"covariate": np.array(coding.covariates, str), "exposure": np.array(coding.exposures, str)}
+    absent = ["lambda_subject"] * (coding.subject is None) + ["beta", "covariate"] * (not coding.covariates)
+    return xr.Dataset(variables, coordinates, {"inference_library": "fbkmr_jax"}).drop_vars(absent).copy(deep=True)
+
+
+def to_arviz(contents: Contents, subset: int | str | None, predictive_rows: int) -> Any:
+    groups = {"posterior": posterior_dataset(contents, subset)}
+    if check_count("predictive_rows", predictive_rows, 0) and subset is None:
+        rng, total = np.random.default_rng(contents.record.diagnostics["seed"]), len(contents.row_labels)
+        rows = np.sort(rng.choice(total, min(predictive_rows, total), replace=False))
+        replicated = replicate(contents, rows, rng).reshape(*contents.record.draws.sigma2.shape, -1)
+        coordinates = {name: groups["posterior"][name] for name in SAMPLE}
+        observed = contents.rows.outcome[rows].astype(replicated.dtype)
+        groups["posterior_predictive"] = xr.Dataset({"y": ((*SAMPLE, "row"), replicated)}, coordinates | {"row": rows})
+        groups["observed_data"] = xr.Dataset({"y": ("row", observed)}, {"row": rows})
+    return arviz().InferenceData(**groups) if arviz().__version__.startswith("0.") else xr.DataTree.from_dict(groups)

@@ -1,0 +1,53 @@
+"""The scales on which effects are reported."""
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from fbkmr_jax.errors import DataError, check_choice
+from fbkmr_jax.posterior.draws import evenly
+from fbkmr_jax.results.contents import Contents
+
+SCALES = ("probit", "risk_difference", "risk_ratio")
+AVERAGED_ROWS = 10_000
+BINS = 24
+
+
+class EffectScale:
+    """Turns draws of h at two profiles into draws of an effect."""
+
+    def __init__(self, contents: Contents, scale: str | None) -> None:
+        if scale is not None:
+            check_choice("scale", scale, SCALES)
+            if not contents.binary:
+                raise DataError(f"scale={scale!r} applies only to a binary outcome. Leave it out.")
+        self.scale = scale
+        self.bins = _covariate_bins(contents) if scale in ("risk_difference", "risk_ratio") else None
+
+    def response(self, h: np.ndarray) -> np.ndarray:
+        """h (draws, profiles) itself, or the risk there, averaged over the observed covariates and over subjects."""
+        if self.bins is None:
+            return h
+        return sum(
+            (share * ndtr((h + mean[:, None]) / sd[:, None]) for share, mean, sd in self.bins), np.zeros(h.shape)
+        )
+
+    def compare(self, response: np.ndarray, reference: np.ndarray) -> np.ndarray:
+        return response / reference if self.scale == "risk_ratio" else response - reference
+
+
+def _covariate_bins(contents: Contents) -> list[tuple[float, np.ndarray, np.ndarray]]:
+    """Each draw's distribution of x'beta over the rows, as a mixture of narrow normals: (share, means, sds).
+
+    The sds take in the probit's own noise and the random intercept.
+    """
+    x, draws = contents.rows.covariates, contents.record.draws.flat()
+    x = x[np.argsort(x @ draws.beta.mean(0), kind="stable")[evenly(AVERAGED_ROWS, len(x))]]
+    # Bins are narrow in the tails, which carry most of a rare outcome's risk.
+    edges = np.unique(np.round(len(x) * ndtr(np.linspace(*ndtri([1e-4, 1 - 1e-4]), BINS + 1))).astype(int))
+    edges = np.unique([0, *edges, len(x)])
+    moments = []
+    for beta in np.array_split(draws.beta, -(-len(draws.beta) // 256)):
+        groups = np.split(np.sort(beta @ x.T), edges[1:-1], axis=1)
+        moments.append([(group.mean(1), group.var(1)) for group in groups])
+    means, variances = np.concatenate(moments, axis=-1).swapaxes(0, 1)
+    return list(zip(np.diff(edges) / len(x), means, np.sqrt(1 + draws.lambda_subject + variances), strict=True))

@@ -1,0 +1,99 @@
+"""A fit in one netCDF file.
+
+The group `posterior` is for ArviZ and other tools. The group `fit` is what `read` uses: a JSON outline, and every
+array that it mentions laid end to end in one variable for each type, which keeps a thousand subsets quick.
+"""
+
+import io
+import json
+import os
+from collections import defaultdict
+from pathlib import Path
+
+import h5netcdf
+import numpy as np
+import pandas as pd
+
+from fbkmr_jax.data.coding import Coding
+from fbkmr_jax.errors import DataError
+from fbkmr_jax.files import atomic_path
+from fbkmr_jax.packing import pack, unpack
+from fbkmr_jax.posterior.convergence import InclusionSummary
+from fbkmr_jax.posterior.draws import Draws
+from fbkmr_jax.posterior.record import Mixing, Record, SubsetRecord
+from fbkmr_jax.posterior.surface import Surface, Terms
+from fbkmr_jax.results.contents import Contents, FittedRows
+from fbkmr_jax.results.inference_data import posterior_dataset
+
+FORMAT = "fbkmr_jax fit"
+FORMAT_VERSION = 1
+TYPES = (Draws, FittedRows, InclusionSummary, Mixing, Record, SubsetRecord, Surface, Terms)
+CHUNK = 2**18
+
+
+def write(contents: Contents, path: str | os.PathLike[str]) -> None:
+    arrays: dict[str, np.ndarray] = {}
+    outline = pack([contents.coding.to_json(), contents.record, contents.rows, _encode(contents.row_labels)], arrays)
+    places, sizes = {}, defaultdict[str, int](int)
+    for name, array in arrays.items():
+        places[name] = (array.dtype.name, sizes[array.dtype.name], array.shape)
+        sizes[array.dtype.name] += array.size
+    text = np.frombuffer(json.dumps({"outline": outline, "arrays": places}).encode(), np.uint8)
+    with atomic_path(path) as temporary:
+        posterior_dataset(contents).to_netcdf(temporary, group="posterior", engine="h5netcdf")
+        with h5netcdf.File(temporary, "a") as file:
+            file.attrs["format"], file.attrs["format_version"] = FORMAT, FORMAT_VERSION
+            group = file.create_group("fit")
+            _variable(group, "outline", "uint8", len(text))[:] = text
+            variables = {kind: _variable(group, kind, _stored(kind), size) for kind, size in sizes.items()}
+            for name, (kind, start, _) in places.items():
+                if size := arrays[name].size:
+                    variables[kind][start : start + size] = arrays[name].ravel().view(_stored(kind))
+
+
+def read(path: str | os.PathLike[str]) -> Contents:
+    if not Path(path).is_file():
+        raise DataError(f"There is no file {path}. Give the path of a saved fit, such as out/fit.nc.")
+    try:
+        with h5netcdf.File(path, "r", phony_dims="sort") as file:
+            if str(file.attrs.get("format")) != FORMAT:
+                raise DataError(f"{path} is not a fit saved by fbkmr_jax.")
+            if (version := int(file.attrs["format_version"])) > FORMAT_VERSION:
+                raise DataError(
+                    f"{path} has the newer format {version}, and this release reads up to {FORMAT_VERSION}. "
+                    "Upgrade fbkmr_jax to open it."
+                )
+            flat = {name: variable[:] for name, variable in file["fit"].variables.items()}
+        text = json.loads(flat["outline"].tobytes())
+        arrays = {
+            name: flat[kind][start : start + int(np.prod(shape))].view(kind).reshape(shape)
+            for name, (kind, start, shape) in text["arrays"].items()
+        }
+        coding, record, rows, labels = unpack(text["outline"], arrays, TYPES)
+        return Contents(Coding.from_json(coding), record, rows, pd.read_parquet(io.BytesIO(labels.tobytes())).index)
+    except DataError:
+        raise
+    except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
+        raise DataError(
+            f"{path} is truncated, damaged or not a fit saved by fbkmr_jax. Copy it again, or fit again."
+        ) from error
+
+
+def _stored(kind: str) -> str:
+    return "uint8" if kind == "bool" else kind
+
+
+def _variable(group: h5netcdf.Group, name: str, dtype: str, size: int) -> h5netcdf.Variable:
+    group.dimensions[f"{name}_values"] = size = max(size, 1)
+    return group.create_variable(name, (f"{name}_values",), dtype, chunks=(min(size, CHUNK),), fletcher32=True)
+
+
+def _encode(labels: pd.Index) -> np.ndarray:
+    """Row labels as Parquet, which keeps dates, text and several levels. Labels of mixed types become text."""
+    if labels.dtype == object and not isinstance(labels, pd.MultiIndex):
+        labels = labels if labels.inferred_type in ("string", "integer", "date") else labels.map(str)
+    try:
+        data = pd.DataFrame({"": np.zeros(len(labels), bool)}, labels).to_parquet()
+    except (TypeError, ValueError, NotImplementedError):
+        return _encode(pd.Index([str(label) for label in labels]))
+    return np.frombuffer(data, np.uint8)

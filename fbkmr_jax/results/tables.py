@@ -1,0 +1,149 @@
+"""The questions that a fit answers."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fbkmr_jax.results import inference_data, parameters, prediction
+from fbkmr_jax.results.contents import Contents
+from fbkmr_jax.results.effects import Effects
+
+QUANTILES = tuple(round(0.05 * step, 2) for step in range(2, 19))
+WHOLE_RANGE = (0.0, 1.0)
+
+
+class Tables:
+    """A fit's tables, as pandas frames in the data's own units.
+
+    Estimates come as `estimate` (the posterior mean), `sd`, `lower` and `upper`; `level` sets the interval.
+    Profiles are frames, matched to the exposures by name. For a binary outcome, `scale` is "probit" (the default),
+    "risk_difference" or "risk_ratio"; risks are averaged over the observed covariates.
+    """
+
+    def __init__(self, contents: Contents) -> None:
+        self.contents = contents
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """The parameters, with `mcse`, `ess_bulk` and `r_hat`.
+
+        r is on the kernel's scale and has no finite mean: its estimate is the median given inclusion.
+        """
+        return parameters.summary(self.contents, level)
+
+    def pips(self) -> pd.DataFrame:
+        """Each exposure's posterior inclusion probability `pip`, its `mcse` and its `prior`.
+
+        With groups also `group`, `group_pip` and `conditional_pip`; when split, `subset_sd`.
+        """
+        return parameters.pips(self.contents)
+
+    def subsets(self) -> pd.DataFrame:
+        """Each subset's `rows`, `weight` in the answer, `distance` from the median, `r_hat` and `ess_bulk`.
+
+        Also `median_weight`, `rank`, `compression_error` and `dropped`.
+        """
+        return parameters.subsets(self.contents)
+
+    def diagnostics(self) -> dict[str, Any]:
+        """Convergence, acceptance, solver, compression error, what was dropped, warnings, devices and timings."""
+        return copy.deepcopy(self.contents.record.diagnostics)
+
+    def h(self, profiles: Any, level: float = 0.95) -> pd.DataFrame:
+        """The exposure-response function at each profile, with the intercept: the mean where all covariates are 0."""
+        return prediction.h(self.contents, profiles, level)
+
+    def h_draws(self, profiles: Any) -> np.ndarray:
+        """Joint draws of h, (draws, profiles), in the order of the chains laid end to end."""
+        return prediction.h_draws(self.contents, profiles)
+
+    def predict(self, data: Any, level: float = 0.95) -> pd.DataFrame:
+        """The mean outcome at each row (a probability, if binary), averaged over any random intercept."""
+        return prediction.predict(self.contents, data, level)
+
+    def residuals(self) -> pd.DataFrame:
+        """`fitted` (as in `predict`) and `residual` for the fitted rows, in their original order."""
+        return prediction.residuals(self.contents)
+
+    def contrast(self, a: Any, b: Any, level: float = 0.95, scale: str | None = None) -> pd.DataFrame:
+        """h(a) - h(b), row by row. Either may be a single profile."""
+        return Effects(self.contents, scale, level).contrast(a, b)
+
+    def overall_effect(
+        self,
+        quantiles: Sequence[float] = QUANTILES,
+        reference: float = 0.5,
+        exposures: Sequence[str] | None = None,
+        level: float = 0.95,
+        scale: str | None = None,
+    ) -> pd.DataFrame:
+        """The effect of all exposures (or only `exposures`) at each `quantile`, against all at `reference`.
+
+        The columns `value[name]` give the concentrations behind each quantile.
+        """
+        return Effects(self.contents, scale, level).overall(quantiles, reference, exposures)
+
+    def single_exposure_effects(
+        self,
+        change: Sequence[float] = (0.25, 0.75),
+        others: Sequence[float] | float = (0.25, 0.5, 0.75),
+        level: float = 0.95,
+        scale: str | None = None,
+    ) -> pd.DataFrame:
+        """The effect of moving one `exposure` between the quantiles `change`, with the rest at each of `others`.
+
+        `from_value` and `to_value` give the concentrations.
+        """
+        return Effects(self.contents, scale, level).single(change, others)
+
+    def interaction_effects(
+        self,
+        change: Sequence[float] = (0.25, 0.75),
+        others: Sequence[float] = (0.25, 0.75),
+        level: float = 0.95,
+        scale: str | None = None,
+    ) -> pd.DataFrame:
+        """Each `exposure`'s effect with the rest at the second of `others`, less (or over) that at the first."""
+        return Effects(self.contents, scale, level).interactions(change, others)
+
+    def univariate_response(
+        self,
+        points: int = 50,
+        others: float = 0.5,
+        exposures: Sequence[str] | None = None,
+        span: Sequence[float] = WHOLE_RANGE,
+        level: float = 0.95,
+        scale: str | None = None,
+    ) -> pd.DataFrame:
+        """Each `exposure`'s curve over `value`, with the rest at the quantile `others`, against the median profile.
+
+        The curve runs between the quantiles `span`.
+        """
+        return Effects(self.contents, scale, level).univariate(points, others, exposures, span)
+
+    def bivariate_response(
+        self,
+        pairs: Sequence[Sequence[str]] | None = None,
+        points: int = 25,
+        levels: Sequence[float] | None = None,
+        others: float = 0.5,
+        span: Sequence[float] = WHOLE_RANGE,
+        level: float = 0.95,
+        scale: str | None = None,
+    ) -> pd.DataFrame:
+        """The surface of each pair (`exposure1`, `exposure2`) over `value1` and `value2`, against the median profile.
+
+        With `levels`, slices at those quantiles (`quantile2`) of the second exposure. A cell more than half an sd
+        from every observation is `masked`, and its estimates are NaN.
+        """
+        return Effects(self.contents, scale, level).bivariate(pairs, points, levels, others, span)
+
+    def to_arviz(self, subset: int | str | None = None, predictive_rows: int = 500) -> Any:
+        """The final posterior, or one subset's chains: an `InferenceData` on ArviZ 0.23, a `DataTree` on 1.x.
+
+        The final posterior comes with `posterior_predictive` and `observed_data` for `y`, at a random sample of up
+        to `predictive_rows` rows; the coordinate `row` gives their positions.
+        """
+        return inference_data.to_arviz(self.contents, subset, predictive_rows)

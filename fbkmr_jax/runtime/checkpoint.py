@@ -1,0 +1,126 @@
+"""Checkpoints. A fit is a fixed sequence of steps, so it resumes by replaying their recorded results."""
+
+import json
+import os
+import shutil
+import time
+import zipfile
+from collections import deque
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from fbkmr_jax.errors import DataError
+from fbkmr_jax.files import atomic_path, writable_folder
+from fbkmr_jax.packing import pack, unpack
+
+T = TypeVar("T")
+FORMAT_VERSION = 1
+MANIFEST = "checkpoint.json"
+FLUSH_SECONDS = 3.0
+
+
+class Store(NamedTuple):
+    """Named values in a folder. Without a folder it keeps nothing."""
+
+    folder: Path | None = None
+    types: tuple[type, ...] = ()  # the named tuples that values may hold
+
+    def within(self, name: str) -> "Store":
+        return self if self.folder is None else self._replace(folder=self.folder / name)
+
+    def save(self, name: str, value: Any) -> None:
+        if self.folder is not None:
+            arrays: dict[str, Any] = {}
+            outline = json.dumps(pack(value, arrays))
+            self.folder.mkdir(parents=True, exist_ok=True)
+            with atomic_path(self.folder / f"{name}.npz") as path, path.open("wb") as file:
+                np.savez(file, outline=np.frombuffer(outline.encode(), np.uint8), **arrays)
+
+    def load(self, name: str) -> Any:
+        """The value, or None if it is absent or damaged, in which case its work is done again."""
+        if self.folder is None:
+            return None
+        try:
+            with (self.folder / f"{name}.npz").open("rb") as file, np.load(file) as arrays:
+                return unpack(json.loads(arrays["outline"].tobytes()), arrays, self.types)
+        except (OSError, EOFError, ValueError, zipfile.BadZipFile):
+            return None
+
+    def clear(self) -> None:
+        if self.folder is not None:
+            shutil.rmtree(self.folder, ignore_errors=True)
+
+
+class Journal:
+    """The results of a sequence of steps, written in pages every few seconds."""
+
+    def __init__(self, store: Store) -> None:
+        self.store, self.pages, self.replayed = store, 0, 0
+        self.replaying = store.folder is not None
+        self.recorded: deque[tuple[str, Any]] = deque()
+        self.unwritten: list[tuple[str, Any]] = []
+        self.written_at = time.monotonic()
+
+    def step(self, label: str, compute: Callable[[], T]) -> T:
+        """The next step's result: the recorded one if there is one, or else `compute()`."""
+        if self.replaying and self._next_label() == label:
+            self.replayed += 1
+            entry = self.recorded.popleft()
+            self.unwritten.append(entry)
+            return entry[1]
+        if self.replaying:
+            self._stop_replaying()
+        result = compute()
+        if self.store.folder is not None:
+            self.unwritten.append((label, result))
+            if time.monotonic() - self.written_at > FLUSH_SECONDS:
+                self.flush()
+        return result
+
+    def flush(self) -> None:
+        if self.unwritten and not self.replaying:
+            self.store.save(f"{self.pages:06d}", self.unwritten)
+            self.pages, self.unwritten, self.written_at = self.pages + 1, [], time.monotonic()
+
+    def _next_label(self) -> str | None:
+        if not self.recorded:
+            self.pages, self.unwritten = self.pages + bool(self.unwritten), []
+            self.recorded.extend(self.store.load(f"{self.pages:06d}") or ())
+        return self.recorded[0][0] if self.recorded else None
+
+    def _stop_replaying(self) -> None:
+        # Later pages follow from a step that is about to be done anew, so they no longer apply.
+        assert self.store.folder is not None
+        self.replaying = False
+        for path in sorted(self.store.folder.glob("*.npz"), reverse=True):
+            if path.stem > f"{self.pages:06d}":
+                path.unlink()
+
+
+def open_checkpoint(
+    folder: str | os.PathLike[str] | None, identity: Mapping[str, str], types: tuple[type, ...]
+) -> Store:
+    """Start a checkpoint, or open one of the same fit. Any other folder with files in it is left untouched."""
+    if folder is None:
+        return Store()
+    path = Path(folder)
+    remedy = "It was left as it is; give another folder, or delete it to start again."
+    if (path / MANIFEST).exists():
+        try:
+            manifest = json.loads((path / MANIFEST).read_text(encoding="utf-8"))
+            version, saved = int(manifest["format_version"]), dict(manifest["fit"])
+        except (OSError, ValueError, KeyError, TypeError):
+            raise DataError(f"The checkpoint in {path} has an unreadable {MANIFEST}. {remedy}") from None
+        if version > FORMAT_VERSION:
+            raise DataError(f"The checkpoint in {path} is from a newer release. Upgrade fbkmr_jax to resume it.")
+        if changed := [name for name in saved if saved[name] != identity.get(name)]:
+            raise DataError(f"The checkpoint in {path} is of another fit: it differs in {', '.join(changed)}. {remedy}")
+        return Store(writable_folder(path), types)
+    if path.is_dir() and any(not entry.name.startswith(".") for entry in path.iterdir()):
+        raise DataError(f"The folder {path} holds other files and no checkpoint. Give a new or empty folder.")
+    with atomic_path(writable_folder(path) / MANIFEST) as manifest_path:
+        manifest_path.write_text(json.dumps({"format_version": FORMAT_VERSION, "fit": dict(identity)}, indent=1))
+    return Store(path, types)

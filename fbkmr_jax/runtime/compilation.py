@@ -1,0 +1,46 @@
+"""Keeping compiled programs between runs."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import jax
+import platformdirs
+from jax.experimental.compilation_cache import compilation_cache
+
+from fbkmr_jax.errors import DataError
+from fbkmr_jax.files import writable_folder
+
+
+@contextmanager
+def persistent_cache() -> Iterator[None]:
+    """Use a compilation cache for the length of a fit, unless the user has set up JAX's own.
+
+    FBKMR_CACHE names its folder; an empty value turns it off.
+    """
+    folder = _cache_folder() if jax.config.values["jax_compilation_cache_dir"] is None else None
+    if folder is None:
+        yield
+        return
+    settings = {"jax_compilation_cache_dir": str(folder), "jax_persistent_cache_min_compile_time_secs": 0.05}
+    before = {name: jax.config.values[name] for name in settings}
+    _configure(settings)
+    try:
+        yield
+    finally:
+        _configure(before)
+
+
+def _cache_folder() -> Path | None:
+    folder = os.environ.get("FBKMR_CACHE", platformdirs.user_cache_dir("fbkmr_jax"))
+    try:
+        return writable_folder(folder) if folder else None
+    except DataError:  # a read-only home costs only compilation time
+        return None
+
+
+def _configure(settings: dict[str, object]) -> None:
+    for name, value in settings.items():
+        jax.config.update(name, value)
+    compilation_cache.reset_cache()

@@ -1,0 +1,139 @@
+"""Handing tasks to this machine's cores, or to a user's executor."""
+
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+
+from fbkmr_jax.errors import DataError
+
+_local = threading.local()
+
+
+class Workers:
+    """Runs tasks in the calling thread. Subclasses spread them out."""
+
+    count = 1
+
+    def map(self, function: Callable[..., Any], tasks: Iterable[tuple[Any, ...]]) -> Iterator[Any]:
+        """function(*task) for each task, in order. Tasks are made only shortly before they are needed."""
+        for task in tasks:
+            if (stop := getattr(_local, "stop", None)) and stop.is_set():
+                raise KeyboardInterrupt
+            yield function(*task)
+
+
+class ExecutorWorkers(Workers):
+    """A Dask client or a `concurrent.futures` executor."""
+
+    def __init__(self, executor: Any, count: int) -> None:
+        self.executor, self.count = executor, count
+
+    def submit(self, function: Callable[..., Any], task: tuple[Any, ...]) -> Any:
+        return self.executor.submit(function, *task)
+
+    def map(self, function: Callable[..., Any], tasks: Iterable[tuple[Any, ...]]) -> Iterator[Any]:
+        running: deque[Any] = deque()
+        try:
+            for task in tasks:
+                running.append(self.submit(function, task))
+                if len(running) >= self.backlog():
+                    yield running.popleft().result()
+            while running:
+                yield running.popleft().result()
+        finally:
+            for future in running:
+                future.cancel()
+
+    def backlog(self) -> int:
+        return 4 * self.count
+
+
+class RemoteWorkers(ExecutorWorkers):
+    """Workers in other processes. A task carries its own rows, so a scheduler can redo it anywhere."""
+
+    def __init__(self, executor: Any) -> None:
+        if not callable(getattr(executor, "submit", None)):
+            raise DataError("executor must be a Dask client or a concurrent.futures executor.")
+        context = getattr(executor, "_mp_context", None)
+        if context is not None and context.get_start_method() == "fork":
+            raise DataError(
+                "The executor forks its workers, which deadlocks JAX. "
+                'Create it with mp_context=multiprocessing.get_context("spawn").'
+            )
+        self.dask = hasattr(executor, "nthreads")
+        super().__init__(executor, getattr(executor, "_max_workers", 1))
+
+    def submit(self, function: Callable[..., Any], task: tuple[Any, ...]) -> Any:
+        options = {"pure": False} if self.dask else {}
+        return self.executor.submit(_RemoteTask(function, task).run, **options)
+
+    def backlog(self) -> int:
+        if self.dask:  # a batch queue's workers come and go
+            self.count = max(1, sum(self.executor.nthreads().values()))
+        return max(16, super().backlog())
+
+
+class _RemoteTask:
+    """Hides the arguments from Dask, which would otherwise take apart and rebuild their containers."""
+
+    def __init__(self, function: Callable[..., Any], task: tuple[Any, ...]) -> None:
+        self.function, self.task = function, task
+
+    def run(self) -> Any:
+        with one_blas_thread():
+            return self.function(*self.task)
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextmanager
+def local_workers(count: int) -> Iterator[Workers]:
+    """Threads, which share one compilation and need no start-up: XLA and NumPy release the GIL as they work."""
+    stop = threading.Event()
+    pool = ThreadPoolExecutor(count, "fbkmr", initializer=lambda: setattr(_local, "stop", stop))
+    with one_blas_thread():
+        try:
+            yield ExecutorWorkers(pool, count)
+        finally:
+            stop.set()
+            pool.shutdown(cancel_futures=True)
+
+
+class _BlasLimit:
+    """The limit is the whole process's, so the last of several overlapping users lifts it."""
+
+    lock = threading.Lock()
+    users = 0
+    limiter: Any = None
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Keep BLAS to one thread, since its threads fight XLA's and the workers'."""
+    with _BlasLimit.lock:
+        if not _BlasLimit.users:
+            _BlasLimit.limiter = _controller().limit(limits=1, user_api="blas")
+        _BlasLimit.users += 1
+    try:
+        yield
+    finally:
+        with _BlasLimit.lock:
+            _BlasLimit.users -= 1
+            if not _BlasLimit.users:
+                _BlasLimit.limiter.restore_original_limits()
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  (JAX's LAPACK is SciPy's, and must be loaded to be found)
+
+    return ThreadpoolController()

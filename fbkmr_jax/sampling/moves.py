@@ -1,0 +1,148 @@
+"""Metropolis-Hastings proposals for (lambda, r, eta).
+
+Every move maps (noise, position, tuning, model) to a proposed position and the log ratio of the reverse to the
+forward proposal density. How often each is tried depends on the tuning alone, never on the position.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import logit, logsumexp
+
+from fbkmr_jax.model.selection import ALWAYS
+from fbkmr_jax.model.specification import Model, Position
+from fbkmr_jax.sampling.adaptation import Tuning
+from fbkmr_jax.solvers.interface import cholesky, solve_lower
+
+TAIL_DEGREES = 8
+VARIANCE_FLOOR = 1e-6
+# A fresh value comes from the chain's experience, from the prior, or from far beyond both.
+FRESH_WEIGHTS = np.array([0.6, 0.3, 0.1])
+LOGISTIC_SCALE = 0.6  # per unit of sd
+
+
+class Noise(NamedTuple):
+    """One step's random numbers, drawn in one call because each call costs as much as a small likelihood."""
+
+    choose: Any
+    accept: Any
+    uniform: Any  # (5,)
+    normal: Any  # (2 * coordinates + TAIL_DEGREES,)
+
+
+class Move(NamedTuple):
+    name: str
+    propose: Callable[[Noise, Position, Tuning, Model], tuple[Position, jax.Array]]
+    frequency: Callable[[Tuning, Model], Any]
+
+
+def draw_noise(key: jax.Array, model: Model) -> Noise:
+    edge = jnp.finfo(jnp.result_type(float)).eps
+    uniform = jnp.clip(jax.random.uniform(key, (7 + 2 * model.coordinates + TAIL_DEGREES,)), edge, 1 - edge)
+    return Noise(uniform[0], uniform[1], uniform[2:7], jnp.sqrt(2.0) * jax.lax.erf_inv(2 * uniform[7:] - 1))
+
+
+def pick(uniform: jax.Array, weights: jax.Array) -> jax.Array:
+    """An index drawn in proportion to the weights; 0 if they are all zero."""
+    totals = jnp.tri(len(weights)) @ weights.astype(uniform.dtype)
+    return jnp.argmax((totals >= uniform * totals[-1]) & (weights > 0))
+
+
+def joint(noise: Noise, position: Position, tuning: Tuning, model: Model) -> tuple[Position, jax.Array]:
+    """Move all active coordinates by a Crank-Nicolson step that leaves a fitted multivariate t invariant.
+
+    Short steps make a random walk, and the longest an independence sampler.
+    """
+    size, active = model.coordinates, model.active(position.eta)
+    identity = jnp.eye(size)
+    root = cholesky(jnp.where(active[:, None] & active, tuning.covariance + VARIANCE_FLOOR * identity, identity))
+    white = solve_lower(root, jnp.where(active, position.theta - tuning.mean, 0))
+    # The t is a scale mixture of normals: draw the scale given the position, and step under that normal.
+    chi_square = jnp.append(active, np.ones(TAIL_DEGREES, bool)) @ noise.normal[size:] ** 2
+    scale = jnp.sqrt((TAIL_DEGREES + white @ white) / chi_square)
+    step = jnp.exp(tuning.log_step)
+    proposed = jnp.sqrt(1 - step**2) * white + step * scale * active * noise.normal[:size]
+    theta = jnp.where(active, tuning.mean + root @ proposed, position.theta)
+    tail_ratio = (TAIL_DEGREES + proposed @ proposed) / (TAIL_DEGREES + white @ white)
+    return position._replace(theta=theta), (TAIL_DEGREES + active.sum()) / 2 * jnp.log(tail_ratio)
+
+
+def single(noise: Noise, position: Position, tuning: Tuning, model: Model) -> tuple[Position, jax.Array]:
+    """A random walk in one active coordinate, at a random scale: it works however poor the tuning is."""
+    coordinate = pick(noise.uniform[0], model.active(position.eta))
+    sd = jnp.sqrt(tuning.covariance[coordinate, coordinate] + 0.01 * tuning.prior_sd[coordinate] ** 2)
+    theta = position.theta.at[coordinate].add(1.5 * sd * jnp.exp(0.7 * noise.normal[0]) * noise.normal[1])
+    return position._replace(theta=theta), jnp.zeros(())
+
+
+def flip(noise: Noise, position: Position, tuning: Tuning, model: Model) -> tuple[Position, jax.Array]:
+    """The birth or death of one exposure. If another of its group is included, it takes that one's place."""
+    theta, eta = position
+    weights = _flip_weights(tuning, model)
+    chosen = pick(noise.uniform[0], weights)
+    dies = eta[chosen]
+    rivals = eta & (model.group == model.group[chosen])
+    rival, replaces = jnp.argmax(rivals), rivals.any() & ~dies
+
+    fresh = jnp.where(dies, theta[1 + chosen], _draw_fresh(noise.uniform[1:3], tuning, 1 + chosen))
+    log_ratio = jnp.where(dies, 1, -1) * _log_fresh(fresh, tuning, 1 + chosen)
+    log_ratio = jnp.where(replaces, jnp.log(weights[rival] / weights[chosen]), log_ratio)
+    theta = theta.at[1 + chosen].set(jnp.where(replaces, theta[1 + rival], fresh))
+    new_eta = (eta & ~rivals).at[chosen].set(~dies)
+
+    # The empty model and the others can want lambdas a thousandfold apart, so a jump between them redraws it.
+    crosses = ~eta.any() | ~new_eta.any()
+    new_lambda = jnp.where(crosses, _draw_fresh(noise.uniform[3:5], tuning, 0), theta[0])
+    log_ratio += _log_fresh(theta[0], tuning, 0) - _log_fresh(new_lambda, tuning, 0)
+    return Position(theta.at[0].set(new_lambda), new_eta), log_ratio
+
+
+def swap(noise: Noise, position: Position, tuning: Tuning, model: Model) -> tuple[Position, jax.Array]:
+    """Hand one included exposure's r to an excluded one: the way between correlated exposures."""
+    theta, eta = position
+    included = eta & (model.group != ALWAYS)
+    leaves = pick(noise.uniform[0], included)
+    staying = included.at[leaves].set(False)
+    # The reverse swap has as many candidates, so the proposal is symmetric.
+    candidates = ~eta & ~((model.group[:, None] == model.group) & staying).any(1)
+    enters = pick(noise.uniform[1], candidates)
+    proposed = Position(theta.at[1 + enters].set(theta[1 + leaves]), eta.at[leaves].set(False).at[enters].set(True))
+    possible = included.any() & candidates.any()
+    return jax.tree.map(lambda new, old: jnp.where(possible, new, old), proposed, position), jnp.where(
+        possible, 0.0, -jnp.inf
+    )
+
+
+def _flip_weights(tuning: Tuning, model: Model) -> jax.Array:
+    """Exposures whose inclusion is in doubt are visited most."""
+    return (model.group != ALWAYS) * (0.15 + 4 * tuning.inclusion * (1 - tuning.inclusion))
+
+
+def _fresh_components(tuning: Tuning, coordinate: Any) -> tuple[jax.Array, jax.Array]:
+    prior_mean, prior_sd = tuning.prior_mean[coordinate], tuning.prior_sd[coordinate]
+    sd = jnp.sqrt(tuning.covariance[coordinate, coordinate] + VARIANCE_FLOOR)
+    locations = jnp.stack([tuning.mean[coordinate], prior_mean, prior_mean])
+    return locations, LOGISTIC_SCALE * jnp.stack([sd, prior_sd, 4 * prior_sd])
+
+
+def _draw_fresh(uniform: jax.Array, tuning: Tuning, coordinate: Any) -> jax.Array:
+    locations, scales = _fresh_components(tuning, coordinate)
+    return (locations + scales * logit(uniform[1]))[pick(uniform[0], jnp.asarray(FRESH_WEIGHTS))]
+
+
+def _log_fresh(value: jax.Array, tuning: Tuning, coordinate: Any) -> jax.Array:
+    locations, scales = _fresh_components(tuning, coordinate)
+    return logsumexp(jax.scipy.stats.logistic.logpdf(value, locations, scales) + np.log(FRESH_WEIGHTS))
+
+
+def moves_for(model: Model) -> tuple[Move, ...]:
+    """The moves that a model needs. The first is the one whose step is adapted."""
+    continuous = (Move("joint", joint, lambda *_: 4.0), Move("single", single, lambda *_: 1.0))
+    jumps = (
+        Move("flip", flip, lambda tuning, model: 1 + 0.8 * _flip_weights(tuning, model).sum()),
+        Move("swap", swap, lambda tuning, model: 0.3 * _flip_weights(tuning, model).sum()),
+    )
+    return continuous + jumps if model.selects else continuous

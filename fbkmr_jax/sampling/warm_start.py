@@ -1,0 +1,69 @@
+"""Where chains begin: near an optimum of the marginal posterior on a few rows."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from fbkmr_jax.model.selection import ALWAYS
+from fbkmr_jax.model.specification import Model, Position
+from fbkmr_jax.sampling.adaptation import Tuning, initial_tuning
+from fbkmr_jax.sampling.chain import ChainState
+from fbkmr_jax.sampling.likelihood import Target, log_posterior
+from fbkmr_jax.sampling.moves import moves_for
+
+STEPS = 50
+LEARNING_RATE = 0.25
+JITTER = 0.7  # in units of the tuning's sd
+FEW_EXPOSURES = 8  # up to this many start included
+
+
+class Optimum(NamedTuple):
+    """The optimum with every exposure included, and the prior's moments. All are (coordinates,)."""
+
+    theta: Any
+    values: Any  # theta on the parameters' own scale
+    prior_mean: Any
+    prior_sd: Any
+    prior_values: Any  # prior_mean on the parameters' own scale
+
+
+@jax.jit
+def find_optimum(target: Target, latent: jax.Array | None) -> Optimum:
+    model, target = target.model, target.with_outcome(latent)
+    grid = jnp.linspace(-30, 30, 6001)[:, None]
+    _, densities = model.constrain(grid * jnp.ones(model.coordinates))
+    weights = jax.nn.softmax(jnp.nan_to_num(densities, nan=-jnp.inf, posinf=-jnp.inf), axis=0)
+    prior_mean = (weights * grid).sum(0)
+    prior_sd = jnp.sqrt((weights * (grid - prior_mean) ** 2).sum(0) + 1e-4)
+
+    optimiser = optax.chain(optax.zero_nans(), optax.adam(optax.cosine_decay_schedule(LEARNING_RATE, STEPS, 0.2)))
+    gradient = jax.grad(lambda theta: -log_posterior(target, Position(theta, jnp.ones(len(model.group), bool))))
+
+    def descend(_: jax.Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+        updates, state = optimiser.update(gradient(carry[0]), carry[1])
+        return optax.apply_updates(carry[0], updates), state
+
+    theta, _ = jax.lax.fori_loop(0, STEPS, descend, (prior_mean, optimiser.init(prior_mean)))
+    return Optimum(theta, model.constrain(theta)[0], prior_mean, prior_sd, model.constrain(prior_mean)[0])
+
+
+def tuning_at(optimum: Optimum, model: Model) -> Tuning:
+    return initial_tuning(optimum.theta, optimum.prior_mean, optimum.prior_sd, len(model.group))
+
+
+def start_chain(rng: np.random.Generator, model: Model, tuning: Tuning, latent: np.ndarray | None) -> ChainState:
+    """A chain with a random stream of its own, jittered about the tuning's mean."""
+    theta = tuning.mean + JITTER * np.sqrt(np.diag(tuning.covariance)) * rng.standard_normal(len(tuning.mean))
+    eta = model.group == ALWAYS
+    if model.selects:
+        # With many exposures, start with the few that matter most: the full model is slow to leave.
+        promise = (theta[1 : 1 + model.slabs] + np.log(tuning.inclusion + 1e-3)) * ~eta
+        best = [max(np.flatnonzero(model.group == g), key=promise.__getitem__) for g in range(model.group.max() + 1)]
+        count = len(best) if len(best) <= FEW_EXPOSURES else FEW_EXPOSURES // 2
+        eta[sorted(best, key=promise.__getitem__)[-count:]] = True
+    key = rng.integers(2**32, size=2, dtype=np.uint32)
+    tally = np.zeros((len(moves_for(model)), 3), np.int32)
+    return ChainState(key, Position(theta, eta), np.float64(0), tuning, latent, tally)

@@ -1,0 +1,163 @@
+"""Choosing the anchors from which h is interpolated, and measuring what that loses.
+
+The interpolation uses one fixed kernel, Kbar: an average of lambda K_r over likely values of (r, lambda). With
+L L' = Kbar(U, U), the features of a profile z are F(z) = Kbar(z, U) L^-T.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from fbkmr_jax.model.covariance import covariance
+
+# Edges of the strata of roughness that each give Kbar one kernel. They narrow toward the rough end, which is
+# hardest to interpolate, and leave out the last 1%, which would take every anchor.
+STRATA = np.array([0, 0.25, 0.5, 0.65, 0.78, 0.87, 0.93, 0.97, 0.99])
+BIRTH_SHARE = 0.05
+PIVOT_FLOOR = 1e-13
+CHECKED_DRAWS = 24
+
+
+class Cloud(NamedTuple):
+    """Values of (r, lambda) that a solver must serve."""
+
+    r: np.ndarray  # (draws, exposures)
+    lambda_: np.ndarray  # (draws,)
+
+    def take(self, index: np.ndarray) -> "Cloud":
+        return Cloud(self.r[index], self.lambda_[index])
+
+    def by_roughness(self) -> "Cloud":
+        return self.take(np.argsort(self.r.sum(1), kind="stable"))
+
+    def spread(self, count: int = CHECKED_DRAWS) -> "Cloud":
+        """A few draws that stand for all of them equally."""
+        count = min(count, len(self.r))
+        return self.by_roughness().take(((np.arange(count) + 0.5) * len(self.r) / max(count, 1)).astype(int))
+
+
+class Mixture(NamedTuple):
+    """The kernel Kbar = sum_s weights[s] K_r[s]."""
+
+    r: np.ndarray  # (kernels, exposures)
+    weights: np.ndarray  # (kernels,)
+
+    def between(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        total = np.zeros((len(a), len(b)))
+        for r, weight in zip(self.r, self.weights, strict=True):
+            total += weight * covariance(a, b, r)
+        return total
+
+
+class Basis(NamedTuple):
+    anchors: np.ndarray  # (m, exposures)
+    mixture: Mixture
+    root: np.ndarray  # (m, m): L
+
+    def features(self, z: np.ndarray) -> np.ndarray:
+        return solve_triangular(self.root, self.mixture.between(z, self.anchors).T, lower=True, check_finite=False).T
+
+    def interpolation(self, features: np.ndarray) -> np.ndarray:
+        """The weights W (rows, m) with h(z) ~ W h(anchors)."""
+        return solve_triangular(self.root, features.T, lower=True, trans=1, check_finite=False).T
+
+
+class Sample(NamedTuple):
+    """Rows that stand for all of them, the far-out ones included."""
+
+    z: np.ndarray  # (rows, exposures)
+    weights: np.ndarray  # (rows,): how many rows each stands for
+
+
+def join(clouds: Sequence[Cloud]) -> Cloud:
+    return Cloud(*map(np.concatenate, zip(*clouds, strict=True)))
+
+
+def mix(draws: Cloud, births: Cloud) -> Mixture:
+    """Summarise a cloud by a few of its kernels."""
+    flat = ~draws.r.any(1)
+    rough = draws.take(~flat).by_roughness()
+    count, total = len(rough.r), len(draws.r)
+    parts = [Cloud(births.r, BIRTH_SHARE * births.lambda_)]
+    if count:
+        middles = rough.take(((STRATA[:-1] + STRATA[1:]) / 2 * count).astype(int))
+        parts.append(Cloud(middles.r, middles.lambda_ * np.diff(STRATA) * count / total))
+    # A stratum's kernel need not be rough in every direction, so each exposure adds one that is rough in its own.
+    for column in rough.r.T:
+        if len(included := np.flatnonzero(column)):
+            high = rough.take(included[np.argsort(column[included])[[int(0.9 * len(included))]]])
+            parts.append(Cloud(high.r, 0.1 * high.lambda_ * len(included) / total))
+    # The constant kernel makes the interpolation all but exact for a constant, whose variance is the largest.
+    parts.append(Cloud(np.zeros((1, draws.r.shape[1])), draws.lambda_.mean(keepdims=True)))
+    return Mixture(*join(parts))
+
+
+def sample_rows(z: np.ndarray, sizes: Sequence[int], rng: np.random.Generator) -> list[Sample]:
+    """Independent samples of about these sizes. The further out a row is, the likelier it is to be in them."""
+    if len(z) <= min(sizes):
+        return [Sample(z, np.ones(len(z)))] * len(sizes)
+    centred = z - z.mean(0)
+    variances, axes = np.linalg.eigh(centred.T @ centred / len(z))
+    # Partly whitened: a row can be far out along an exposure, or across two correlated ones.
+    centred = centred @ (axes * (np.abs(variances) + 0.01 * variances.max() + 1e-300) ** -0.25)
+    order = np.argsort(-np.einsum("ij,ij->i", centred, centred), kind="stable")
+    samples = []
+    for size in sizes:
+        chance = np.minimum(1, size / 2 / len(z) + size / 2 / np.log(len(z) / size + 4) / 2 / np.arange(1, len(z) + 1))
+        taken = (rng.random(len(z)) < chance) | (len(z) <= size)
+        samples.append(Sample(z[order[taken]], np.ones(len(z)) if len(z) <= size else 1 / chance[taken]))
+    return samples
+
+
+def pivot(
+    sample: Sample, mixture: Mixture, max_rank: int, preference: float = 1.0
+) -> Iterator[tuple[list[int], np.ndarray, float]]:
+    """A pivoted Cholesky factorisation of Kbar.
+
+    After each pivot it yields the pivot rows, the features (rank, rows) and the prior variance still left out,
+    summed over all the rows that the sample stands for.
+    """
+    z, variance = sample.z, mixture.weights.sum()
+    by_exposure = np.ascontiguousarray(z.T)
+    features, left = np.empty((min(max_rank, len(z)), len(z))), np.full(len(z), variance)
+    pivots: list[int] = []
+    priority = sample.weights**preference
+    for rank in range(len(features)):
+        row = int(np.argmax(left * priority))
+        if left[row] <= PIVOT_FLOOR * variance:
+            return
+        column = mixture.weights @ np.exp(-mixture.r @ (by_exposure - z[row, :, None]) ** 2)
+        features[rank] = (column - features[:rank, row] @ features[:rank]) / np.sqrt(left[row])
+        left -= features[rank] ** 2
+        pivots.append(row)
+        yield pivots, features[: rank + 1], float(sample.weights @ np.maximum(left, 0))
+
+
+def grow_basis(sample: Sample, mixture: Mixture, ranks: Sequence[int]) -> Iterator[tuple[Basis, float]]:
+    """Nested bases of these ranks, with the variance that each leaves out. The last may be smaller, and exact."""
+    for pivots, features, left in pivot(sample, mixture, max(ranks)):
+        if len(pivots) in ranks:
+            yield Basis(sample.z[pivots], mixture, np.tril(features[:, pivots].T)), left
+    if len(pivots) not in ranks:
+        yield Basis(sample.z[pivots], mixture, np.tril(features[:, pivots].T)), left
+
+
+def interpolation_errors(basis: Basis, sample: Sample, cloud: Cloud) -> np.ndarray:
+    """For each draw, lambda * sum over rows of Var_r[h(z) - W h(U)]: the lost variance over the noise's."""
+    weights = basis.interpolation(basis.features(sample.z))
+    weighted = weights * sample.weights[:, None]
+    gram = weighted.T @ weights
+    lost = [
+        sample.weights.sum()
+        - 2 * np.vdot(weighted, covariance(sample.z, basis.anchors, r))
+        + np.vdot(gram, covariance(basis.anchors, basis.anchors, r))
+        for r in cloud.r
+    ]
+    return cloud.lambda_ * np.maximum(lost, 0)
+
+
+def overall_error(errors: np.ndarray) -> float:
+    """One error for many draws. The harm that each does goes as its root, so the roots are averaged."""
+    return float(np.mean(np.sqrt(errors)) ** 2) if len(errors) else 0.0

@@ -1,0 +1,122 @@
+"""The reasons not to trust a fit, each as a message with its remedy."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from fbkmr_jax.data.design import Design
+from fbkmr_jax.data.names import counted, listing
+from fbkmr_jax.model.selection import ALWAYS
+from fbkmr_jax.model.specification import robust_scale
+from fbkmr_jax.posterior.draws import evenly
+from fbkmr_jax.posterior.record import Record
+from fbkmr_jax.solvers.planning import Accuracy
+from fbkmr_jax.stages.products import Answer, Weighing
+
+# For chains that are the answer, and for subsets' chains, whose errors the combination averages.
+POOR_R_HAT = (1.05, 1.1)
+POOR_ESS = (100, 25)
+POOR_PIP_MCSE = 0.05
+POOR_COMPRESSION = 2.0  # here h is off by about 0.1 posterior sd
+OPEN_INCLUSION = (0.1, 0.9)
+WILD_RESIDUAL = 10.0  # in robust sds
+WILD_SHARE = 0.05  # of the residual sum of squares
+CHECKED_ROWS = 2000
+
+
+def convergence(record: Record) -> list[str]:
+    found = record.diagnostics
+    combined = found["combine"] in ("median", "mixture")
+    r_hat, ess, pip_mcse = found["max_r_hat"], found["min_ess_bulk"], found["max_pip_mcse"]
+    faults = [
+        *["too few draws to compute R-hat"] * bool(np.isnan(r_hat)),
+        *[f"R-hat reaches {r_hat:.3f}, and should be under {POOR_R_HAT[combined]}"] * (r_hat > POOR_R_HAT[combined]),
+        *[f"the smallest ESS is {ess:.0f}, and should be over {POOR_ESS[combined]}"] * (ess < POOR_ESS[combined]),
+        *[f"a PIP has a Monte Carlo error of {pip_mcse:.2f}"] * (pip_mcse > POOR_PIP_MCSE),
+    ]
+    if not faults:
+        return []
+    cap = " They ran on to their cap." if found["reached_cap"] else ""
+    return [
+        f"The chains have not converged: {'; '.join(faults)}.{cap} Run them longer, with more warmup, draws or thin."
+    ]
+
+
+def accuracy(record: Record, answer: Answer) -> Iterator[str]:
+    found = record.diagnostics
+    if Accuracy(found["compression_error"], found["birth_error"]).worst() > POOR_COMPRESSION:
+        yield (
+            f"The compression is inaccurate: at rank {found['rank']} the compression error is "
+            f"{found['compression_error']:.3g} at the draws and {found['birth_error']:.3g} at proposed births, and "
+            f"should be under {POOR_COMPRESSION:g}. Estimates may be biased, and intervals too narrow. Log skewed "
+            'exposures, use fewer exposures, raise max_rank, or use solver="dense" with combine="median".'
+        )
+    if found["failed_factorisations"] > 0.01 * found["proposals"]:
+        yield (
+            f"{found['failed_factorisations']:,} of {found['proposals']:,} proposals could not be factorised and were "
+            "rejected, so part of the posterior may be missing. Keep standardize=True, and check the priors."
+        )
+    if answer.expansion_settled is False:
+        yield (
+            "The Gaussian expansion of the binary likelihood did not settle, so the intervals may be wrong. This "
+            "happens when some columns predict the outcome almost perfectly: merge or remove them."
+        )
+
+
+def subsets(record: Record, design: Design, weighing: Weighing) -> Iterator[str]:
+    labels, combine = record.subsets.labels, record.diagnostics["combine"]
+    if weighing.dropped:
+        named = ", ".join(f"{labels[k]} ({reason})" for k, reason in weighing.dropped.items())
+        rows = int(record.subsets.rows[list(weighing.dropped)].sum())
+        yield (
+            f"Dropped {len(weighing.dropped)} of {len(labels)} subsets ({rows:,} rows) that lie far from the median: "
+            f"{named}. Check those rows for errors, or pass robust=False to keep them."
+        )
+    if not record.identified.all():
+        names = listing(np.array(design.coding.covariates)[~record.identified].tolist())
+        remedy = 'Use combine="pooled".' if combine in ("median", "mixture") else "Remove it, or pass robust=False."
+        yield (
+            f"No subset that counts can estimate the coefficient of {names}: within each it is constant, or has "
+            f"one outcome. The summary shows NaN for it, and predictions that depend on it are unreliable. {remedy}"
+        )
+    if combine in ("median", "mixture"):
+        pips, selectable = record.inclusion.group_pip, np.array(record.group) != ALWAYS
+        low, high = OPEN_INCLUSION
+        # Where nothing is seen at all, even a low PIP says only that the subsets are small.
+        undecided = selectable & (pips < high) & ((pips > low) | (pips.max() < high))
+        if undecided.any():
+            names = listing(np.array(design.coding.exposures)[undecided].tolist())
+            yield (
+                f"The subsets are too small to settle whether to include {names}. With "
+                f'combine="{combine}" the PIPs carry one subset\'s evidence, and effects are pulled toward zero. '
+                'Use combine="pooled", or fewer subsets.'
+            )
+
+
+def wild_outcomes(record: Record, design: Design, split: dict[int | str, np.ndarray]) -> Iterator[str]:
+    """Rows that inflate the noise though no subset was left out for them."""
+    if design.coding.family != "gaussian":
+        return
+    rows = np.concatenate([index for index, w in zip(split.values(), record.subsets.weight, strict=True) if w])
+    partial = (design.outcome - design.covariates @ record.draws.beta.mean((0, 1)))[rows]
+    # h is costly, so it is subtracted only at the most extreme rows, and at ordinary ones for the scale.
+    suspects = np.argsort(-np.abs(partial - np.median(partial)))[:CHECKED_ROWS]
+    surface = record.surface.take(evenly(8, len(record.surface.offset)))
+    ordinary, extreme = (
+        partial[some] - surface.at(design.coding.kernel_inputs(design.exposures[rows[some]])).mean(0)
+        for some in (evenly(CHECKED_ROWS, len(rows)), suspects)
+    )
+    scores = np.abs(extreme - np.median(ordinary)) / robust_scale(ordinary)
+    wild = scores > WILD_RESIDUAL
+    if (scores[wild] ** 2).sum() > WILD_SHARE * len(rows):
+        worst = rows[suspects[wild][np.argsort(-scores[wild])]]
+        record.diagnostics["wild_rows"] = [
+            label if isinstance(label, int) else str(label) for label in design.index[worst]
+        ]
+        named = ", ".join(f"{design.index[row]} ({design.outcome[row]:.6g})" for row in worst[:20])
+        yield (
+            f"The outcome {design.coding.outcome!r} is wild in {counted(len(worst), 'row')}, over {WILD_RESIDUAL:g} "
+            f"robust sds from the fit: {named}{', ...' * (len(worst) > 20)}. They widen every interval and can "
+            "bias the effects, and the median gives no protection from rows scattered over the subsets. Correct or "
+            'remove them; diagnostics()["wild_rows"] lists them.'
+        )

@@ -1,0 +1,166 @@
+"""Assembling a finished fit: the data's units, the diagnostics and the warnings."""
+
+from collections.abc import Sequence
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+
+from fbkmr_jax.data.design import Design
+from fbkmr_jax.model.selection import ALWAYS
+from fbkmr_jax.model.specification import Specification
+from fbkmr_jax.options import RunOptions
+from fbkmr_jax.posterior import convergence
+from fbkmr_jax.posterior.convergence import InclusionSummary, extreme
+from fbkmr_jax.posterior.draws import Draws
+from fbkmr_jax.posterior.record import Mixing, Record, SubsetRecord
+from fbkmr_jax.sampling.moves import moves_for
+from fbkmr_jax.stages import cautions
+from fbkmr_jax.stages.products import Answer, Weighing
+from fbkmr_jax.stages.sampler import RunReport
+from fbkmr_jax.stages.scaling import Scaling
+from fbkmr_jax.stages.subsets import SubsetResult
+from fbkmr_jax.version import __version__
+
+
+def make_record(
+    design: Design,
+    specification: Specification,
+    split: dict[int | str, np.ndarray],
+    options: RunOptions,
+    scaling: Scaling,
+    results: Sequence[SubsetResult],
+    weighing: Weighing,
+    answer: Answer,
+) -> Record:
+    selection, membership = specification.selection, specification.selection.membership()
+    draws = scaling.restore_draws(answer.draws)
+    surface = scaling.restore_surface(answer.surface, answer.draws.flat().beta)
+    by_subset = [_own_draws(result, scaling) for result in results] or [draws]
+    if answer.report:
+        reports, shares = [answer.report], np.ones(1)
+        mixing, inclusion = _mixing(draws), convergence.summarise_inclusion(draws.eta, membership)
+    else:
+        used = np.flatnonzero(weighing.weights)
+        reports, shares = [results[k].report for k in used], weighing.weights[used]
+        mixing, inclusion = _mixing_of_combination(draws, [by_subset[k] for k in used], shares, membership)
+    subset_reports = [result.report for result in results] or reports
+    subsets = _subset_record(split, by_subset, subset_reports, weighing, pooled=bool(answer.report))
+
+    always = np.array(selection.group) == ALWAYS
+    a, b = specification.model.inclusion
+    inclusion = inclusion._replace(mcse=np.where(always, 0, inclusion.mcse))
+    tally = sum(report.tally for report in reports)
+    diagnostics: dict[str, Any] = {
+        "max_r_hat": extreme(mixing.r_hat, largest=True),
+        "min_ess_bulk": extreme(mixing.ess_bulk, largest=False),
+        "max_pip_mcse": extreme(inclusion.mcse, largest=True),
+        "reached_cap": any(report.reached_cap for report in reports),
+        "acceptance": {
+            move.name: float(accepted / max(tried, 1))
+            for move, (tried, accepted, _) in zip(moves_for(specification.model), np.array(tally), strict=True)
+        },
+        "proposals": int(np.array(tally)[:, 0].sum()),
+        "failed_factorisations": int(np.array(tally)[:, 2].sum()),
+        "solver": "+".join(sorted({report.solver for report in reports})),
+        "rank": max(int(report.rank) for report in reports),
+        "compression_error": float(shares @ np.sqrt([report.compression_error for report in reports])) ** 2,
+        "birth_error": float(shares @ np.sqrt([report.birth_error for report in reports])) ** 2,
+        "likelihood": "exact" if answer.expansion_settled is None else "Gaussian expansion",
+        "chains": by_subset[0].eta.shape[0] if not answer.report else draws.eta.shape[0],
+        "draws": draws.sigma2.size,
+        "thin": max(int(report.thin) for report in reports),
+        "iterations": max(int(report.iterations) for report in reports),
+        "restarts": sum(int(report.restarts) for report in reports),
+        "rows": len(design.outcome),
+        "dropped_rows": int(design.dropped_rows),
+        "dropped_by_column": {name: int(count) for name, count in design.dropped_by_column.items()},
+        "subsets": len(split),
+        "combine": options.combine if results else "unsplit",
+        "dropped_subsets": [label for label, weight in zip(split, subsets.weight, strict=True) if not weight],
+        "wild_rows": [],
+        "event": design.coding.event,
+        "kernel": "isotropic" if specification.model.isotropic else "ard",
+        "priors": specification.priors,
+        "seed": options.seed,
+        "versions": {"fbkmr_jax": __version__} | {name: version(name) for name in ("jax", "numpyro", "arviz")},
+    }
+    record = Record(
+        draws=draws,
+        surface=surface,
+        identified=answer.identified[int(scaling.intercept) :],
+        mixing=mixing,
+        inclusion=inclusion,
+        subsets=subsets,
+        group=selection.group,
+        group_labels=selection.labels,
+        prior_inclusion=np.where(always, 1, a / (a + b) / membership.sum(1)),
+        diagnostics=diagnostics,
+    )
+    unconverged = cautions.convergence(record)
+    diagnostics["converged"] = not unconverged
+    diagnostics["warnings"] = [
+        *design.cautions,
+        *unconverged,
+        *cautions.accuracy(record, answer),
+        *cautions.subsets(record, design, weighing),
+        *cautions.wild_outcomes(record, design, split),
+    ]
+    return record
+
+
+def _own_draws(result: SubsetResult, scaling: Scaling) -> Draws:
+    draws = result.posterior.draws
+    known = result.posterior.identifies(np.eye(draws.beta.shape[-1]))
+    return scaling.restore_draws(draws._replace(beta=np.where(known, draws.beta, np.nan)))
+
+
+def _mixing(draws: Draws) -> Mixing:
+    columns = draws.columns()
+    return Mixing(convergence.r_hat(columns), convergence.ess(columns), convergence.mcse(columns))
+
+
+def _mixing_of_combination(
+    draws: Draws, by_subset: Sequence[Draws], weights: np.ndarray, membership: np.ndarray
+) -> tuple[Mixing, InclusionSummary]:
+    """A combination has no chains of its own, so its R-hat and ESS are weighted means of the subsets'."""
+    columns = np.dstack([subset.columns() for subset in by_subset])
+
+    def average(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        known = np.ma.masked_invalid(values.reshape(len(weights), -1))
+        return np.ma.average(known, axis=0, weights=weights).filled(np.nan)
+
+    ess = 1 / average(1 / convergence.ess(columns), weights**2)
+    mixing = Mixing(average(convergence.r_hat(columns), weights), ess, draws.columns().std((0, 1)) / np.sqrt(ess))
+    own = InclusionSummary(
+        *map(np.array, zip(*(convergence.summarise_inclusion(s.eta, membership) for s in by_subset), strict=True))
+    )
+    pip, group_pip = (np.minimum(weights @ values, 1) for values in (own.pip, own.group_pip))
+    mcse, group_mcse, conditional = (
+        np.sqrt(weights**2 @ v**2) for v in (own.mcse, own.group_mcse, own.conditional_mcse)
+    )
+    return mixing, InclusionSummary(pip, mcse, group_pip, group_mcse, conditional)
+
+
+def _subset_record(
+    split: dict[int | str, np.ndarray],
+    by_subset: Sequence[Draws],
+    reports: Sequence[RunReport],
+    weighing: Weighing,
+    pooled: bool,
+) -> SubsetRecord:
+    rows = np.array([len(index) for index in split.values()])
+    kept = rows * ~np.isin(np.arange(len(rows)), list(weighing.dropped))
+    watched = np.dstack([values for draws in by_subset for values in (draws.lambda_, draws.sigma2, draws.r.sum(-1))])
+    return SubsetRecord(
+        labels=list(split),
+        rows=rows,
+        weight=kept / kept.sum() if pooled else weighing.weights,
+        median_weight=weighing.weights,
+        distance=weighing.distances,
+        r_hat=np.fmax.reduce(convergence.r_hat(watched).reshape(len(rows), -1), axis=1),
+        ess_bulk=np.fmin.reduce(convergence.ess(watched).reshape(len(rows), -1), axis=1),
+        rank=np.array([report.rank for report in reports]),
+        compression_error=np.array([report.compression_error for report in reports]),
+        draws=Draws(*map(np.stack, zip(*by_subset, strict=True))),
+    )

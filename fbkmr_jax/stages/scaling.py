@@ -1,0 +1,56 @@
+"""The sampler's units, and the way back to the data's."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fbkmr_jax.data.design import Design
+from fbkmr_jax.posterior.draws import Draws
+from fbkmr_jax.posterior.surface import Surface
+from fbkmr_jax.solvers.interface import Rows
+
+
+class Scaling(NamedTuple):
+    """The sampler sees (value - origin) / unit for each of [X y]. An intercept is X's first column."""
+
+    intercept: bool
+    origin: np.ndarray  # (covariates + 1,)
+    unit: np.ndarray  # (covariates + 1,)
+
+    def restore_draws(self, draws: Draws) -> Draws:
+        """Draws in the data's units, without the intercept, which is reported as part of h."""
+        beta = draws.beta[..., int(self.intercept) :] * self.unit[-1] / self.unit[:-1]
+        return draws._replace(beta=beta, sigma2=draws.sigma2 * self.unit[-1] ** 2)
+
+    def restore_surface(self, surface: Surface, beta: np.ndarray) -> Surface:
+        """h in the outcome's units, with the intercept of the sampler's beta (draws, columns) added in."""
+        offset = surface.offset
+        if self.intercept:
+            offset = offset + beta[:, 0] - beta[:, 1:] @ (self.origin / self.unit)[:-1]
+        parts = tuple(part.times(self.unit[-1]) for part in surface.parts)
+        return Surface(parts, self.origin[-1] + self.unit[-1] * offset)
+
+
+def scale_rows(design: Design, outcome_scale: float) -> tuple[Rows, Scaling]:
+    """The design as the sampler sees it: a two-valued covariate as 0 and 1, and any other in sds."""
+    x, intercept = design.covariates, design.coding.intercept
+    rows, count = x.shape
+    low, high, mean = x.min(0), x.max(0), x.mean(0)
+    two_valued, squares = np.ones(count, bool), np.zeros(count)
+    for start in range(0, rows, 8192):
+        block = x[start : start + 8192]
+        two_valued &= ((block == low) | (block == high)).all(0)
+        squares += ((block - mean) ** 2).sum(0)
+    unit = np.where(two_valued, high - low, np.sqrt(squares / rows))
+    unit = np.append(np.where(unit > 0, unit, np.abs(high)), outcome_scale)
+    centre = np.median(design.outcome) if design.coding.family == "gaussian" else 0.0
+    origin = intercept * np.append(np.where(two_valued, low, mean), centre)
+
+    columns = np.ones((rows, intercept + count + 1))
+    scaled = columns[:, int(intercept) :]
+    scaled[:, :-1], scaled[:, -1] = x, design.outcome
+    scaled -= origin
+    scaled /= unit
+    subject = None if design.subject is None else design.subject.astype(np.int32)
+    z = np.ascontiguousarray(design.coding.kernel_inputs(design.exposures))
+    return Rows(z, columns, np.ones(rows), subject), Scaling(intercept, origin, unit)

@@ -1,0 +1,139 @@
+"""The subset stage: a posterior for each subset, on every core or worker."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fbkmr_jax.combine.atoms import SubsetPosterior
+from fbkmr_jax.model.specification import Model
+from fbkmr_jax.posterior.surface import Terms
+from fbkmr_jax.runtime.checkpoint import Journal, Store
+from fbkmr_jax.runtime.devices import Placement
+from fbkmr_jax.runtime.engine import Procedure, drive
+from fbkmr_jax.runtime.progress import Progress
+from fbkmr_jax.runtime.workers import Workers
+from fbkmr_jax.solvers.interface import Rows
+from fbkmr_jax.solvers.streaming import take_rows
+from fbkmr_jax.stages.problem import Problem
+from fbkmr_jax.stages.sampler import Rules, RunReport, Sampled, Sampler, Start
+from fbkmr_jax.stages.schedule import Lengths, default_schedule
+from fbkmr_jax.stages.start import pooled_start
+from fbkmr_jax.stages.workbench import Workbench
+
+PILOTS = 4
+BATCH_SUBSETS = 256  # in one task, where chains are batched
+HANDFUL = 10
+
+
+class SubsetJob(NamedTuple):
+    """What every subset's task is told, besides its own rows."""
+
+    model: Model
+    rules: Rules
+    lengths: Lengths
+    placement: Placement
+    combine: str
+    profiles: np.ndarray  # (profiles, exposures), common to all subsets
+    dummies: np.ndarray  # (columns,) bool
+    total_rows: int
+    seed: int
+
+
+class SubsetResult(NamedTuple):
+    posterior: SubsetPosterior
+    rescaled: SubsetPosterior | None  # for `median`: drawn under the subset's share of the prior
+    terms: Terms | None  # of the draws of h that make the answer, unless it is pooled
+    report: RunReport
+    learnt: Start | None  # from a pilot
+
+
+def sample_subsets(
+    job: SubsetJob,
+    rows: Rows,
+    split: Sequence[np.ndarray],
+    start: Start,
+    workers: Workers,
+    stores: tuple[Store, Store],
+    progress: Progress,
+) -> tuple[list[SubsetResult], int]:
+    """Every subset's result, and how many came from a checkpoint.
+
+    The first few find their own way, and the rest start from what those learnt.
+
+    Parameters
+    ----------
+    stores
+        One for finished subsets, and one that the workers can reach for those under way.
+    """
+    finished, under_way = stores
+    results = {k: result for k in range(len(split)) if (result := finished.load(str(k))) is not None}
+    resumed = len(results)
+    progress.expect(len(split), "")
+    progress.advance(resumed)
+
+    def run(numbers: range, start: Start) -> None:
+        size = BATCH_SUBSETS if job.placement.batched else 1
+        batches = [numbers[first : first + size] for first in range(0, len(numbers), size)]
+        batches = [batch for batch in batches if not all(k in results for k in batch)]
+        tasks = (
+            (job, start, {k: take_rows(rows, split[k]) for k in batch}, under_way.within(str(batch[0])))
+            for batch in batches
+        )
+        for batch, outcomes in zip(batches, workers.map(sample_batch, tasks), strict=True):
+            for k, result in zip(batch, outcomes, strict=True):
+                finished.save(str(k), result)
+                progress.advance(k not in results)
+                results[k] = result
+            under_way.within(str(batch[0])).clear()
+
+    pilots = min(PILOTS, len(split))
+    run(range(pilots), start)
+    # A corrupt pilot is usually the costliest, and should not set the cost of all the rest.
+    by_rank = sorted((results[k] for k in range(pilots)), key=lambda result: result.report.rank)
+    run(range(pilots, len(split)), pooled_start([result.learnt for result in by_rank[: PILOTS - 1]]))
+    return [results[k] for k in range(len(split))], resumed
+
+
+def sample_batch(job: SubsetJob, start: Start, subsets: dict[int, Rows], store: Store) -> list[SubsetResult]:
+    """One worker's task. Its subsets advance in step, so that their chains can share a vmapped call."""
+    bench = Workbench(job.placement, Journal(store), Workers(), Workers(), Progress())
+    return drive([_sample_subset(job, start, k, rows, bench) for k, rows in subsets.items()], bench.run)
+
+
+def _sample_subset(job: SubsetJob, start: Start, number: int, rows: Rows, bench: Workbench) -> Procedure[SubsetResult]:
+    problem = Problem(rows, job.model)
+    stage = "subset" if job.combine != "pooled" else "screen" if start.informed else "pilot"
+    schedule = job.lengths.over(default_schedule(stage, problem.shape.exposures, problem.shape.latent))
+    sampler = Sampler(problem, job.rules, schedule, start, bench, (job.seed, 1, number))
+    null_space, sparse = _information(problem, rows, job.dummies)
+
+    def summarise(sampled: Sampled) -> SubsetPosterior:
+        return SubsetPosterior(len(rows.z), sampled.draws, sampled.terms.at(job.profiles), null_space, sparse)
+
+    answer = sampled = yield from sampler.sample()
+    if job.combine == "median":
+        answer = yield from sampler.rescaled(sampled, job.total_rows / len(rows.z))
+    return SubsetResult(
+        posterior=summarise(sampled),
+        rescaled=summarise(answer) if job.combine == "median" else None,
+        terms=None if job.combine == "pooled" else answer.terms,
+        report=answer.report,
+        learnt=None if start.informed else sampler.learnt(),
+    )
+
+
+def _information(problem: Problem, rows: Rows, dummies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The directions of beta on which a subset has no say, and the coefficients that rest on a handful of rows."""
+    x, y = rows.columns[:, :-1], rows.columns[:, -1]
+    if not problem.model.binary:
+        return problem.null_space, dummies & (_minority(x) < HANDFUL)
+    # A level whose rows all have one outcome only bounds its coefficient, and the prior does the rest.
+    support = np.minimum(_minority(x[y == 1]), _minority(x[y == 0]))
+    directions = np.hstack([problem.null_space, np.eye(len(dummies))[:, dummies & (support == 0)]])
+    axes, lengths, _ = np.linalg.svd(directions, full_matrices=False)
+    return axes[:, lengths > 1e-8], dummies & (support < HANDFUL / 2)
+
+
+def _minority(dummies: np.ndarray) -> np.ndarray:
+    return np.minimum(dummies.sum(0), len(dummies) - dummies.sum(0))
