@@ -84,6 +84,7 @@ def _readstat(function: str) -> Callable[..., pd.DataFrame]:
             if encoding is not None:
                 raise
             frame, meta = reader(io.BytesIO(content), encoding="WINDOWS-1252")
+        frame = frame.infer_objects()  # integers with gaps arrive as objects
         for column, labels in meta.variable_value_labels.items():
             # Labels on every value mark a category; on a few, only special codes of a measurement.
             if frame[column].dropna().isin(list(labels)).all():

@@ -15,8 +15,9 @@ from fbkmr_jax.errors import DataError
 SAMPLE_ROWS = 200  # looked at to find the header, and to rule a type out cheaply
 
 _SPACING = " \u00a0\u202f\u2009'\u2019"  # between thousands, whatever the decimal mark
-_NUMBER = {
-    mark: rf"^[+-]?((\d+|[1-9]\d{{0,2}}([{other}{_SPACING}]\d{{3}})+)([{mark}]\d*)?|[{mark}]\d+|[Ii]nf)([eE][+-]?\d+)?$"
+_NUMBER = {  # for each decimal mark: plain with an optional exponent, or grouped in thousands
+    mark: rf"^[+-]?((\d+([{mark}]\d*)?|[{mark}]\d+)([eE][+-]?\d+)?|[Ii]nf"
+    rf"|[1-9]\d{{0,2}}([{other}{_SPACING}]\d{{3}})+([{mark}]\d*)?)$"
     for mark, other in (".,", ",.")
 }
 
@@ -32,7 +33,9 @@ def find_header(rows: Sequence[Sequence[str]]) -> int:
         raise DataError("It is empty. Check that the export finished.")
     numeric = {i: sum(map(_is_number, cells)) for i, cells in filled.items()}
     usual = float(np.median([len(cells) for cells in list(filled.values())[len(filled) // 2 :]]))
-    header = next(i for i, cells in filled.items() if len(cells) > usual / 2)
+    # The cell above R's row names is blank, and counts as a name.
+    starts_filled = any(rows[i][0].strip() for i in filled)
+    header = next(i for i, cells in filled.items() if len(cells) + (starts_filled and not rows[i][0]) > usual / 2)
     # A title may have several cells. It is one if a fuller row of words follows before the numbers start.
     first_numbers = next((i for i, cells in filled.items() if i > header and numeric[i] and len(cells) >= usual), 0)
     for i in range(header + 1, first_numbers):
@@ -47,7 +50,7 @@ def find_header(rows: Sequence[Sequence[str]]) -> int:
 
 
 def tidy(
-    names: Sequence[str], columns: Sequence[pa.ChunkedArray], decimal: str | None, semicolons: bool = False
+    names: Sequence[str], columns: Sequence[pa.ChunkedArray], decimal: str | None, delimiter: str | None = None
 ) -> pd.DataFrame:
     """Build a frame from columns of text or float64 cells. Duplicated names are kept, to be refused if used."""
     names = [" ".join(name.split()) if "\n" in name else name.strip() for name in names]
@@ -61,7 +64,7 @@ def tidy(
     if blank.any():
         columns = [column.filter(pa.array(~blank)) for column in columns]
 
-    typed = _numbers(names, columns, decimal, semicolons)
+    typed = _numbers(names, columns, decimal, delimiter)
     kept = [j for j, column in enumerate(typed) if names[j] or column.null_count < len(column)]
     frame = pd.DataFrame({j: _series(typed[j]) for j in kept}, copy=False)
     _refuse_totals(frame)
@@ -124,7 +127,7 @@ def _plain(column: pa.ChunkedArray, mark: str) -> pa.ChunkedArray:
 
 
 def _numbers(
-    names: Sequence[str], columns: Sequence[pa.ChunkedArray], decimal: str | None, semicolons: bool
+    names: Sequence[str], columns: Sequence[pa.ChunkedArray], decimal: str | None, delimiter: str | None
 ) -> list[pa.ChunkedArray]:
     """Convert the columns that hold numbers. Where 1,234 could be either, the file's other columns decide."""
     result = list(columns)
@@ -151,7 +154,7 @@ def _numbers(
             continue
         result[j] = typed
         if pa.types.is_floating(typed.type):
-            if (semicolons or decimal == ",") and _all_match(column, _NUMBER[","]):
+            if (delimiter != "," or decimal == ",") and _all_match(column, _NUMBER[","]):
                 texts[j], marks[j] = column, [".", ","]
             else:
                 evidence.add(".")
@@ -160,11 +163,16 @@ def _numbers(
     for j, fitting in marks.items():
         text = texts[j]
         if len(fitting) == 2:
-            result[j] = _plain(text, mark or _refuse_ambiguous(names[j], text))
-        elif fitting == ["."] or (fitting and (mark == "," or (semicolons and decimal is None))):
+            # With no sign of a decimal comma, not even a semicolon, 1.234 is what it seems.
+            if mark or _is_text(result[j]) or delimiter == ";" or evidence:
+                result[j] = _plain(text, mark or _refuse_ambiguous(names[j], text))
+        elif fitting == ["."] or (fitting and (mark == "," or (delimiter == ";" and decimal is None))):
             result[j] = _plain(text, fitting[0])
-        elif mark == "," and arrow.mean(arrow.match_substring_regex(text, _NUMBER[","])).as_py() > 0.5:
-            result[j] = _plain(text, ",")  # so that a later error points at "<LOD", and not at a sound "1,5"
+        elif mark == ",":
+            # A sheet may mix true numbers with typed ones. And a later error must point at "<LOD", not a sound "1,5".
+            plain = _plain(text, ",")
+            if not _is_text(plain) or arrow.mean(arrow.match_substring_regex(text, _NUMBER[","])).as_py() > 0.5:
+                result[j] = plain
     return result
 
 
@@ -175,9 +183,9 @@ def _refuse_ambiguous(name: str, column: pa.ChunkedArray) -> str:
         return "."
     value = column[row].as_py()
     raise DataError(
-        f"Column {quote(name)} is ambiguous: {quote(value)} in data row {row + 1:,} could be {re.sub('[.,]', '.', value)} "
-        f"or {re.sub('[.,]', '', value)}, and no other column settles it. Give the decimal mark, decimal='.' or "
-        "decimal=',', or save the file without thousands separators."
+        f"Column {quote(name)} is ambiguous: {quote(value)} in data row {row + 1:,} could be "
+        f"{re.sub('[.,]', '.', value)} or {re.sub('[.,]', '', value)}, and no other column settles it. Give the "
+        "decimal mark, decimal='.' or decimal=',', or save the file without thousands separators."
     )
 
 

@@ -55,7 +55,7 @@ def check_columns(
     low = np.concatenate([block.min(axis=0) for block in blocks])
     high = np.concatenate([block.max(axis=0) for block in blocks])
     size = np.maximum(np.abs(low), np.abs(high))
-    if (extreme := np.flatnonzero((size > 1e100) | ((size < 1e-100) & (size > 0)))).size:
+    if extreme := np.flatnonzero((size > 1e100) | ((size < 1e-100) & (size > 0))).tolist():
         raise DataError(
             f"Column {quote(names[extreme[0]])} has values of size {size[extreme[0]]:.3g}, too extreme to compute "
             "with. Change its units, or make the cell blank if it is a code for a missing value."
@@ -65,7 +65,7 @@ def check_columns(
     if not intercept:
         refused[:p] &= size[:p] == 0  # a constant covariate is the user's own intercept
     if refused.any():
-        found = np.flatnonzero(refused)
+        found = np.flatnonzero(refused).tolist()
         described = ", ".join(f"{quote(names[j])} (always {low[j]:.6g})" for j in found[:12])
         remedy = "Choose another outcome." if refused[p] else f"Leave {'them' if len(found) > 1 else 'it'} out."
         raise DataError(f"A constant column carries no information: {described}. {remedy}")
@@ -74,7 +74,7 @@ def check_columns(
     scale = np.where(constant, size, high - low)
     centred = _gram(blocks, mean, scale)
     # With an intercept, given or the user's own, the origin of a column is immaterial.
-    own = np.flatnonzero(constant)
+    own = np.flatnonzero(constant).tolist()
     if len(own) > 1:
         raise DataError(f"The covariates {listing(names[j] for j in own)} are constant, so collinear. Keep only one.")
     linear = np.flatnonzero(~constant[: p + 1])
@@ -82,7 +82,7 @@ def check_columns(
     dependence = _first_dependence(_unit_diagonal(gram[np.ix_(linear, linear)]))
     if dependence is not None:
         position, weights = dependence
-        j = linear[position]
+        j = int(linear[position])
         others = listing(names[i] for i in linear[np.flatnonzero(np.abs(weights) > 1e-4 * np.abs(weights).max())])
         if j == p:
             raise DataError(
@@ -110,26 +110,32 @@ def _unit_diagonal(gram: np.ndarray) -> np.ndarray:
     return gram / np.outer(root, root)
 
 
+def _zero_or_one(values: np.ndarray) -> bool:
+    return bool(((values == 0) | (values == 1)).all())
+
+
 def wild_values(name: str, values: np.ndarray, index: pd.Index, logged: bool = False) -> list[str]:
     """A caution if a few of the values, (n,), stand far apart from all the others.
 
-    Distance alone would flag every skewed pollutant. A wild value is also beyond a gap: 25 times as far from the
-    median as the 99th percentile is, and 5 times as far as the next value in.
+    Distance alone would flag every skewed pollutant, so a wild value must also lie beyond a gap. Measured from the
+    median, either it is 25 times as far as the 99th percentile and 5 times as far as the next value in, or it is in a
+    cluster, of a fifth of the rows at most, that is 20 times as far as the next value in.
     """
     n = len(values)
+    if n < 10 or _zero_or_one(values):
+        return []
     seen = np.log(values) if logged else values
-    tail = max(2, n // 100)
-    if n < 10 or np.abs(seen).max() > 1e100:
-        return []
-    # Cheap and sufficient: so few values so far out always lie many standard deviations from the mean.
-    if max(seen.max() - seen.mean(), seen.mean() - seen.min()) <= min(5, 0.5 * np.sqrt(n / tail)) * seen.std():
-        return []
     distance = np.abs(seen - np.median(seen))
-    top = np.sort(np.partition(distance, n - tail - 1)[n - tail - 1 :])
-    apart = np.flatnonzero((top[1:] > 25 * top[0]) & (top[1:] > 5 * top[:-1]))
-    if top[0] == 0 or not len(apart):
+    ranked = np.sort(distance)
+    first = n - max(2, n // 5)
+    outer, inner = ranked[first:], ranked[first - 1 : -1]
+    bulk = ranked[n - 1 - max(2, n // 100)]
+    lone = (outer > 25 * bulk) & (outer > 5 * inner) & (bulk > 0)
+    # Where most values tie, as at a detection limit, the gap to the rest is natural.
+    cluster = (outer > 20 * inner) & (ranked[n // 2] > 0)
+    if not (lone | cluster).any():
         return []
-    wild = distance > top[apart[0]]
+    wild = distance > inner[(lone | cluster).argmax()]
     worst, rest = int(distance.argmax()), values[~wild]
     return [
         f"Column {quote(name)} has {counted(int(wild.sum()), 'wild value')}: {values[worst]:,.6g} in "
@@ -140,13 +146,13 @@ def wild_values(name: str, values: np.ndarray, index: pd.Index, logged: bool = F
 
 
 def lookalike_levels(factor: Factor) -> list[str]:
-    """A caution if levels differ only in case or spacing."""
+    """A caution if levels differ only in case, spacing or a stray full stop."""
     spellings: dict[str, list[str]] = {}
     for level in factor.levels or ():
-        spellings.setdefault(fold(level), []).append(level)
+        spellings.setdefault(fold(level).rstrip(".,;"), []).append(level)
     return [
-        f"The covariate {quote(factor.label)} has levels that differ only in case or spacing: {listing(alike)}. They "
-        "are fitted as different levels. If they mean the same, spell them alike."
+        f"The covariate {quote(factor.label)} has levels that differ only in case, spacing or punctuation: "
+        f"{listing(alike)}. They are fitted as different levels. If they mean the same, spell them alike."
         for alike in spellings.values()
         if len(alike) > 1
     ]
@@ -156,7 +162,7 @@ def one_sided_levels(factor: Factor, values: np.ndarray, outcome: np.ndarray) ->
     """A caution if a level of a category, or of a 0/1 column, has no event or only events."""
     levels = factor.levels
     if levels is None:
-        if factor.width > 1 or not ((values == 0) | (values == 1)).all():
+        if factor.width > 1 or not _zero_or_one(values):
             return []
         levels, values = ("0", "1"), values[:, 0].astype(np.int64)
     rows, events = np.bincount(values), np.bincount(values, outcome)

@@ -129,8 +129,9 @@ class Coding:
                 Factor(**{**factor, "levels": _frozen(factor["levels"])}) for factor in fields["factors"]
             ]
             coding = cls(**{key: _frozen(value) for key, value in fields.items()})
-            for factor in coding.factors:
-                columns_of(factor.expression)  # refuses an expression that is not allowed
+            # This also refuses any expression that is not allowed.
+            if not all(columns_of(factor.expression) for factor in coding.factors):
+                raise ValueError("a covariate reads no column")
             lengths = {len(coding.exposures), len(coding.logged), len(coding.centre), len(coding.scale)}
             if len(lengths) > 1 or len(coded_names(coding.factors, coding.terms)) != len(coding.covariates):
                 raise ValueError("its parts disagree")

@@ -1,6 +1,7 @@
 """Reading one column as numbers, categories or dates, with errors that point at the cell."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 
 import numpy as np
@@ -31,7 +32,7 @@ def as_text(value: object) -> str:
         return value.decode("utf-8", "backslashreplace").strip()
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
-    return str(value).strip()
+    return unicodedata.normalize("NFC", str(value)).strip()  # macOS stores accents as separate characters
 
 
 def is_numeric(column: pd.Series) -> bool:
@@ -49,14 +50,18 @@ def _distinct(column: pd.Series) -> tuple[np.ndarray, pd.Series]:
     """Codes (n,) and the trimmed distinct values that they point to; -1 marks a missing value."""
     try:
         codes, values = pd.factorize(column, sort=isinstance(column.dtype, pd.CategoricalDtype))
+        if types.infer_dtype(values) == "string":
+            text = pd.Series(values, dtype="string").str.normalize("NFC").str.strip()
+        else:
+            text = pd.Series([as_text(value) for value in values], dtype="string")
+    except UnicodeError as error:
+        raise DataError(
+            f"Column {quote(column.name)} holds text that was wrongly decoded. Read its file with the right encoding."
+        ) from error
     except (TypeError, NotImplementedError) as error:
         raise DataError(
             f"Column {quote(column.name)} holds lists or other compound values. Give it one plain value a row."
         ) from error
-    if types.infer_dtype(values) == "string":
-        text = pd.Series(values, dtype="string").str.strip()
-    else:
-        text = pd.Series([as_text(value) for value in values], dtype="string")
     absent = np.append(text.isin(MISSING_TEXT).to_numpy(bool), True)
     return np.where(absent[codes], -1, codes), text
 
@@ -175,13 +180,16 @@ def codes_among(column: pd.Series, levels: Sequence[str]) -> np.ndarray:
 
 
 def dates(column: pd.Series) -> pd.Series:
-    """The column as dates. Text must be year first, since 01/02/2024 can be read in two ways."""
+    """The column as dates. Text must be year first or name its month, since 01/02/2024 can be read in two ways."""
     if types.is_datetime64_any_dtype(column.dtype):
         return column
     # The time zone is cut off, because the day that matters is the local one.
     text = column.astype("string").str.strip().str.replace(r"(:\d\d(\.\d+)?) ?(Z|[+-]\d\d:?\d\d)$", r"\1", regex=True)
     whole = text.str.match(r"\d{4}([-/.]\d\d?[-/.]\d\d?|\d{4}$)").fillna(False)
     parsed = pd.to_datetime(text.where(whole), format="ISO8601", errors="coerce")
+    for spelling in ("%d %b %Y", "%d-%b-%Y", "%d%b%Y", "%d %B %Y", "%b %d, %Y", "%B %d, %Y"):
+        if parsed.isna().all():
+            parsed = pd.to_datetime(text, format=spelling, errors="coerce")
     bad = np.flatnonzero(parsed.isna())
     if len(bad):
         raise DataError(

@@ -84,9 +84,9 @@ def _learn_levels(column: pd.Series, options: dict[str, Any]) -> tuple[np.ndarra
     name, rows = quote(column.name), len(column)
     if len(levels) > limits.MAX_COVARIATES + 1 or len(levels) > max(20, rows / 2):
         raise DataError(
-            f"The covariate {name} has {len(levels):,} levels in {rows:,} rows, such as {listing(levels[:3])}: it looks "
-            f"like an ID, a date or free text. A category may have {limits.MAX_COVARIATES + 1:,} levels at most, with "
-            "two rows a level on average. Leave it out, merge its levels, or pass it as subject= for a random intercept."
+            f"The covariate {name} has {len(levels):,} levels in {rows:,} rows, such as {listing(levels[:3])}: it "
+            f"looks like an ID, a date or free text. The limit is {limits.MAX_COVARIATES:,} coded columns, with two "
+            "rows a level on average. Leave it out, merge its levels, or pass it as subject= for a random intercept."
         )
     if len(levels) < 2:
         raise DataError(f"The covariate {name} is constant: every row has {listing(levels)}. Leave it out.")

@@ -250,7 +250,9 @@ def _log_exposures(z: np.ndarray, names: list[str], logged: tuple[bool, ...], in
 
 def _subjects(column: pd.Series) -> np.ndarray:
     name = quote(column.name)
-    if column.dtype.kind == "f" and column.abs().max() >= 2.0 ** (24 if column.dtype.itemsize == 4 else 53):
+    if column.dtype.kind == "f" and np.abs(numbers(column)).max() >= 2.0 ** (
+        np.finfo(column.to_numpy().dtype).nmant + 1
+    ):
         raise DataError(
             f"The subject column {name} has IDs too long for floating point, so different subjects may have been "
             "rounded to one. Store them as text or integers."

@@ -156,7 +156,8 @@ def translate(text: str, available: Sequence[str]) -> tuple[str, dict[str, Any] 
     quoted = re.sub(r"""('[^']*'|"[^"]*")|`([^`]*)`""", lambda m: m[1] or column_expression(m[2]), text)
     node, options = _parse(quoted), None
     if isinstance(node, ast.Call) and _dotted(node.func) == "C" and node.args:
-        node, options = node.args[0], _category_options(node)
+        options = _category_options(node)
+        node = node.args[0]
     stored = ast.unparse(_checked(node, resolve))
     if not columns_of(stored):
         raise DataError(f"{quote(text)} in the covariate formula uses no column. Remove it.")
@@ -216,6 +217,7 @@ def evaluate(expression: str, columns: Mapping[str, pd.Series], state: dict[str,
             case ast.Constant(constant):
                 return constant
             case ast.Attribute(ast.Attribute(inner), part) if (name := _column(inner)) is not None:
+                part = part.replace("dayof", "day_of_")  # pandas is retiring the short spellings
                 return getattr(dates(columns[name]).dt, part).to_numpy(np.float64)
             case ast.BinOp(left, op, right):
                 return _OPERATORS[type(op)](number(left), number(right))

@@ -53,7 +53,7 @@ def read_text(content: bytes, encoding: str | None, delimiter: str | None, decim
         names = [*names, *[""] * width][:width]  # stray delimiters at the ends of lines
     start = len("".join(lines[: ends[header]]).encode())
     columns = _cells(content, start, delimiter, len(names))
-    return tidy(names, columns, decimal, semicolons=delimiter == ";")
+    return tidy(names, columns, decimal, delimiter)
 
 
 def _has_row_names(body: list[list[str]]) -> bool:
@@ -73,9 +73,12 @@ def _as_utf8(content: bytes, encoding: str | None) -> bytes:
                 raise DataError(
                     f"It is not {encoding} text ({error}). Give its encoding=, or save it as UTF-8."
                 ) from error
-            _refuse_binary(content)
+            _refuse_binary(content[:2000])
             content = _western(content).encode()
     content = content.rstrip(b"\x1a")  # the end-of-file mark of DOS
+    if b"\x00" in content:
+        # Fixed-width exports pad their text. A run of zeros anywhere else is a hole in a damaged file.
+        content = re.sub(rb"(?<=[^\d.\x00\r\n])\x00{1,255}(?=[,;\t|\"\r\n])", b"", content)
     _refuse_binary(content)
     return content
 
