@@ -55,7 +55,8 @@ def take_columns(frame: pd.DataFrame, names: Sequence[str]) -> Columns:
     index = frame.index
     if isinstance(index, pd.RangeIndex) and index.equals(pd.RangeIndex(len(frame))):
         index = index.rename(POSITIONS)
-    return {name: pd.Series(frame.iloc[:, i].array, index, name=name, copy=False) for i, name in claimed.items()}
+    taken = {name: frame.iloc[:, i] for i, name in claimed.items()}
+    return {name: pd.Series(column.array, index, column.dtype, name, copy=False) for name, column in taken.items()}
 
 
 def find_gaps(columns: Columns) -> tuple[np.ndarray | None, dict[str, int], str]:
