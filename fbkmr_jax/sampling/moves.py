@@ -142,7 +142,7 @@ def moves_for(model: Model) -> tuple[Move, ...]:
     """The moves that a model needs. The first is the one whose step is adapted."""
     continuous = (Move("joint", joint, lambda *_: 4.0), Move("single", single, lambda *_: 1.0))
     jumps = (
-        Move("flip", flip, lambda tuning, model: 1 + 0.8 * _flip_weights(tuning, model).sum()),
+        Move("flip", flip, lambda tuning, model: 1 + 1.5 * _flip_weights(tuning, model).sum()),
         Move("swap", swap, lambda tuning, model: 0.3 * _flip_weights(tuning, model).sum()),
     )
     return continuous + jumps if model.selects else continuous

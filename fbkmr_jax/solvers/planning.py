@@ -25,7 +25,8 @@ ALWAYS_DENSE_ROWS = 160
 AUTO_DENSE_ROWS = 4000
 LOW_RANK_ROWS = 50_000
 LOW_RANK_EXPOSURES = 6  # with fewer, a fixed basis always wins
-BIRTH_ALLOWANCE = 2.0  # a birth's error only shifts its acceptance, so it may be this much larger
+CHEAP_RANK = 320
+BIRTH_ALLOWANCE = 4.0  # a birth's error only shifts its acceptance, so it may be this much larger
 
 
 class Shape(NamedTuple):
@@ -58,6 +59,22 @@ class Accuracy(NamedTuple):
 
     def worst(self) -> float:
         return max(self.draws, self.births / BIRTH_ALLOWANCE)
+
+
+class Tolerance(NamedTuple):
+    """The compression error to aim for.
+
+    h is hardly harmed by an error of 0.25, but with a fixed basis the log odds of inclusion move by about half the
+    error's root. So the aim is tight while anchors are cheap, and eases as their cost grows.
+    """
+
+    tightest: float
+    loosest: float
+
+    def at(self, plan: Plan) -> float:
+        if plan.basis is None:
+            return self.loosest
+        return min(self.loosest, self.tightest * max(1, plan.rank / CHEAP_RANK) ** 2.5)
 
 
 def padded_size(rows: int) -> int:
@@ -126,7 +143,7 @@ def measure(plan: Plan, sample: Sample, needs: Needs) -> Accuracy:
 
 
 def choose_plan(
-    solver: str, shape: Shape, samples: list[Sample], needs: Needs, tolerance: float, max_rank: int, trial_rank: int
+    solver: str, shape: Shape, samples: list[Sample], needs: Needs, tolerance: Tolerance, max_rank: int, trial_rank: int
 ) -> Plan:
     """The cheapest plan within `tolerance`, or failing that the most accurate.
 
@@ -141,7 +158,7 @@ def choose_plan(
     if solver == "dense" or (solver == "auto" and shape.rows <= ALWAYS_DENSE_ROWS):
         return dense
     if solver == "low_rank":
-        return _low_rank_plan(samples[1], needs, tolerance, max_rank)[0]
+        return _low_rank_plan(samples[1], needs, tolerance.loosest, max_rank)[0]
     rivals = [dense] if solver == "auto" and shape.rows <= AUTO_DENSE_ROWS else []
     low_rank_untried = solver == "auto" and shape.exposures >= LOW_RANK_EXPOSURES and shape.rows <= LOW_RANK_ROWS
     cheapest_low_rank = seconds(Plan("low_rank", LOW_RANKS[0], None, LOW_RANKS[0] / 3), shape)
@@ -150,7 +167,7 @@ def choose_plan(
         nonlocal low_rank_untried
         if low_rank_untried and than > cheapest_low_rank:
             low_rank_untried = False
-            plan, accurate = _low_rank_plan(samples[1], needs, tolerance, min(max_rank, shape.rows // 3))
+            plan, accurate = _low_rank_plan(samples[1], needs, tolerance.loosest, min(max_rank, shape.rows // 3))
             rivals.extend([plan] * accurate)
         return min(
             (plan for plan in rivals if seconds(plan, shape) <= than), key=lambda p: seconds(p, shape), default=None
@@ -163,7 +180,7 @@ def choose_plan(
         plan = Plan("compressed", rank, basis, rank)
         if rival := best_rival(seconds(plan, shape)):
             return rival
-        if left_out < 30 * tolerance and measure(plan, samples[1], needs).worst() <= tolerance:
+        if left_out < 30 * tolerance.at(plan) and measure(plan, samples[1], needs).worst() <= tolerance.at(plan):
             return plan
     still_guessing = ranks[-1] < max_rank and len(basis.anchors) == ranks[-1]
     return plan if still_guessing else best_rival(math.inf) or plan

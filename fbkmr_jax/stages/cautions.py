@@ -17,7 +17,7 @@ from fbkmr_jax.stages.products import Answer, Weighing
 POOR_R_HAT = (1.05, 1.1)
 POOR_ESS = (100, 25)
 POOR_PIP_MCSE = 0.05
-POOR_COMPRESSION = 2.0  # here h is off by about 0.1 posterior sd
+POOR_COMPRESSION = 1.0  # here h is off by under 0.1 posterior sd, but a PIP near a half by as much
 OPEN_INCLUSION = (0.1, 0.9)
 WILD_RESIDUAL = 10.0  # in robust sds
 WILD_SHARE = 0.05  # of the residual sum of squares

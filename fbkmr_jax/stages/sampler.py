@@ -121,9 +121,8 @@ class Sampler:
         trace = self.trace._replace(scales=scales._replace(lambda_=factor * scales.lambda_))
         cloud = cloud_of(trace)
         needs, setup = Needs(cloud, cloud.take(np.arange(0))), self.setup
-        tolerance = SLACK * self.schedule.tolerance
-        if (accuracy := self._measure(setup.plan, needs)).worst() > tolerance:
-            setup = self._set_up(self._choose(needs, self.rules.max_rank, tolerance))
+        if (accuracy := self._measure(setup.plan, needs)).worst() > SLACK * self.schedule.tolerance.at(setup.plan):
+            setup = self._set_up(self._choose(needs, self.rules.max_rank))
             accuracy = self._measure(setup.plan, needs)
         sweeps = RESCALED_SWEEPS * self.problem.shape.latent
         completed, seed = yield from complete_draws(
@@ -140,7 +139,7 @@ class Sampler:
     def _warm_up(self) -> Procedure[None]:
         schedule, informed = self.schedule, self.start.informed
         trial_rank = self.rules.max_rank if informed else FIRST_RANK
-        self.setup = self._set_up(self._choose(self._needs(self.start.cloud), trial_rank, schedule.tolerance))
+        self.setup = self._set_up(self._choose(self._needs(self.start.cloud), trial_rank))
         done, clouds = 0, []
         for share in (1.0,) if informed else WARMUP_ROUNDS:
             if not (iterations := round(share * schedule.warmup) - done):
@@ -168,7 +167,9 @@ class Sampler:
                     self.trace, thin = jax.tree.map(lambda values: values[:, 1::2], self.trace), 2 * thin
                 cloud = cloud_of(self.trace)
                 accuracy = self._measure(self.setup.plan, self._needs(cloud))
-                failed = accuracy.worst() > SLACK * schedule.tolerance and self.restarts < MAX_RESTARTS
+                failed = (
+                    accuracy.worst() > SLACK * schedule.tolerance.at(self.setup.plan) and self.restarts < MAX_RESTARTS
+                )
                 if failed and self._revise(join([cloud, self.start.cloud]) if self.start.informed else cloud, False):
                     break
                 if not schedule.extends or self._is_adequate():
@@ -192,13 +193,13 @@ class Sampler:
 
     def _revise(self, cloud: Cloud, economise: bool) -> bool:
         """Move to a plan that suits the cloud better, if there is one."""
-        current, needs, tolerance = self.setup.plan, self._needs(cloud), self.schedule.tolerance
+        current, needs, tolerance = self.setup.plan, self._needs(cloud), self.schedule.tolerance.at(self.setup.plan)
         error = self._measure(current, needs).worst()
         economise = economise and current.rank > FIRST_RANK
         if error <= 1.5 * tolerance and not (economise or self.problem.follows_basis):
             return False
         trial_rank = self.rules.max_rank if self.start.informed else max(RANK_GROWTH * current.rank, FIRST_RANK)
-        plan = self._choose(needs, trial_rank, tolerance)
+        plan = self._choose(needs, trial_rank)
         if error <= 1.5 * tolerance:
             better = planning.seconds(plan, self.problem.shape) < WORTH_SWITCHING * self.setup.seconds
         else:
@@ -211,7 +212,8 @@ class Sampler:
         selectable = np.array(self.rules.selection.group) != ALWAYS
         return planning.needs_of(cloud, self.membership, selectable, self.start.typical_r)
 
-    def _choose(self, needs: Needs, trial_rank: int, tolerance: float) -> Plan:
+    def _choose(self, needs: Needs, trial_rank: int) -> Plan:
+        tolerance = self.schedule.tolerance
         solver, shape, max_rank = self.rules.solver, self.problem.shape, self.rules.max_rank
         return self.bench.journal.step(
             "plan", lambda: planning.choose_plan(solver, shape, self.samples, needs, tolerance, max_rank, trial_rank)

@@ -6,6 +6,7 @@ import numpy as np
 
 from fbkmr_jax.posterior.convergence import ess, extreme, r_hat, summarise_inclusion
 from fbkmr_jax.sampling.chain import Trace
+from fbkmr_jax.solvers.planning import Tolerance
 
 TARGET_R_HAT = 1.02
 TARGET_ESS = 400
@@ -22,7 +23,7 @@ class Schedule(NamedTuple):
     draws: int
     thin: int
     extends: bool  # runs on until the draws are adequate
-    tolerance: float  # the compression error to aim for
+    tolerance: Tolerance
 
 
 class Lengths(NamedTuple):
@@ -47,11 +48,13 @@ def default_schedule(stage: str, exposures: int, latent: bool) -> Schedule:
     breadth = -(-exposures // 8)  # every exposure must be visited often
     if stage == "final":
         warmup, thin = (400, 2) if latent else (1000, 5)
-        return Schedule(4, warmup * min(breadth, 4), 500, thin * breadth, True, 0.25)
+        return Schedule(4, warmup * min(breadth, 4), 500, thin * breadth, True, Tolerance(0.01, 0.25))
     if stage == "subset":
-        return Schedule(1, 1000, 250, 4 * breadth, False, 0.5)
+        return Schedule(1, 1000, 400, (3 if latent else 6) * breadth, False, Tolerance(0.25, 0.25))
     warmup, thin = (100, 1) if latent else (100, 3)
-    return Schedule(1, warmup * breadth * (5 if stage == "pilot" else 1), 100, thin * breadth, False, 2.0)
+    return Schedule(
+        1, warmup * breadth * (5 if stage == "pilot" else 1), 100, thin * breadth, False, Tolerance(2.0, 2.0)
+    )
 
 
 def is_adequate(trace: Trace, membership: np.ndarray) -> bool:
