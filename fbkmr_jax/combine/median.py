@@ -1,6 +1,6 @@
 """The median posterior: the geometric median of the subsets' empirical measures, under the energy kernel."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -125,9 +125,12 @@ def weiszfeld(gram: jax.Array) -> tuple[jax.Array, jax.Array]:
 def _checked(draws: Sequence[Any]) -> list[np.ndarray]:
     usage = "median_posterior takes a list of (draws, dimensions) arrays of numbers, one a subset"
     try:
-        atoms = [np.column_stack([np.asarray(subset, float)]) for subset in draws]
+        atoms = [np.asarray(subset, float) for subset in draws]
     except (TypeError, ValueError):
         raise DataError(f"{usage}.") from None
+    if isinstance(draws, Mapping) or any(subset.ndim == 0 for subset in atoms):
+        raise DataError(f"{usage}, not a dict or a list of single numbers.")
+    atoms = [subset[:, None] if subset.ndim == 1 else subset for subset in atoms]
     if not atoms:
         raise DataError(f"{usage}, and the list is empty.")
     for k, subset in enumerate(atoms):

@@ -47,9 +47,10 @@ def metropolis_step(target: Target, state: ChainState, adapting: Any) -> ChainSt
     move = pick(noise.choose, jnp.array([move.frequency(state.tuning, model) for move in moves]))
     proposal, log_ratio = jax.lax.switch(move, [m.propose for m in moves], noise, state.position, state.tuning, model)
     value = log_likelihood(target, model.scales(proposal))
-    log_ratio += value - state.log_likelihood + model.log_prior(proposal) - model.log_prior(state.position)
+    prior = model.log_prior(proposal)  # infinite where a parameter underflows to a Gamma's pole at zero
+    log_ratio += value - state.log_likelihood + prior - model.log_prior(state.position)
     failed = ~jnp.isfinite(value)
-    acceptance = jnp.where(failed | jnp.isnan(log_ratio), 0, jnp.exp(jnp.minimum(log_ratio, 0)))
+    acceptance = jnp.where(failed | ~jnp.isfinite(prior) | jnp.isnan(log_ratio), 0, jnp.exp(jnp.minimum(log_ratio, 0)))
     accepted = noise.accept < acceptance
     position, value = _select(accepted, (proposal, value), (state.position, state.log_likelihood))
     tuning = _select(adapting, adapt(state.tuning, model, position, move == 0, acceptance), state.tuning)
