@@ -1,0 +1,119 @@
+"""The commands and their flags. Nothing heavy is imported until one runs, so that `--help` is quick."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from fbkmr_jax.cli.terminal import plain_terminal
+from fbkmr_jax.version import __version__
+
+PATH = click.Path(path_type=Path, readable=False)  # the library's messages about paths name the remedy
+FOLDER_HELP = "The folder for fit.nc, report.html and the CSV files."
+
+
+def _choice(flag: str, choices: str, text: str) -> Callable[[Any], Any]:
+    """A flag whose default is its first choice."""
+    values = choices.split()
+    return click.option(flag, type=click.Choice(values), default=values[0], help=text)
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True, "max_content_width": 110})
+@click.version_option(__version__, prog_name="fbkmr")
+def main() -> None:
+    """Fast Bayesian kernel machine regression. Start with `fbkmr demo`."""
+
+
+@main.command(short_help="Fit a model to a data file, and write its tables and report.")
+@click.argument("file", type=PATH)
+@click.option("--outcome", required=True, metavar="NAME", help="The outcome's column.")
+@click.option("--exposures", required=True, multiple=True, metavar="NAMES", help="The exposures' columns.")
+@click.option(
+    "--covariates", multiple=True, metavar="NAMES|FORMULA", help="Columns, or a formula: 'age + I(age**2) + C(race)'."
+)
+@click.option("--out", type=PATH, default="fbkmr-out", metavar="DIR", help=FOLDER_HELP)
+@_choice("--family", "gaussian binomial", "binomial is a probit model.")
+@click.option("--event", metavar="VALUE", help="The value that counts as the event, unless 1, true or yes.")
+@click.option(
+    "--selection",
+    is_flag=False,
+    flag_value="true",
+    multiple=True,
+    metavar="[auto|true|false|NAMES]",
+    help="Select among all exposures, none, or those named. auto, the default, is true unless the kernel is isotropic.",
+)
+@click.option("--no-selection", is_flag=True, help="Keep every exposure in the model.")
+@click.option(
+    "--groups", multiple=True, metavar="LABEL=NAMES", help="Groups of exposures: 'traffic=pm25,ec;metals=pb,cd'."
+)
+@click.option("--subject", metavar="NAME", help="The column that identifies a subject, for a random intercept.")
+@_choice("--kernel", "ard isotropic", "An r for each exposure, or one for all.")
+@click.option(
+    "--log", is_flag=False, flag_value="true", multiple=True, metavar="[NAMES]", help="Log these exposures; bare, all."
+)
+@click.option("--standardize/--no-standardize", default=True, help="Scale each exposure to sd 1 for the kernel.")
+@click.option("--intercept/--no-intercept", default=True, help="Whether the model has an intercept.")
+@_choice("--missing", "error drop", "What to do about rows with gaps.")
+@click.option(
+    "--priors",
+    multiple=True,
+    metavar="NAME=PRIOR",
+    help="Such as 'lambda=Gamma(mean=10,sd=10);r=InverseUniform(0,100);inclusion=Beta(1,4)'. The other names are "
+    "lambda_subject, precision, isotropic and beta_sd (a number).",
+)
+@click.option("--subsets", default="auto", metavar="auto|COUNT|NAME", help="Random subsets, or a column of labels.")
+@_choice("--combine", "pooled median mixture", "pooled is the full-data posterior of the sound subsets.")
+@click.option("--robust/--no-robust", default=True, help="Whether pooling leaves out subsets far from the median.")
+@_choice("--solver", "auto dense compressed low_rank", "auto takes the fastest that is accurate.")
+@click.option("--max-rank", type=int, help="The most anchors that compression may use.")
+@click.option("--warmup", type=int, help="Iterations before the first kept draw. Default: chosen for each stage.")
+@click.option("--draws", type=int, help="Kept draws a chain. Default: run on until the chains converge.")
+@click.option("--thin", type=int, help="Iterations a kept draw. Default: chosen for each stage.")
+@click.option("--chains", type=int, help="Default: 4 for an unsplit or pooled posterior, and 1 for each subset.")
+@click.option("--seed", type=int, default=0, help="The same seed gives the same draws.")
+@click.option("--progress/--no-progress", default=True, help="Show progress on standard error.")
+@click.option("--checkpoint", type=PATH, metavar="DIR", help="Save work as it is done. The same command resumes.")
+@click.option("--executor", "--scheduler", metavar="ADDRESS", help="A Dask scheduler, as tcp://HOST:PORT.")
+@_choice("--device", "auto cpu gpu tpu", "Where the chains run.")
+@_choice("--precision", "auto float64 float32", "auto is float32 on accelerators.")
+@click.option("--table", "--sheet", metavar="NAME", help="The sheet of a workbook, or the data frame of an R file.")
+@click.option("--encoding", metavar="NAME", help="The file's encoding, such as cp1251, if it cannot be detected.")
+@click.option("--delimiter", metavar="CHARACTER|tab", help="What separates the columns, if it cannot be detected.")
+@click.option("--decimal", metavar=".|,", help="The decimal mark, if it cannot be detected.")
+def fit(file: Path, out: Path, **flags: Any) -> None:
+    """Fit a model to FILE: CSV, TSV, Excel, Parquet, Feather, SAS, Stata, SPSS, rds or RData.
+
+    \b
+      fbkmr fit births.csv --outcome weight --exposures pm25,ec,ozone --covariates age,race --out out
+
+    NAMES are separated by commas; put "double quotes" around one that holds a comma. Tables go to standard output,
+    progress and warnings to standard error. Bad input exits with 2. In DIR, fit.nc and residuals.csv hold
+    individual-level values.
+    """
+    with plain_terminal():
+        from fbkmr_jax.cli import running
+
+        running.fit_file(file, out, flags)
+
+
+@main.command(short_help="Fit simulated data with a known answer.")
+@click.option("--out", type=PATH, default="fbkmr-demo", metavar="DIR", help=FOLDER_HELP)
+def demo(out: Path) -> None:
+    """Fit simulated data in which z1 and z2 affect the outcome, and z3 and z4 do not."""
+    with plain_terminal():
+        from fbkmr_jax.cli import running
+
+        running.demo(out)
+
+
+@main.command(short_help="Write the report of a saved fit.")
+@click.argument("file", type=PATH)
+@click.option("--out", type=PATH, help="An .html file, or a folder. Default: report.html beside FILE.")
+@click.option("--tables", is_flag=True, help="Also write the CSV files, beside the report.")
+def report(file: Path, out: Path | None, tables: bool) -> None:
+    """Write the report of a saved fit, such as out/fit.nc. The original data is not needed."""
+    with plain_terminal():
+        from fbkmr_jax.cli import running
+
+        running.report(file, out, tables)

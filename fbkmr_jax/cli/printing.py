@@ -1,0 +1,36 @@
+"""A fit's main tables, as text for the terminal."""
+
+import textwrap
+
+from fbkmr_jax.plots import formatting, wording
+from fbkmr_jax.plots.digest import Digest
+
+WIDTH = 100
+PRINTED_QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
+
+
+def results_text(digest: Digest) -> str:
+    """What was fitted, whether to trust it, the PIPs, the main effects and the parameters."""
+    contents = digest.contents
+    blocks = ["\n".join(textwrap.fill(line, WIDTH) for line in wording.overview(contents))]
+
+    def add(title: str, table: formatting.Grid) -> None:
+        blocks.append(f"{textwrap.fill(title, WIDTH)}\n{table.as_text()}")
+
+    add("Posterior inclusion probabilities", formatting.pips(digest.table("pips")))
+    for scale in (None, "risk_difference") if contents.binary else (None,):
+        effect = wording.effect_name(contents, scale)
+        overall, single = digest.table("overall_effect", scale), digest.table("single_exposure_effects", scale)
+        add(
+            f"{effect}: all exposures at a percentile, against all at their medians",
+            formatting.overall_effect(overall[overall["quantile"].isin(PRINTED_QUANTILES)]),
+        )
+        add(
+            f"{effect}: one exposure from its 25th to its 75th percentile, the others at their medians",
+            formatting.exposure_effects(single[single["others"] == 0.5].drop(columns="others")),
+        )
+    add("Parameters", formatting.summary(digest.table("summary")))
+    blocks.append(textwrap.fill(wording.intervals(contents), WIDTH))
+    if left_out := digest.pairs_note:
+        blocks.append(textwrap.fill(f"bivariate_response.csv: {left_out}", WIDTH))
+    return "\n\n".join(blocks)

@@ -1,0 +1,122 @@
+"""What each command does."""
+
+import shlex
+import sys
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from fbkmr_jax import api
+from fbkmr_jax.cli import syntax
+from fbkmr_jax.cli.cluster import connected
+from fbkmr_jax.cli.folder import FIT, REPORT, attempt, reserved, save_fit, write_tables
+from fbkmr_jax.cli.printing import results_text
+from fbkmr_jax.cli.priors import read_priors
+from fbkmr_jax.cli.terminal import FAILED, say, show
+from fbkmr_jax.data.frames import column_names
+from fbkmr_jax.data.reading import read_table
+from fbkmr_jax.data.simulation import simulate
+from fbkmr_jax.errors import DataError, FitWarning
+from fbkmr_jax.fitted import Fit, load
+from fbkmr_jax.plots.digest import Digest
+
+DEMO_ROWS = 500
+
+
+def fit_file(file: Path, out: Path, flags: dict[str, Any]) -> None:
+    """`fbkmr fit`. `flags` holds the options of `fit` and of `read_table`, as typed."""
+    reading = {name: flags.pop(name) for name in ("table", "encoding", "delimiter", "decimal")}
+    flags["priors"] = read_priors(flags["priors"])
+
+    def sample() -> Fit:
+        data = read_table(file, **reading)
+        columns = column_names(data)
+        flags.update(
+            exposures=syntax.names(flags["exposures"], columns),
+            covariates=syntax.covariates(flags["covariates"], columns),
+            selection=syntax.selection(flags["selection"], flags.pop("no_selection"), columns),
+            groups=syntax.groups(flags["groups"], columns),
+            log=bool(flags["log"]) and syntax.switch_or_names("--log", flags["log"], columns),
+            subsets=syntax.subsets(flags["subsets"]),
+        )
+        try:
+            with connected(flags.pop("executor")) as executor:
+                return api.fit(data, executor=executor, **flags)
+        except KeyboardInterrupt:
+            if checkpoint := flags["checkpoint"]:
+                raise KeyboardInterrupt(f"Stopped. Run the same command again to resume from {checkpoint}.") from None
+            raise KeyboardInterrupt("Stopped. With --checkpoint DIR, the same command resumes a stopped run.") from None
+
+    _fit_into(out, sample, source=file, progress=flags["progress"])
+
+
+def demo(out: Path) -> None:
+    """`fbkmr demo`."""
+
+    def sample() -> Fit:
+        say(
+            f"Simulated {DEMO_ROWS} people. The exposures z1 and z2 raise the outcome y together; z3 and z4 do nothing."
+        )
+        try:
+            return api.fit(simulate(DEMO_ROWS), "y", ["z1", "z2", "z3", "z4"], ["x"])
+        except KeyboardInterrupt:
+            raise KeyboardInterrupt("Stopped.") from None
+
+    _fit_into(out, sample, source=None, progress=True)
+
+
+def report(file: Path, out: Path | None, tables: bool) -> None:
+    """`fbkmr report`."""
+    file = file / FIT if file.is_dir() else file
+    digest = Digest(load(file))
+    if out is not None and out.suffix.lower() in (".html", ".htm") and not out.is_dir():
+        page = out
+    else:
+        page = (out or file.parent) / REPORT
+    # The report and tables beside a fit.nc are taken to be that fit's.
+    neighbour = page.with_name(FIT)
+    if neighbour.is_file() and not neighbour.samefile(file) and (tables or page.name == REPORT):
+        raise DataError(f"{page.parent} holds the results of another fit, {neighbour}. Choose another --out.")
+    with reserved(page.parent):
+        complete = not tables or write_tables(digest, page.parent)
+        _write_report(digest, page)
+    say(f"Wrote {page}{' and the tables beside it' * tables}.")
+    if not complete:
+        sys.exit(FAILED)
+
+
+def _fit_into(out: Path, sample: Callable[[], Fit], source: Path | None, progress: bool) -> None:
+    # A fit's warnings are part of its result, whatever PYTHONWARNINGS says.
+    warnings.simplefilter("always", FitWarning)
+    with reserved(out, source):
+        fit = sample()
+        digest = Digest(fit)
+        try:
+            folder = save_fit(fit, out)
+        except DataError:
+            show(results_text(digest))
+            raise
+    again = f"fbkmr report {shlex.quote(str(folder / FIT))} --tables"
+    try:
+        if progress:
+            say(f"Saved {folder / FIT}. Writing the tables and the report.")
+        done = [
+            write_tables(digest, folder),
+            attempt("print the tables", lambda: show(results_text(digest))),
+            attempt(f"write {folder / REPORT}", lambda: _write_report(digest, folder / REPORT)),
+        ]
+    except KeyboardInterrupt:
+        raise KeyboardInterrupt(f"Stopped. The fit is saved. For its tables and report, run: {again}") from None
+    if not all(done):
+        say(f"The fit itself is saved. To try the rest again, run: {again}")
+    else:
+        say(f"Wrote the fit, its tables and {folder / REPORT}.")
+    if not all(done) or folder != out:
+        sys.exit(FAILED)
+
+
+def _write_report(digest: Digest, path: Path) -> None:
+    from fbkmr_jax.plots.report import write_report  # matplotlib is slow to import, and bad input need not wait
+
+    write_report(digest, path)

@@ -1,0 +1,73 @@
+"""Reading the flags that hold lists, groups and formulas. Nothing that a user types is evaluated here."""
+
+import csv
+import re
+from collections.abc import Sequence
+
+from fbkmr_jax.data.names import fold, quote
+from fbkmr_jax.errors import DataError
+
+_SWITCH_WORDS = {"true": True, "all": True, "false": False, "none": False}
+
+
+def names(texts: Sequence[str], columns: Sequence[str]) -> list[str]:
+    """The names in each use of a flag, split at commas. A text that is itself a column's name is left whole."""
+    known = set(map(fold, columns))
+    found = [name for text in texts for name in ([text] if fold(text) in known else _split(text))]
+    return [name.strip() for name in found if name.strip()]
+
+
+def switch_or_names(flag: str, texts: Sequence[str], columns: Sequence[str]) -> bool | list[str]:
+    """True, False, or some exposures. A column called "all" or "none" is taken as the column."""
+    words = [fold(text) for text in texts]
+    if len(words) == 1 and words[0] in _SWITCH_WORDS and (words[0] == "true" or words[0] not in map(fold, columns)):
+        return _SWITCH_WORDS[words[0]]
+    if not (listed := names(texts, columns)):
+        raise DataError(f"{flag} is empty. Name some exposures, or give it bare for all of them.")
+    return listed
+
+
+def selection(texts: Sequence[str], turned_off: bool, columns: Sequence[str]) -> bool | str | list[str]:
+    """The `selection` option, from --selection and --no-selection."""
+    if turned_off and texts:
+        raise DataError("--selection and --no-selection contradict each other. Leave one out.")
+    if turned_off:
+        return False
+    return "auto" if list(texts) in ([], ["auto"]) else switch_or_names("--selection", texts, columns)
+
+
+def covariates(texts: Sequence[str], columns: Sequence[str]) -> list[str] | str:
+    """Names, unless there is one text with operators or calls in it, and no comma outside its brackets."""
+    listed = names(texts, columns)
+    if len(texts) != 1 or set(map(fold, listed)) <= set(map(fold, columns)):
+        return listed
+    outside, removed = texts[0], 1
+    while removed:
+        outside, removed = re.subn(r"`[^`]*`|\([^()]*\)|\[[^\[\]]*\]|\{[^{}]*\}", "", outside)
+    # An unclosed bracket is a broken formula, and is best described as one.
+    is_list = "," in outside and "(" not in outside
+    return texts[0] if re.search(r"[-+*:~(`{|/]", texts[0]) and not is_list else listed
+
+
+def groups(texts: Sequence[str], columns: Sequence[str]) -> dict[str, list[str]] | None:
+    """`traffic=pm25,ec;metals=pb,cd`, in one use of the flag or in several."""
+    found: dict[str, list[str]] = {}
+    for part in (part for text in texts for part in re.findall(r'(?:"[^"]*"|[^;])+', text) if part.strip()):
+        written = re.fullmatch(r"([^=]+)=(.*)", part, re.S) or re.fullmatch(r"([^:]+):(.*)", part, re.S)
+        if not written or not (label := written[1].strip()):
+            raise DataError(f"Cannot read the group {quote(part)}. Write --groups 'traffic=pm25,ec;metals=pb,cd'.")
+        if label in found:
+            raise DataError(f"--groups has the label {quote(label)} twice. List all of a group's exposures at once.")
+        found[label] = names([written[2]], columns)
+    if texts and not found:
+        raise DataError("--groups is empty. Write --groups 'traffic=pm25,ec;metals=pb,cd', or leave it out.")
+    return found or None
+
+
+def subsets(text: str) -> int | str:
+    """A count, or else "auto" or a column's name."""
+    return int(text) if re.fullmatch(r"\s*[+-]?[0-9]{1,18}\s*", text) else text
+
+
+def _split(text: str) -> list[str]:
+    return next(csv.reader([re.sub(r"[\r\n]+", " ", text)], skipinitialspace=True), [])

@@ -1,0 +1,87 @@
+"""A fit's standard tables, each computed once and shared by the CSV files, the terminal and the report."""
+
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+
+from fbkmr_jax.results import prediction
+from fbkmr_jax.results.contents import Contents
+from fbkmr_jax.results.tables import Tables
+
+RISK_SCALES = ("risk_difference", "risk_ratio")
+RISK_TABLES = tuple(
+    f"{name}_{scale}" for name in ("overall_effect", "single_exposure_effects") for scale in RISK_SCALES
+)
+TABLES = (
+    "pips",
+    "summary",
+    "overall_effect",
+    "single_exposure_effects",
+    "interaction_effects",
+    *RISK_TABLES,
+    "univariate_response",
+    "bivariate_response",
+    "subsets",
+    "residuals",
+)
+LEADING_EXPOSURES = 4
+SAMPLED_ROWS = 3000
+
+
+class Digest:
+    """The tables with their default arguments. The bivariate response is that of `leading_pairs`."""
+
+    def __init__(self, tables: Tables) -> None:
+        self.tables, self.contents = tables, tables.contents
+        self.diagnostics = tables.contents.record.diagnostics
+        self.pairs, self.pairs_note = leading_pairs(self.contents)
+        self._computed: dict[str, pd.DataFrame] = {}
+
+    @property
+    def names(self) -> list[str]:
+        """Those of TABLES that this fit has."""
+        absent = [*RISK_TABLES * (not self.contents.binary), *["bivariate_response"] * (not self.pairs)]
+        return [name for name in TABLES if name not in absent]
+
+    def table(self, name: str, scale: str | None = None) -> pd.DataFrame:
+        """One of TABLES. A risk scale may be given apart from the name."""
+        name = f"{name}_{scale}" if scale else name
+        if name not in self._computed:
+            self._computed[name] = self._compute(name)
+        return self._computed[name]
+
+    def residual_sample(self) -> pd.DataFrame:
+        """The residuals of `sampled_rows`, without computing the rest."""
+        positions = sampled_rows(self.contents, SAMPLED_ROWS)
+        if "residuals" in self._computed:
+            return self._computed["residuals"].iloc[positions]
+        return prediction.residuals(self.contents, positions)
+
+    def _compute(self, name: str) -> pd.DataFrame:
+        if name == "bivariate_response":
+            return self.tables.bivariate_response(self.pairs)
+        for scale in RISK_SCALES:
+            if name.endswith(scale):
+                return getattr(self.tables, name.removesuffix(f"_{scale}"))(scale=scale)
+        return getattr(self.tables, name)()
+
+
+def leading_exposures(contents: Contents, count: int) -> list[int]:
+    """The positions of the exposures with the highest PIPs, in the fit's order. The larger r breaks a tie."""
+    order = np.lexsort((-np.median(contents.record.draws.r, (0, 1)), -contents.record.inclusion.pip))
+    return sorted(order[:count].tolist())
+
+
+def leading_pairs(contents: Contents) -> tuple[list[tuple[str, str]], str]:
+    """The pairs among the few leading exposures, and a note that says so if any pair is left out."""
+    names = contents.coding.exposures
+    chosen = [names[j] for j in leading_exposures(contents, LEADING_EXPOSURES)]
+    note = f"Pairs among the {len(chosen)} of {len(names)} exposures with the highest PIPs."
+    return list(combinations(chosen, 2)), note * (len(chosen) < len(names))
+
+
+def sampled_rows(contents: Contents, count: int) -> np.ndarray:
+    """The positions of at most `count` rows, at random but the same each time."""
+    total = len(contents.rows.outcome)
+    return np.sort(np.random.default_rng(0).choice(total, min(count, total), replace=False))

@@ -1,0 +1,133 @@
+"""Tables as text cells, rounded to the digits that their uncertainty supports."""
+
+import math
+import statistics
+import unicodedata
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import pandas as pd
+
+from fbkmr_jax.plots.wording import percentile
+
+ESTIMATE_HEADS = ["estimate", "sd", "95% interval"]
+ABSENT = "-"
+
+
+class Grid(NamedTuple):
+    """A table ready to show. The first `names` columns are words, and the rest numbers."""
+
+    heads: list[str]
+    rows: list[list[str]]
+    names: int = 1
+
+    def as_text(self) -> str:
+        """Aligned columns, for a terminal."""
+        lines = [self.heads, *([" ".join(cell.split()) for cell in row] for row in self.rows)]
+        widths = [max(map(_width, column)) for column in zip(*lines, strict=True)]
+
+        def padded(position: int, cell: str) -> str:
+            gap = " " * (widths[position] - _width(cell))
+            return cell + gap if position < self.names else gap + cell
+
+        return "\n".join("  " + "  ".join(padded(*cell) for cell in enumerate(line)).rstrip() for line in lines)
+
+
+def fixed(value: float, decimals: int) -> str:
+    """A number with this many decimals, and no minus sign on a zero."""
+    return ABSENT if math.isnan(value) else f"{value:z,.{decimals}f}"
+
+
+def significant(value: float, digits: int = 3) -> str:
+    """A number to a few significant digits, with an exponent only if it is tiny or vast."""
+    if math.isnan(value):
+        return ABSENT
+    return fixed(value, 0) if 10**digits - 0.5 <= abs(value) < 1e9 else f"{value:z.{digits}g}"
+
+
+def pips(table: pd.DataFrame) -> Grid:
+    """`Fit.pips`."""
+    heads = {
+        "pip": "PIP",
+        "group_pip": "group PIP",
+        "conditional_pip": "conditional PIP",
+        "mcse": "MC error",
+        "prior": "prior",
+        "subset_sd": "sd over subsets",
+    }
+    words, numbers = ["group"] * ("group" in table), [name for name in heads if name in table]
+    rows = [
+        [str(name), *(row[word] for word in words), *(fixed(row[number], 3) for number in numbers)]
+        for name, row in table.iterrows()
+    ]
+    return Grid(["exposure", *words, *(heads[number] for number in numbers)], rows, 1 + len(words))
+
+
+def summary(table: pd.DataFrame) -> Grid:
+    """`Fit.summary`. Each parameter has its own units, and so its own rounding."""
+    rows = [
+        [str(name), *_estimate(row, [row["sd"]]), fixed(row["ess_bulk"], 0), fixed(row["r_hat"], 3)]
+        for name, row in table.iterrows()
+    ]
+    return Grid(["parameter", *ESTIMATE_HEADS, "ESS", "R-hat"], rows)
+
+
+def overall_effect(table: pd.DataFrame) -> Grid:
+    """`Fit.overall_effect`."""
+    rows = [[percentile(row["quantile"]), *_estimate(row, table["sd"])] for _, row in table.iterrows()]
+    return Grid(["percentile", *ESTIMATE_HEADS], rows)
+
+
+def concentrations(table: pd.DataFrame, quantiles: Iterable[float]) -> Grid:
+    """The exposures' values behind some quantiles of `Fit.overall_effect`."""
+    values = table.set_index("quantile").loc[list(quantiles)].filter(regex=r"^value\[")
+    rows = [[str(name)[len("value[") : -1], *map(significant, column)] for name, column in values.items()]
+    return Grid(["exposure", *map(percentile, values.index)], rows)
+
+
+def exposure_effects(table: pd.DataFrame) -> Grid:
+    """`Fit.single_exposure_effects` or `Fit.interaction_effects`."""
+    others = ["others at"] * ("others" in table)
+    rows = [
+        [
+            row["exposure"],
+            *(percentile(row["others"]) for _ in others),
+            *_estimate(row, table["sd"]),
+            significant(row["from_value"]),
+            significant(row["to_value"]),
+        ]
+        for _, row in table.iterrows()
+    ]
+    return Grid(["exposure", *others, *ESTIMATE_HEADS, "from", "to"], rows, 1 + len(others))
+
+
+def subsets(table: pd.DataFrame) -> Grid:
+    """`Fit.subsets`."""
+    rows = [
+        [
+            f"{label}{' (dropped)' * bool(row['dropped'])}",
+            fixed(row["rows"], 0),
+            significant(row["weight"]),
+            significant(row["distance"]),
+            fixed(row["ess_bulk"], 0),
+            fixed(row["r_hat"], 3),
+        ]
+        for label, row in table.iterrows()
+    ]
+    return Grid(["subset", "rows", "weight", "distance", "ESS", "R-hat"], rows)
+
+
+def _estimate(row: pd.Series, sds: Iterable[float]) -> list[str]:
+    """The estimate, sd and interval, to the place of the second digit of the median of these sds."""
+    usable = [sd for sd in sds if 0 < sd < math.inf]
+    decimals = max(0, 1 - math.floor(math.log10(statistics.median(usable)))) if usable else None
+    estimate, spread, lower, upper = (
+        significant(value) if decimals is None or decimals > 6 or abs(value) >= 1e9 else fixed(value, decimals)
+        for value in (row["estimate"], row["sd"], row["lower"], row["upper"])
+    )
+    return [estimate, spread, ABSENT if lower == ABSENT else f"{lower} to {upper}"]
+
+
+def _width(text: str) -> int:
+    wide = sum(unicodedata.east_asian_width(character) in "WF" for character in text)
+    return len(text) + wide - sum(bool(unicodedata.combining(character)) for character in text)

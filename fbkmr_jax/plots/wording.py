@@ -1,0 +1,92 @@
+"""The sentences that describe a fit, shared by the terminal, the notebook, the figures and the report."""
+
+from fbkmr_jax.data.names import counted
+from fbkmr_jax.results.contents import Contents
+
+_INTERVALS = {
+    "unsplit": "Intervals are 95% credible intervals of the posterior given all the fitted rows.",
+    "pooled": (
+        "Intervals are 95% credible intervals of the pooled posterior: the full-data posterior of every subset "
+        "that was kept."
+    ),
+    "median": (
+        "Intervals are 95% intervals of the median of the subsets' posteriors, rescaled to the width that the full "
+        "data would give. They are sound only where each subset is large enough to see the signal; otherwise effects "
+        "are pulled toward zero. The PIPs, r and lambda carry one subset's evidence, not the full data's."
+    ),
+    "mixture": (
+        "Intervals are 95% intervals of a weighted mixture of the subsets' posteriors. They have one subset's width, "
+        "roughly {factor:.1f} times that of the full data (the square root of the number of subsets), and so are "
+        "conservative. The PIPs, r and lambda carry one subset's evidence, not the full data's."
+    ),
+}
+
+
+def title(contents: Contents) -> str:
+    """What was fitted, in a line."""
+    coding = contents.coding
+    return (
+        f"BKMR fit of {coding.outcome}: {counted(len(contents.rows.outcome), 'row')}, "
+        f"{counted(len(coding.exposures), 'exposure')}, {counted(len(coding.covariates), 'covariate column')}"
+    )
+
+
+def event(contents: Contents) -> str:
+    """Which value of a binary outcome is the event, and how common it is. Empty for a continuous outcome."""
+    if not contents.binary:
+        return ""
+    coding, outcome = contents.coding, contents.rows.outcome
+    return (
+        f"Probit model. The event is {coding.outcome} = {coding.event}, "
+        f"in {counted(int(outcome.sum()), 'row')} ({outcome.mean():.1%})."
+    )
+
+
+def computation(contents: Contents) -> str:
+    """How the posterior was computed."""
+    found = contents.record.diagnostics
+    split = "Unsplit" if found["subsets"] == 1 else f"{found['subsets']:,} subsets, {found['combine']}"
+    return f"{split}; {found['solver']} solver; {counted(found['draws'], 'draw')}; seed {found['seed']}."
+
+
+def verdict(contents: Contents) -> str:
+    """Whether the fit can be trusted, in a few words."""
+    found = contents.record.diagnostics
+    if not found["converged"]:
+        return "Do not rely on this fit yet: the chains have not converged"
+    if found["warnings"]:
+        return f"The chains converged, but read the {counted(len(found['warnings']), 'warning')} first"
+    return "The chains converged, with no warnings"
+
+
+def overview(contents: Contents) -> list[str]:
+    """The lines that head every summary of a fit."""
+    found = contents.record.diagnostics
+    evidence = f"largest R-hat {found['max_r_hat']:.3f}, smallest ESS {found['min_ess_bulk']:,.0f}"
+    lines = [title(contents), event(contents), computation(contents), f"{verdict(contents)} ({evidence})."]
+    return [line for line in lines if line]
+
+
+def intervals(contents: Contents) -> str:
+    """What the intervals mean, which depends on how subsets were combined."""
+    found = contents.record.diagnostics
+    return _INTERVALS[found["combine"]].format(factor=found["subsets"] ** 0.5)
+
+
+def effect_name(contents: Contents, scale: str | None, outcome: str | None = None, interaction: bool = False) -> str:
+    """What an effect measures, such as "Difference in sbp". `outcome` is the outcome's display name."""
+    outcome = contents.coding.outcome if outcome is None else outcome
+    if not contents.binary:
+        return f"Difference in the effect on {outcome}" if interaction else f"Difference in {outcome}"
+    plain, of_effects = {
+        "risk_difference": ("Risk difference", "Difference in risk differences"),
+        "risk_ratio": ("Risk ratio", "Ratio of risk ratios"),
+    }.get(scale or "", ("Probit difference", "Difference in probit effects"))
+    return f"{of_effects if interaction else plain} for {outcome} = {contents.coding.event}"
+
+
+def percentile(quantile: float) -> str:
+    """0.25 as "25th"."""
+    number = f"{100 * quantile:.4g}"
+    regular = "." in number or number[-2:] in ("11", "12", "13")
+    return number + ("th" if regular else {"1": "st", "2": "nd", "3": "rd"}.get(number[-1], "th"))
