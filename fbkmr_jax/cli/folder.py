@@ -86,5 +86,5 @@ def _table(digest: Digest, name: str) -> pd.DataFrame:
         return diagnostics_table(digest.diagnostics)
     table = digest.table(name)
     if name == "residuals":  # the row labels are what joins them to the data
-        return table.rename_axis([level or "index" for level in table.index.names])
+        return table.rename_axis("index")
     return table

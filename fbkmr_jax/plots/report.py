@@ -1,15 +1,183 @@
-"""The HTML report."""
+"""The HTML report: one page with its figures inside it."""
 
+import base64
+import io
 import os
-from html import escape
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
+
+import matplotlib as mpl
 
 from fbkmr_jax.files import atomic_path
-from fbkmr_jax.plots import wording
-from fbkmr_jax.plots.digest import Digest
+from fbkmr_jax.plots import checks, curves, facts, forests, formatting, heatmaps, wording
+from fbkmr_jax.plots.canvas import Figure
+from fbkmr_jax.plots.digest import RISK_SCALES, Digest, leading_exposures
+from fbkmr_jax.plots.formatting import Grid
+from fbkmr_jax.plots.naming import Labels, Names
+from fbkmr_jax.plots.pages import render
+
+LEVEL, QUARTILES = 0.95, (0.25, 0.75)  # the tables' defaults
+MOST_CURVES = 24
+PIXELS_AN_INCH = 104
 
 
-def write_report(digest: Digest, path: str | os.PathLike[str]) -> None:
-    """Write one self-contained page."""
-    lines = [*wording.overview(digest.contents), *digest.diagnostics["warnings"]]
-    with atomic_path(path) as temporary:
-        temporary.write_text("".join(f"<p>{escape(line)}</p>" for line in lines), encoding="utf-8")
+class Image(NamedTuple):
+    address: str  # a data URI
+    width: int
+    height: int
+    description: str
+
+
+class Block(NamedTuple):
+    """Figures and a table on one subject. Whatever could not be made is named in `failures`."""
+
+    title: str
+    images: list[Image]
+    grid: Grid | None
+    failures: list[str]
+
+
+def write_report(digest: Digest, path: str | os.PathLike[str], labels: Labels = None) -> None:
+    """Write one self-contained page. A figure or table that fails is replaced by a notice, with a warning."""
+    contents, builder = digest.contents, _Builder(digest, Names(digest.contents, labels))
+    with atomic_path(path) as temporary:  # entered first, so that a bad path is refused before any drawing
+        page = render(
+            "report.html",
+            title=wording.title(contents),
+            event=wording.event(contents),
+            computation=wording.computation(contents),
+            verdict=wording.verdict(contents),
+            intervals=wording.intervals(contents),
+            found=digest.diagnostics,
+            binary=contents.binary,
+            grouped=contents.record.group_labels is not None,
+            checks=facts.checks(contents),
+            model=facts.model(contents),
+            priors=facts.priors(contents),
+            run=facts.run(contents),
+            dropped=facts.dropped(contents),
+            curves_note=builder.curves_note,
+            pairs_note=digest.pairs_note,
+            **builder.blocks(),
+        )
+        temporary.write_text(page, encoding="utf-8", errors="backslashreplace")
+    for failure in builder.failures:
+        warnings.warn(f"The report is incomplete. {failure}", RuntimeWarning, stacklevel=3)
+
+
+class _Builder:
+    """Makes the report's blocks."""
+
+    def __init__(self, digest: Digest, names: Names) -> None:
+        self.digest, self.names = digest, names
+        self.failures: list[str] = []
+        exposures = digest.contents.coding.exposures
+        self.curved = [exposures[j] for j in leading_exposures(digest.contents, MOST_CURVES)]
+        note = f"These are the {MOST_CURVES} of {len(exposures)} exposures with the highest PIPs."
+        self.curves_note = note * (len(exposures) > MOST_CURVES)
+
+    def blocks(self) -> dict[str, Block | list[Block] | None]:
+        """The blocks, under the names that the template uses. None for one that this fit does not have."""
+        digest, names, table = self.digest, self.names, self.digest.table
+        scales = [*RISK_SCALES, None] if digest.contents.binary else [None]
+        several, split = bool(digest.pairs), digest.diagnostics["subsets"] > 1
+        return {
+            "pips": self._block(
+                "Posterior inclusion probabilities",
+                lambda: [forests.pips(names, table("pips"))],
+                lambda: formatting.pips(table("pips")),
+            ),
+            "overall": [self._overall(scale) for scale in scales],
+            "concentrations": self._block(
+                "The exposures at each percentile",
+                grid=lambda: formatting.concentrations(table("overall_effect"), (0.1, 0.25, 0.5, 0.75, 0.9)),
+            ),
+            "single": [self._single(scale) for scale in scales],
+            "interactions": self._interactions() if several else None,
+            "curves": self._block("Exposure-response curve", self._curves),
+            "surfaces": self._block("Joint response", self._surfaces) if several else None,
+            "correlations": self._block(
+                "Correlations of the exposures", lambda: [heatmaps.correlations(names, "spearman")]
+            )
+            if several
+            else None,
+            "trace": self._block("Traces of the chains", lambda: [checks.trace(names, None, None)]),
+            "residuals": self._block("Residuals", lambda: [checks.residuals(names, digest.residual_sample())]),
+            "subsets": self._block(
+                "Weights and distances of the subsets",
+                lambda: [checks.subsets(table("subsets"))],
+                lambda: formatting.subsets(table("subsets")),
+            )
+            if split
+            else None,
+            "parameters": self._block("Parameters", grid=lambda: formatting.summary(table("summary"))),
+        }
+
+    def _overall(self, scale: str | None) -> Block:
+        table = self.digest.table
+        return self._block(
+            f"{self.names.effect(scale)}, all exposures together",
+            lambda: [curves.overall_effect(self.names, table("overall_effect", scale), 0.5, None, LEVEL, scale)],
+            lambda: formatting.overall_effect(table("overall_effect", scale)),
+        )
+
+    def _single(self, scale: str | None) -> Block:
+        name, table = "single_exposure_effects", self.digest.table
+        return self._block(
+            f"{self.names.effect(scale)}, one exposure at a time",
+            lambda: [forests.single_exposure_effects(self.names, table(name, scale), QUARTILES, LEVEL, scale)],
+            lambda: formatting.exposure_effects(table(name, scale)),
+        )
+
+    def _interactions(self) -> Block:
+        name, table = "interaction_effects", self.digest.table
+        return self._block(
+            "Interactions",
+            lambda: [forests.interaction_effects(self.names, table(name), QUARTILES, QUARTILES, LEVEL, None)],
+            lambda: formatting.exposure_effects(table(name)),
+        )
+
+    # Curves and surfaces get an image each, on a common scale, so that they can reflow on a narrow screen.
+    def _curves(self) -> Iterator[Figure]:
+        table = self.digest.table("univariate_response")
+        table = table[table["exposure"].isin(self.curved)]
+        values = table[["estimate", "lower", "upper"]]
+        for _, curve in table.groupby("exposure", sort=False):
+            figure = curves.univariate_response(self.names, curve, None, "")
+            figure.axes[0].update_datalim([(0, values.min().min()), (0, values.max().max())], updatex=False)
+            figure.axes[0].autoscale_view()
+            yield figure
+
+    def _surfaces(self) -> Iterator[Figure]:
+        table = self.digest.table("bivariate_response")
+        for _, pair in table.groupby(["exposure1", "exposure2"], sort=False):
+            yield heatmaps.surfaces(self.names, pair, None, "", heatmaps.colour_scale(table, None))
+
+    def _block(
+        self, title: str, figures: Callable[[], Iterable[Figure]] = list, grid: Callable[[], Grid] | None = None
+    ) -> Block:
+        images, table, failures = [], None, []
+        try:
+            for figure in figures():
+                images.append(_image(figure, title))
+        except Exception as error:
+            failures.append(f'The figure "{title}" could not be drawn ({type(error).__name__}: {error}).')
+        try:
+            table = grid() if grid else None
+        except Exception as error:
+            failures.append(f'The table "{title}" could not be made ({type(error).__name__}: {error}).')
+        self.failures += failures
+        return Block(title, images, table, failures)
+
+
+def _image(figure: Figure, title: str) -> Image:
+    """SVG whose text stays text, so that the browser's fonts draw names in any script."""
+    svg = io.BytesIO()
+    with mpl.rc_context({"svg.fonttype": "none", "svg.hashsalt": "fbkmr"}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
+        figure.savefig(svg, format="svg", dpi=150, metadata={"Date": None}, bbox_inches=None)
+    width, height = (round(PIXELS_AN_INCH * inches) for inches in figure.get_size_inches())
+    axes = " by ".join(text for text in (figure.axes[0].get_ylabel(), figure.axes[0].get_xlabel()) if text)
+    description = " ".join(f"{title}. {axes}".split())
+    return Image(f"data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}", width, height, description)

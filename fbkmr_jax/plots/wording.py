@@ -90,3 +90,8 @@ def percentile(quantile: float) -> str:
     number = f"{100 * quantile:.4g}"
     regular = "." in number or number[-2:] in ("11", "12", "13")
     return number + ("th" if regular else {"1": "st", "2": "nd", "3": "rd"}.get(number[-1], "th"))
+
+
+def held_at(others: float) -> str:
+    """The reference of a response curve or surface."""
+    return f"Other exposures are at their {percentile(others)} percentile; the reference is all at their medians."

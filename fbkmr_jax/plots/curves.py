@@ -1,0 +1,96 @@
+"""Figures of the outcome against the level of the exposures."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from fbkmr_jax.plots import canvas
+from fbkmr_jax.plots.canvas import Figure, styled, wrapped
+from fbkmr_jax.plots.naming import Names
+from fbkmr_jax.plots.wording import percentile
+from fbkmr_jax.posterior.draws import evenly
+
+RUG_MARKS = 300
+
+
+@styled
+def overall_effect(
+    names: Names, table: pd.DataFrame, reference: float, moved: Sequence[str] | None, level: float, scale: str | None
+) -> Figure:
+    """The effect of the whole mixture, or of the exposures `moved`, at each quantile."""
+    page, (panel,) = canvas.panels(1, 1, canvas.COLUMN, 3.3)
+    at = 100 * table["quantile"]
+    canvas.no_effect(panel, scale)
+    panel.vlines(at, table["lower"], table["upper"], color=canvas.BLUE, linewidth=1.1)
+    panel.plot(at, table["estimate"], "o", color=canvas.BLUE)
+    which = "all exposures" if moved is None else ", ".join(map(names, moved))
+    panel.set(xlabel=wrapped(f"Percentile of {which}", 55), ylabel=wrapped(names.effect(scale), 38))
+    against = f"Against all exposures at their {percentile(reference)} percentile."
+    canvas.footnote(page, f"{against} Bars: {100 * level:g}% credible intervals.")
+    return page
+
+
+@styled
+def univariate_response(names: Names, table: pd.DataFrame, scale: str | None, note: str) -> Figure:
+    """A panel for each exposure, all on one vertical scale."""
+    curves = table.groupby("exposure", sort=False)
+    page, axes = canvas.small_multiples(curves.ngroups, 1.9 if curves.ngroups <= 9 else 1.5, sharey=True)
+    for panel, (exposure, curve) in zip(axes, curves, strict=True):
+        canvas.no_effect(panel, scale)
+        panel.fill_between(curve["value"], curve["lower"], curve["upper"], color=canvas.BLUE, alpha=0.2, linewidth=0)
+        panel.plot(curve["value"], curve["estimate"], color=canvas.BLUE)
+        _exposure_axis(panel, names, exposure, curve["value"])
+    _effect_title(page, names, scale)
+    canvas.footnote(page, note)
+    return page
+
+
+@styled
+def slices(names: Names, table: pd.DataFrame, scale: str | None, note: str) -> Figure:
+    """A panel for each pair: the first exposure's curve at some quantiles of the second."""
+    pairs = table.groupby(["exposure1", "exposure2"], sort=False)
+    page, axes = canvas.small_multiples(pairs.ngroups, 2.0, margin=1.2, sharey=True)
+    page.set_layout_engine("constrained", hspace=0.08)  # so that a title is not read with the panel above
+    keys: dict[str, Line2D] = {}
+    for panel, ((first, second), pair) in zip(axes, pairs, strict=True):
+        canvas.no_effect(panel, scale)
+        for k, (quantile, curve) in enumerate(pair.groupby("quantile2")):
+            colour, dashes = canvas.series(k)["color"], canvas.DASHES[k % len(canvas.DASHES)]
+            panel.fill_between(curve["value1"], curve["lower"], curve["upper"], color=colour, alpha=0.1, linewidth=0)
+            (keys[percentile(quantile)],) = panel.plot(curve["value1"], curve["estimate"], color=colour, ls=dashes)
+        panel.set_title(wrapped(f"By {names(second)}", 28), loc="left", fontweight="bold", pad=3)
+        _exposure_axis(panel, names, first, pair["value1"])
+    title = "Percentile of the second exposure"
+    page.legend(
+        list(keys.values()), list(keys), title=title, loc="outside upper center", ncols=min(5, 1 + 2 * len(axes))
+    )
+    _effect_title(page, names, scale)
+    canvas.footnote(page, note)
+    return page
+
+
+def _exposure_axis(panel: Axes, names: Names, exposure: str, values: pd.Series) -> None:
+    """The exposure in its own units, with a rug of its observed values."""
+    if names.logged(exposure):
+        canvas.log_axis(panel.xaxis)
+    panel.set_xlabel(wrapped(names(exposure), 24))
+    contents = names.contents
+    observed = np.sort(contents.rows.exposures[:, contents.coding.exposures.index(exposure)])
+    marks = observed[evenly(RUG_MARKS, len(observed))]
+    marks = marks[(marks >= values.min()) & (marks <= values.max())]
+    panel.plot(
+        marks, np.full(len(marks), 0.02), "|", transform=panel.get_xaxis_transform(), scaley=False,
+        color=canvas.INK, alpha=0.35, markersize=5, markeredgewidth=0.5, label="rug",
+    )  # fmt: skip
+    panel.margins(x=0.02, y=0.08)
+
+
+def _effect_title(page: Figure, names: Names, scale: str | None) -> None:
+    title = wrapped(names.effect(scale), int(page.get_figheight() * 11))
+    if page.axes[0].get_gridspec().nrows == 1:  # type: ignore[union-attr]
+        page.axes[0].set_ylabel(title)
+    else:
+        page.supylabel(title)

@@ -1,0 +1,103 @@
+"""What the report says of the model, the run and the checks, as labelled lines."""
+
+from typing import NamedTuple
+
+from fbkmr_jax.data.names import counted
+from fbkmr_jax.model.selection import ALWAYS
+from fbkmr_jax.plots.formatting import fixed, significant
+from fbkmr_jax.results.contents import Contents
+
+Facts = dict[str, str]
+_PRIORS = {
+    "lambda_": "lambda (variance of h over that of the noise)",
+    "lambda_subject": "lambda_subject (the same for the random intercept)",
+    "precision": "precision (1 / sigma2)",
+    "r": "r (of an included exposure)",
+    "isotropic": "isotropic (rho to the power -q)",
+    "inclusion": "inclusion (probability)",
+    "beta_sd": "beta_sd (prior sd of the coefficients)",
+}
+
+
+class Check(NamedTuple):
+    name: str
+    value: str
+    meaning: str
+
+
+def checks(contents: Contents) -> list[Check]:
+    """The figures behind the verdict. Whether each is good enough is for the fit's own warnings to say."""
+    found = contents.record.diagnostics
+    exact = found["solver"] == "dense"
+    return [
+        Check("Largest R-hat", fixed(found["max_r_hat"], 3), "Near 1 when the chains agree."),
+        Check("Smallest ESS", fixed(found["min_ess_bulk"], 0), f"Effective draws, of {found['draws']:,} kept."),
+        Check("PIP error", fixed(found["max_pip_mcse"], 3), "The largest Monte Carlo error of a PIP."),
+        Check(
+            "Compression error",
+            "none" if exact else significant(found["compression_error"], 2),
+            "The kernel was not compressed." if exact else f"At rank {found['rank']:,}. Near 0 when nothing is lost.",
+        ),
+    ]
+
+
+def model(contents: Contents) -> Facts:
+    """The model as it was specified."""
+    coding, record = contents.coding, contents.record
+    logged = [name for name, is_logged in zip(coding.exposures, coding.logged, strict=True) if is_logged]
+    kept = [name for name, group in zip(coding.exposures, record.group, strict=True) if group == ALWAYS]
+    selection = "Spike and slab" + f"; always kept: {', '.join(kept)}" * bool(kept)
+    members: dict[str, list[str]] = {}
+    for label, name in zip(record.group_labels or (), coding.exposures, strict=False):
+        members.setdefault(label, []).append(name)
+    kernels = {"ard": "Gaussian, with an r for each exposure", "isotropic": "Gaussian, with one r for all exposures"}
+    facts = {
+        "Outcome": f"{coding.outcome} ({f'binary, probit; event: {coding.event}' if contents.binary else 'Gaussian'})",
+        "Exposures": ", ".join(coding.exposures),
+        "Logged": ", ".join(logged) or "None",
+        "Standardised": "Yes, for the kernel; results are in the original units" if coding.standardize else "No",
+        "Covariates": coding.covariate_terms or "None",
+        "Intercept": "Yes" if coding.intercept else "No",
+        "Random intercept": f"By {coding.subject}" if coding.subject else "",
+        "Kernel": kernels[record.diagnostics["kernel"]],
+        "Selection": "None: every exposure is kept" if len(kept) == len(coding.exposures) else selection,
+        "Groups": "; ".join(f"{label}: {', '.join(names)}" for label, names in members.items()),
+    }
+    return {name: text for name, text in facts.items() if text}
+
+
+def priors(contents: Contents) -> Facts:
+    """Each prior in use."""
+    return {_PRIORS.get(name, name): text for name, text in contents.record.diagnostics["priors"].items()}
+
+
+def run(contents: Contents) -> Facts:
+    """What is needed to repeat the computation."""
+    found = contents.record.diagnostics
+    chains = f"{found['chains']:,}" + " a subset" * (found["combine"] in ("median", "mixture"))
+    return {
+        "Seed": str(found["seed"]),
+        "Subsets": f"{found['subsets']:,} ({found['combine']})",
+        "Solver": found["solver"] + f", rank {found['rank']:,}" * (found["solver"] != "dense"),
+        "Likelihood": found["likelihood"],
+        "Chains": f"{chains}, of {counted(found['iterations'], 'iteration')}",
+        "Kept draws": f"{found['draws']:,}, thinned by {found['thin']}",
+        "Acceptance": ", ".join(f"{move} {rate:.0%}" for move, rate in found["acceptance"].items()),
+        "Ran on": "; ".join(f"{stage}: {on['device']}, {on['precision']}" for stage, on in found["ran_on"].items()),
+        "Seconds": ", ".join(f"{stage} {seconds:,.1f}" for stage, seconds in found["timings"].items()),
+        "Versions": ", ".join(f"{name} {version}" for name, version in found["versions"].items()),
+    }
+
+
+def dropped(contents: Contents) -> Facts:
+    """The rows and subsets that the answer leaves out."""
+    found, subsets = contents.record.diagnostics, contents.record.subsets
+    rows = "None"
+    if found["dropped_rows"]:
+        columns = ", ".join(f"{name} {count:,}" for name, count in found["dropped_by_column"].items())
+        rows = f"{found['dropped_rows']:,} of {found['dropped_rows'] + found['rows']:,}. By column: {columns}"
+    left_out = "None"
+    if labels := found["dropped_subsets"]:
+        held = counted(int(subsets.rows[subsets.weight == 0].sum()), "row")
+        left_out = f"{len(labels):,} of {found['subsets']:,}, holding {held}: {', '.join(map(str, labels))}"
+    return {"Rows with missing values": rows, "Subsets with no weight": left_out}

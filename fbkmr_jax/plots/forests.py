@@ -1,0 +1,123 @@
+"""Figures with a row for each exposure or parameter."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from fbkmr_jax.plots import canvas
+from fbkmr_jax.plots.canvas import Figure, styled, wrapped
+from fbkmr_jax.plots.naming import Names
+from fbkmr_jax.plots.wording import percentile
+
+NAME_WIDTH = 26  # characters a line
+
+
+@styled
+def pips(names: Names, table: pd.DataFrame) -> Figure:
+    """Bars of the PIPs, highest first. With groups, each group's bar heads its members'."""
+    rows: list[tuple[str, float, float, float, bool]] = []
+    grouped = "group" in table
+    table = table.sort_values(["group_pip", "pip"] if grouped else "pip", ascending=False, kind="stable")
+    for label, members in table.groupby("group", sort=False) if grouped else [("", table)]:
+        if grouped and list(members.index) != [label]:
+            rows.append((names(label), members["group_pip"].iloc[0], np.nan, min(members["prior"].sum(), 1), True))
+        rows += [(names(name), row["pip"], row["mcse"], row["prior"], False) for name, row in members.iterrows()]
+    labels, pip, mcse, prior, is_group = (np.array(column) for column in zip(*rows, strict=True))
+    page, panel = _rows(labels.tolist(), 0.2, stripes=False)
+    at, keys = np.arange(len(rows)), {}
+    if is_group.any():
+        keys["Group"] = panel.barh(at[is_group], pip[is_group], 0.7, color="#BBBBBB")
+    keys["Exposure"] = panel.barh(at[~is_group], pip[~is_group], 0.7, color=canvas.SKY)
+    panel.hlines(at, np.maximum(pip - 2 * mcse, 0), np.minimum(pip + 2 * mcse, 1), color=canvas.INK, linewidth=0.9)
+    keys["Prior"] = panel.plot(prior, at, "D", color=canvas.INK, markerfacecolor="white", ms=3.5, clip_on=False)[0]  # type: ignore[assignment]
+    for position, tick in enumerate(panel.get_yticklabels()):
+        weight = "bold" if is_group[position] else "normal"
+        tick.set_fontweight(weight)
+        panel.text(1.03, position, f"{pip[position]:.2f}", va="center", fontsize=8, fontweight=weight)
+    panel.set(xlim=(0, 1), xticks=[0, 0.25, 0.5, 0.75, 1], xlabel="Posterior inclusion probability")
+    page.legend(list(keys.values()), list(keys), loc="outside upper center", ncols=3)
+    canvas.footnote(page, "Whiskers: two Monte Carlo errors either way.")
+    return page
+
+
+@styled
+def single_exposure_effects(
+    names: Names, table: pd.DataFrame, change: Sequence[float], level: float, scale: str | None
+) -> Figure:
+    """Each exposure's effect, with a marker for each quantile of the others."""
+    exposures, by_others = list(dict.fromkeys(table["exposure"])), table.groupby("others")
+    page, panel = _rows([names(name) for name in exposures], 0.1 + 0.09 * by_others.ngroups, extra=1.6)
+    keys = {}
+    for k, (others, part) in enumerate(by_others):
+        at = part["exposure"].map(exposures.index) + 0.8 * ((k + 0.5) / by_others.ngroups - 0.5)
+        keys[percentile(others)] = _intervals(panel, at, part, canvas.series(k))
+    canvas.no_effect(panel, scale, vertical=True)
+    panel.set_xlabel(wrapped(names.effect(scale), 42))
+    page.legend(
+        list(keys.values()), list(keys), title="Percentile of the other exposures", loc="outside upper center", ncols=5
+    )
+    canvas.footnote(page, f"One exposure {_from_to(change)}. {_bars(level)}")
+    return page
+
+
+@styled
+def interaction_effects(
+    names: Names, table: pd.DataFrame, change: Sequence[float], others: Sequence[float], level: float, scale: str | None
+) -> Figure:
+    """How each exposure's effect changes with the level of the others."""
+    page, panel = _rows([names(name) for name in table["exposure"]], 0.22, extra=1.4)
+    _intervals(panel, np.arange(len(table)), table, canvas.series(0))
+    canvas.no_effect(panel, scale, vertical=True)
+    panel.set_xlabel(wrapped(names.effect(scale, interaction=True), 42))
+    canvas.footnote(
+        page,
+        f"The effect of one exposure {_from_to(change)}, with the others at their {percentile(others[1])} "
+        f"against their {percentile(others[0])}. {_bars(level)}",
+    )
+    return page
+
+
+@styled
+def summary(names: Names, table: pd.DataFrame, level: float) -> Figure:
+    """Some rows of `Fit.summary`, each in its own units."""
+    coefficients = all(name.startswith("beta[") for name in table.index)
+    labels = [names.covariate(name[5:-1]) if coefficients else names.parameter(name) for name in table.index]
+    page, panel = _rows(labels, 0.22)
+    _intervals(panel, np.arange(len(table)), table, canvas.series(0))
+    canvas.no_effect(panel, None, vertical=True)
+    for position in np.flatnonzero(table["estimate"].isna()):
+        panel.text(0.02, position, "not estimated", transform=panel.get_yaxis_transform(), va="center", fontsize=8)
+    panel.set_xlabel(wrapped(f"{names.effect(None)}, per unit", 42) if coefficients else "Estimate")
+    canvas.footnote(page, _bars(level))
+    return page
+
+
+def _rows(labels: list[str], pitch: float, extra: float = 1.1, stripes: bool = True) -> tuple[Figure, Axes]:
+    """One panel with these rows from the top down, each at least `pitch` inches high."""
+    labels = [wrapped(label, NAME_WIDTH) for label in labels]
+    pitch = max(pitch, 0.14 * (1 + max(label.count("\n") for label in labels)) + 0.05)
+    page, (panel,) = canvas.panels(1, 1, canvas.COLUMN, max(pitch * len(labels), 0.9) + extra)
+    panel.set_yticks(range(len(labels)), labels)
+    panel.set_ylim(len(labels) - 0.5, -0.5)
+    panel.tick_params(axis="y", length=0, pad=5)
+    panel.spines["left"].set_visible(not stripes)
+    for row in range(0, len(labels) * stripes, 2):
+        panel.axhspan(row - 0.5, row + 0.5, color=canvas.FAINT, linewidth=0, zorder=0)
+    return page, panel
+
+
+def _intervals(panel: Axes, at: Any, table: pd.DataFrame, look: dict[str, Any]) -> Any:
+    # Not errorbar, which refuses a mean outside its interval: a rarely included exposure has one.
+    panel.hlines(at, table["lower"], table["upper"], color=look["color"], linewidth=1.1)
+    return panel.plot(table["estimate"], at, linestyle="none", **look)[0]
+
+
+def _from_to(change: Sequence[float]) -> str:
+    return f"from its {percentile(change[0])} to its {percentile(change[1])} percentile"
+
+
+def _bars(level: float) -> str:
+    return f"Bars: {100 * level:g}% credible intervals."

@@ -1,0 +1,30 @@
+"""The short summary of a fit, for `print` and for notebooks. It uses only what is already computed."""
+
+from fbkmr_jax.plots import formatting, wording
+from fbkmr_jax.plots.pages import render
+from fbkmr_jax.results.tables import Tables
+
+SHOWN_EXPOSURES = 20
+NEXT = "Next: .summary(), .overall_effect(), .plot.univariate_response(), .report('report.html')"
+
+
+def as_text(fit: Tables) -> str:
+    """The overview, the warnings and the PIPs."""
+    grid, caption = _pips(fit)
+    warnings = [f"Warning: {message}" for message in fit.contents.record.diagnostics["warnings"]]
+    return "\n".join([*wording.overview(fit.contents), *warnings, "", caption, grid.as_text(), "", NEXT])
+
+
+def as_html(fit: Tables) -> str:
+    """The same, as a fragment of HTML."""
+    grid, caption = _pips(fit)
+    lines, warnings = wording.overview(fit.contents), fit.contents.record.diagnostics["warnings"]
+    return render("glance.html", lines=lines, warnings=warnings, grid=grid, caption=caption, next=NEXT)
+
+
+def _pips(fit: Tables) -> tuple[formatting.Grid, str]:
+    table, caption = fit.pips(), "Posterior inclusion probabilities"
+    if len(table) > SHOWN_EXPOSURES:
+        caption += f": the highest {SHOWN_EXPOSURES} of {len(table)}"
+        table = table.nlargest(SHOWN_EXPOSURES, "pip")
+    return formatting.pips(table), caption

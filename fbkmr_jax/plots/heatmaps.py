@@ -1,0 +1,94 @@
+"""Figures that show a value by colour."""
+
+import numpy as np
+import pandas as pd
+from matplotlib import colors, ticker
+from matplotlib.cm import ScalarMappable
+
+from fbkmr_jax.plots import canvas
+from fbkmr_jax.plots.canvas import Figure, styled, wrapped
+from fbkmr_jax.plots.digest import sampled_rows
+from fbkmr_jax.plots.naming import Names
+
+MASKED = "#C8C8C8"
+CORRELATED_ROWS = 50_000
+ANNOTATED_EXPOSURES = 20
+NAMED_EXPOSURES = 80
+
+
+def colour_scale(table: pd.DataFrame, scale: str | None) -> colors.Normalize:
+    """A scale that spans a table's estimates, with no effect at its centre."""
+    values = table["estimate"].dropna().to_numpy()
+    values = np.log(values[values > 0]) if scale == "risk_ratio" else values
+    reach = np.abs(values[np.isfinite(values)]).max(initial=0) or 1.0
+    return colors.LogNorm(np.exp(-reach), np.exp(reach)) if scale == "risk_ratio" else colors.Normalize(-reach, reach)
+
+
+@styled
+def surfaces(
+    names: Names, table: pd.DataFrame, scale: str | None, note: str, norm: colors.Normalize | None = None
+) -> Figure:
+    """A panel for each pair, all on one colour scale."""
+    pairs = table.groupby(["exposure1", "exposure2"], sort=False)
+    norm = norm or colour_scale(table, scale)
+    page, axes = canvas.small_multiples(pairs.ngroups, 2.05)
+    contours = ticker.MaxNLocator(10, steps=[1, 2, 5, 10]).tick_values(*norm.inverse(np.array([0.0, 1.0])))
+    for panel, ((first, second), pair) in zip(axes, pairs, strict=True):
+        grid = pair.drop_duplicates(["value1", "value2"]).pivot(index="value2", columns="value1", values="estimate")
+        x, y, z = grid.columns.to_numpy(), grid.index.to_numpy(), np.ma.masked_invalid(grid.to_numpy())
+        edges = _edges(x, names.logged(first)), _edges(y, names.logged(second))
+        panel.set_facecolor(MASKED)
+        panel.pcolormesh(*edges, z, cmap=canvas.DIVERGING, norm=norm, rasterized=True)
+        if min(z.shape) > 1 and z.count() and (crossed := [c for c in contours if z.min() < c < z.max()]):
+            panel.contour(x, y, z, crossed, colors=canvas.INK, linewidths=0.4, alpha=0.6)
+        for axis, exposure in ((panel.xaxis, first), (panel.yaxis, second)):
+            if names.logged(exposure):
+                canvas.log_axis(axis)
+            axis.set_label_text(wrapped(names(exposure), 24))
+    bar = page.colorbar(ScalarMappable(norm, canvas.DIVERGING), ax=axes, aspect=8 * page.get_figheight(), pad=0.03)
+    bar.set_label(wrapped(names.effect(scale), int(page.get_figheight() * 11)))
+    bar.ax.tick_params(labelsize=8)
+    if scale == "risk_ratio":
+        canvas.plain_log_ticks(bar.ax.yaxis)
+    canvas.footnote(page, note)
+    return page
+
+
+@styled
+def correlations(names: Names, method: str) -> Figure:
+    """The correlation of each pair of exposures, as the kernel sees them."""
+    contents = names.contents
+    rows = sampled_rows(contents, CORRELATED_ROWS)
+    matrix = pd.DataFrame(contents.coding.kernel_inputs(contents.rows.exposures[rows])).corr(method).to_numpy()
+    count, labels = len(matrix), [wrapped(names(name), 26) for name in contents.coding.exposures]
+    longest = max(len(line) for label in labels for line in label.split("\n"))
+    side = min(max(0.3 * count, 2.4), max(5.4, 0.12 * count), 10) + 0.065 * longest
+    page, (panel,) = canvas.panels(1, 1, side + 1.1, side + 0.5)
+    lower = np.ma.masked_where(np.triu(np.ones_like(matrix), 1) > 0, matrix)
+    image = panel.imshow(lower, cmap=canvas.DIVERGING, vmin=-1, vmax=1, interpolation="nearest")
+    step, size = -(-count // NAMED_EXPOSURES), 8 if count <= 36 else 6
+    panel.set_xticks(range(0, count, step), labels[::step], rotation=45, ha="right", rotation_mode="anchor")
+    panel.set_yticks(range(0, count, step), labels[::step])
+    panel.tick_params(length=0, labelsize=size)
+    panel.spines[:].set_visible(False)
+    for i, j in zip(*np.tril_indices(count if count <= ANNOTATED_EXPOSURES else 0, -1), strict=True):
+        ink = "white" if abs(matrix[i, j]) > 0.6 else "black"
+        text = f"{matrix[i, j]:z.2f}".replace("-", "\N{MINUS SIGN}")
+        panel.text(j, i, text, ha="center", va="center", color=ink, fontsize=8 if count <= 6 else 6.5, in_layout=False)
+    bar = page.colorbar(image, shrink=0.6, ticks=[-1, -0.5, 0, 0.5, 1], label=f"{method.title()} correlation")
+    bar.ax.tick_params(labelsize=8)
+    notes = [
+        *["Logged exposures enter as their logarithms."] * (method == "pearson" and any(contents.coding.logged)),
+        *[f"From a random sample of {len(rows):,} rows."] * (len(rows) < len(contents.rows.outcome)),
+        *[f"One exposure in {step} is named."] * (step > 1),
+    ]
+    canvas.footnote(page, " ".join(notes))
+    return page
+
+
+def _edges(centres: np.ndarray, logged: bool) -> np.ndarray:
+    """The boundaries of evenly spaced cells."""
+    even = np.log(centres) if logged else centres
+    half = (even[1] - even[0]) / 2 if len(even) > 1 else 0.5
+    edges = np.append(even - half, even[-1] + half)
+    return np.exp(edges) if logged else edges

@@ -1,0 +1,56 @@
+"""The names that a figure shows."""
+
+import re
+from collections.abc import Mapping, Sequence
+
+from fbkmr_jax.data.names import match_names
+from fbkmr_jax.errors import DataError
+from fbkmr_jax.plots import wording
+from fbkmr_jax.results.contents import Contents
+
+Labels = Mapping[str, str] | None
+_UNDRAWABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
+
+
+class Names:
+    """A fit, and the display name of each of its columns and groups, and of `also`."""
+
+    def __init__(self, contents: Contents, labels: Labels = None, also: Sequence[str] = ()) -> None:
+        if labels is not None and not isinstance(labels, Mapping):
+            raise DataError('labels must map names to display names, such as {"lead": "Blood lead (ug/dL)"}.')
+        coding, labels = contents.coding, labels or {}
+        columns = [coding.outcome, *coding.exposures, *coding.covariate_columns, *coding.covariates]
+        known = list(dict.fromkeys([*columns, *(contents.record.group_labels or ()), *also]))
+        try:
+            positions = match_names([str(name) for name in labels], known, "name")
+        except DataError as error:
+            raise DataError(f"labels has a name that this fit does not. {error}") from None
+        self.contents = contents
+        self.labels = {known[position]: str(label) for position, label in zip(positions, labels.values(), strict=True)}
+
+    def __call__(self, name: object) -> str:
+        return drawable(self.labels.get(str(name), str(name)))
+
+    def effect(self, scale: str | None, interaction: bool = False) -> str:
+        """The title of an axis of effects."""
+        return drawable(wording.effect_name(self.contents, scale, self(self.contents.coding.outcome), interaction))
+
+    def parameter(self, name: str) -> str:
+        """`r[lead]` or `beta[race[Black]]`, with the display name inside."""
+        kind, bracket, rest = name.partition("[")
+        return f"{kind}[{self.covariate(rest[:-1])}]" if bracket else name
+
+    def covariate(self, name: str) -> str:
+        """A coded column. The display name of `race` also serves `race[Black]`."""
+        column, bracket, level = name.partition("[")
+        return self(name) if name in self.labels else self(column) + drawable(bracket + level)
+
+    def logged(self, exposure: str) -> bool:
+        """Whether the kernel saw this exposure's logarithm."""
+        coding = self.contents.coding
+        return coding.logged[coding.exposures.index(exposure)]
+
+
+def drawable(text: str) -> str:
+    """Text with spaces for control characters, which no font has and SVG forbids."""
+    return _UNDRAWABLE.sub(" ", text)
