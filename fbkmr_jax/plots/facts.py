@@ -94,7 +94,7 @@ def dropped(contents: Contents) -> Facts:
     found, subsets = contents.record.diagnostics, contents.record.subsets
     rows = "None"
     if found["dropped_rows"]:
-        columns = ", ".join(f"{name} {count:,}" for name, count in found["dropped_by_column"].items())
+        columns = ", ".join(f"{name} ({count:,})" for name, count in found["dropped_by_column"].items())
         rows = f"{found['dropped_rows']:,} of {found['dropped_rows'] + found['rows']:,}. By column: {columns}"
     left_out = "None"
     if labels := found["dropped_subsets"]:

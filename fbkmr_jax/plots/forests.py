@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 
 from fbkmr_jax.plots import canvas
 from fbkmr_jax.plots.canvas import Figure, styled, wrapped
+from fbkmr_jax.plots.formatting import ranked
 from fbkmr_jax.plots.naming import Names
 from fbkmr_jax.plots.wording import percentile
 
@@ -20,19 +21,20 @@ def pips(names: Names, table: pd.DataFrame) -> Figure:
     """Bars of the PIPs, highest first. With groups, each group's bar heads its members'."""
     rows: list[tuple[str, float, float, float, bool]] = []
     grouped = "group" in table
-    table = table.sort_values(["group_pip", "pip"] if grouped else "pip", ascending=False, kind="stable")
+    table = ranked(table)
     for label, members in table.groupby("group", sort=False) if grouped else [("", table)]:
         if grouped and list(members.index) != [label]:
             rows.append((names(label), members["group_pip"].iloc[0], np.nan, min(members["prior"].sum(), 1), True))
         rows += [(names(name), row["pip"], row["mcse"], row["prior"], False) for name, row in members.iterrows()]
     labels, pip, mcse, prior, is_group = (np.array(column) for column in zip(*rows, strict=True))
     page, panel = _rows(labels.tolist(), 0.2, stripes=False)
-    at, keys = np.arange(len(rows)), {}
+    at = np.arange(len(rows))
+    keys: dict[str, Any] = {}
     if is_group.any():
         keys["Group"] = panel.barh(at[is_group], pip[is_group], 0.7, color="#BBBBBB")
     keys["Exposure"] = panel.barh(at[~is_group], pip[~is_group], 0.7, color=canvas.SKY)
     panel.hlines(at, np.maximum(pip - 2 * mcse, 0), np.minimum(pip + 2 * mcse, 1), color=canvas.INK, linewidth=0.9)
-    keys["Prior"] = panel.plot(prior, at, "D", color=canvas.INK, markerfacecolor="white", ms=3.5, clip_on=False)[0]  # type: ignore[assignment]
+    keys["Prior"] = panel.plot(prior, at, "D", color=canvas.INK, markerfacecolor="white", ms=3.5, clip_on=False)[0]
     for position, tick in enumerate(panel.get_yticklabels()):
         weight = "bold" if is_group[position] else "normal"
         tick.set_fontweight(weight)
@@ -88,7 +90,7 @@ def summary(names: Names, table: pd.DataFrame, level: float) -> Figure:
     page, panel = _rows(labels, 0.22)
     _intervals(panel, np.arange(len(table)), table, canvas.series(0))
     canvas.no_effect(panel, None, vertical=True)
-    for position in np.flatnonzero(table["estimate"].isna()):
+    for position in np.flatnonzero(table["estimate"].isna()).tolist():
         panel.text(0.02, position, "not estimated", transform=panel.get_yaxis_transform(), va="center", fontsize=8)
     panel.set_xlabel(wrapped(f"{names.effect(None)}, per unit", 42) if coefficients else "Estimate")
     canvas.footnote(page, _bars(level))

@@ -45,6 +45,13 @@ def significant(value: float, digits: int = 3) -> str:
     return fixed(value, 0) if 10**digits - 0.5 <= abs(value) < 1e9 else f"{value:z.{digits}g}"
 
 
+def ranked(pips: pd.DataFrame) -> pd.DataFrame:
+    """`Fit.pips` from the highest down, with each group's members together."""
+    if "group" not in pips:
+        return pips.sort_values("pip", ascending=False, kind="stable")
+    return pips.sort_values(["group_pip", "group", "pip"], ascending=[False, True, False])
+
+
 def pips(table: pd.DataFrame) -> Grid:
     """`Fit.pips`."""
     heads = {

@@ -71,7 +71,7 @@ def correlations(names: Names, method: str) -> Figure:
     panel.set_yticks(range(0, count, step), labels[::step])
     panel.tick_params(length=0, labelsize=size)
     panel.spines[:].set_visible(False)
-    for i, j in zip(*np.tril_indices(count if count <= ANNOTATED_EXPOSURES else 0, -1), strict=True):
+    for i, j in np.transpose(np.tril_indices(count if count <= ANNOTATED_EXPOSURES else 0, -1)).tolist():
         ink = "white" if abs(matrix[i, j]) > 0.6 else "black"
         text = f"{matrix[i, j]:z.2f}".replace("-", "\N{MINUS SIGN}")
         panel.text(j, i, text, ha="center", va="center", color=ink, fontsize=8 if count <= 6 else 6.5, in_layout=False)

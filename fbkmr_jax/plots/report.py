@@ -86,7 +86,7 @@ class _Builder:
             "pips": self._block(
                 "Posterior inclusion probabilities",
                 lambda: [forests.pips(names, table("pips"))],
-                lambda: formatting.pips(table("pips")),
+                lambda: formatting.pips(formatting.ranked(table("pips"))),
             ),
             "overall": [self._overall(scale) for scale in scales],
             "concentrations": self._block(
