@@ -25,7 +25,8 @@ ALWAYS_DENSE_ROWS = 160
 AUTO_DENSE_ROWS = 4000
 LOW_RANK_ROWS = 50_000
 LOW_RANK_EXPOSURES = 6  # with fewer, a fixed basis always wins
-CHEAP_RANK = 320
+CHEAP_SECONDS = 1e-3  # an iteration
+RARELY_INCLUDED = 0.02
 BIRTH_ALLOWANCE = 4.0  # a birth's error only shifts its acceptance, so it may be this much larger
 
 
@@ -51,14 +52,12 @@ class Needs(NamedTuple):
 
     draws: Cloud
     births: Cloud
+    in_doubt: bool  # whether any of those exposures is more than rarely included
 
 
 class Accuracy(NamedTuple):
     draws: float
     births: float
-
-    def worst(self) -> float:
-        return max(self.draws, self.births / BIRTH_ALLOWANCE)
 
 
 class Tolerance(NamedTuple):
@@ -71,10 +70,14 @@ class Tolerance(NamedTuple):
     tightest: float
     loosest: float
 
-    def at(self, plan: Plan) -> float:
-        if plan.basis is None:
-            return self.loosest
-        return min(self.loosest, self.tightest * max(1, plan.rank / CHEAP_RANK) ** 2.5)
+    def excess(self, accuracy: Accuracy, plan: Plan, shape: Shape, needs: Needs) -> float:
+        """How many times the aim the errors are."""
+        aim = self.loosest
+        if plan.basis is not None:
+            aim = min(aim, self.tightest * max(1, seconds(plan, shape) / CHEAP_SECONDS))
+        # A birth's error shifts the odds of its acceptance, which matters little where those are remote anyway.
+        birth_aim = BIRTH_ALLOWANCE * aim if needs.in_doubt else max(BIRTH_ALLOWANCE * aim, self.loosest)
+        return max(accuracy.draws / aim, accuracy.births / birth_aim)
 
 
 def padded_size(rows: int) -> int:
@@ -93,14 +96,15 @@ def needs_of(draws: Cloud, rivals: np.ndarray, selectable: np.ndarray, typical_r
     selectable : (exposures,) bool
     """
     occupied = draws.take(draws.r.any(1)).by_roughness()
-    born = np.flatnonzero(selectable & ((draws.r > 0).mean(0) < 0.5))
+    inclusion = (draws.r > 0).mean(0)
+    born = np.flatnonzero(selectable & (inclusion < 0.5))
     r, lambda_ = np.zeros((len(born), draws.r.shape[1])), np.full(len(born), 0.01 * np.median(draws.lambda_))
     for i, exposure in enumerate(born):
         if len(parents := np.flatnonzero(occupied.r[:, exposure] == 0)):
             parent = parents[len(parents) // 2]
             r[i], lambda_[i] = occupied.r[parent] * ~rivals[exposure], np.median(occupied.lambda_[parents])
         r[i, exposure] = typical_r
-    return Needs(draws, Cloud(r, lambda_))
+    return Needs(draws, Cloud(r, lambda_), bool((inclusion[born] >= RARELY_INCLUDED).any()))
 
 
 def seconds(plan: Plan, shape: Shape) -> float:
@@ -175,12 +179,15 @@ def choose_plan(
 
     ranks = [rank for rank in RANKS if rank < max_rank] + [max_rank]
     ranks = [rank for rank in ranks if rank <= max(trial_rank, ranks[0])]
-    for basis, left_out in grow_basis(samples[0], mix(*needs), ranks):
+    for basis, left_out in grow_basis(samples[0], mix(needs.draws, needs.births), ranks):
         rank = next(rank for rank in ranks if rank >= len(basis.anchors))
         plan = Plan("compressed", rank, basis, rank)
         if rival := best_rival(seconds(plan, shape)):
             return rival
-        if left_out < 30 * tolerance.at(plan) and measure(plan, samples[1], needs).worst() <= tolerance.at(plan):
+        if (
+            left_out < 10 * tolerance.loosest
+            and tolerance.excess(measure(plan, samples[1], needs), plan, shape, needs) <= 1
+        ):
             return plan
     still_guessing = ranks[-1] < max_rank and len(basis.anchors) == ranks[-1]
     return plan if still_guessing else best_rival(math.inf) or plan
@@ -199,9 +206,9 @@ def _own_errors(sample: Sample, cloud: Cloud, max_rank: int) -> Iterator[list[fl
 
 def _low_rank_plan(sample: Sample, needs: Needs, tolerance: float, max_rank: int) -> tuple[Plan, bool]:
     caps = [rank for rank in LOW_RANKS if rank < max_rank] + [min(max_rank, LOW_RANKS[-1])]
-    draws, births = (list(_own_errors(sample, cloud.spread(12), caps[-1])) for cloud in needs)
+    draws, births = (list(_own_errors(sample, cloud.spread(12), caps[-1])) for cloud in needs[:2])
     for cap in caps:
         errors = (np.array([path[:cap][-1] for path in paths]) for paths in (draws, births))
-        if accurate := Accuracy(*map(overall_error, errors)).worst() <= tolerance:
+        if accurate := max(map(overall_error, errors)) <= tolerance:
             break
     return Plan("low_rank", cap, None, float(np.mean([len(path[:cap]) for path in draws]))), accurate

@@ -10,7 +10,7 @@ from fbkmr_jax.model.selection import ALWAYS
 from fbkmr_jax.model.specification import robust_scale
 from fbkmr_jax.posterior.draws import evenly
 from fbkmr_jax.posterior.record import Record
-from fbkmr_jax.solvers.planning import Accuracy
+from fbkmr_jax.solvers.planning import BIRTH_ALLOWANCE
 from fbkmr_jax.stages.products import Answer, Weighing
 
 # For chains that are the answer, and for subsets' chains, whose errors the combination averages.
@@ -44,11 +44,12 @@ def convergence(record: Record) -> list[str]:
 
 def accuracy(record: Record, answer: Answer) -> Iterator[str]:
     found = record.diagnostics
-    if Accuracy(found["compression_error"], found["birth_error"]).worst() > POOR_COMPRESSION:
+    if max(found["compression_error"], found["birth_error"] / BIRTH_ALLOWANCE) > POOR_COMPRESSION:
         yield (
             f"The compression is inaccurate: at rank {found['rank']} the compression error is "
             f"{found['compression_error']:.3g} at the draws and {found['birth_error']:.3g} at proposed births, and "
-            f"should be under {POOR_COMPRESSION:g}. Estimates may be biased, and intervals too narrow. Log skewed "
+            f"should be under {POOR_COMPRESSION:g} and {BIRTH_ALLOWANCE * POOR_COMPRESSION:g}. "
+            "Estimates may be biased, and intervals too narrow. Log skewed "
             'exposures, use fewer exposures, raise max_rank, or use solver="dense" with combine="median".'
         )
     if found["failed_factorisations"] > 0.01 * found["proposals"]:

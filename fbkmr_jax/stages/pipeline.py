@@ -28,10 +28,11 @@ from fbkmr_jax.solvers.planning import Shape
 from fbkmr_jax.solvers.streaming import take_rows
 from fbkmr_jax.stages import feasibility
 from fbkmr_jax.stages.expansion import SETTLED, ExpandedProblem
+from fbkmr_jax.stages.planner import Rules
 from fbkmr_jax.stages.problem import Problem
 from fbkmr_jax.stages.products import CHECKPOINT_TYPES, Answer, Weighing
 from fbkmr_jax.stages.recording import make_record
-from fbkmr_jax.stages.sampler import Rules, RunReport, Sampler, Start
+from fbkmr_jax.stages.sampler import RunReport, Sampler, Start
 from fbkmr_jax.stages.scaling import scale_rows
 from fbkmr_jax.stages.schedule import Lengths, default_schedule
 from fbkmr_jax.stages.start import optimised_start

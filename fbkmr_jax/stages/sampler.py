@@ -4,13 +4,13 @@ The solver must be accurate where the posterior is, and that is known only by sa
 between rounds of warm-up and checked at the kept draws, and draws made under a plan that fails are discarded.
 """
 
+import itertools
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from fbkmr_jax.errors import DataError
-from fbkmr_jax.model.selection import ALWAYS, Selection
 from fbkmr_jax.posterior.draws import Draws
 from fbkmr_jax.posterior.surface import Terms
 from fbkmr_jax.runtime.engine import Procedure
@@ -18,21 +18,17 @@ from fbkmr_jax.sampling.adaptation import Tuning, pool_tunings
 from fbkmr_jax.sampling.chain import Trace
 from fbkmr_jax.sampling.completion import Completed
 from fbkmr_jax.sampling.warm_start import start_chain
-from fbkmr_jax.solvers import planning
-from fbkmr_jax.solvers.basis import Cloud, join, sample_rows
-from fbkmr_jax.solvers.planning import Accuracy, Needs, Plan
-from fbkmr_jax.stages.chains import LIKELIHOODS_PER_DRAW, Setup, cloud_of, complete_draws, join_traces, run_chains
+from fbkmr_jax.solvers.basis import Cloud, join
+from fbkmr_jax.solvers.planning import Accuracy, Plan
+from fbkmr_jax.stages.chains import LIKELIHOODS_PER_DRAW, cloud_of, complete_draws, join_traces, run_chains
+from fbkmr_jax.stages.planner import Planner, Rules
 from fbkmr_jax.stages.problem import Problem
 from fbkmr_jax.stages.schedule import MAX_DOUBLINGS, MAX_WORK_SECONDS, Schedule, is_adequate
 from fbkmr_jax.stages.workbench import Workbench
 
 WARMUP_ROUNDS = (0.15, 0.35, 0.65, 1.0)  # where each ends, as a share of the warm-up
-FIRST_RANK = 128
-RANK_GROWTH = 3  # from one round to the next
 SLACK = 3.0  # kept draws stand if their error is within this multiple of the tolerance
 MAX_RESTARTS = 4
-WORTH_SWITCHING = 0.6  # a plan that is accurate gives way to one this much cheaper
-SAMPLE_ROWS = (6000, 3000)
 FLOAT32_ERROR = 0.05  # the sd of the log likelihood's rounding error over the draws
 RESCALED_SWEEPS = 8
 
@@ -42,13 +38,6 @@ class Start(NamedTuple):
     cloud: Cloud
     typical_r: float  # of a birth
     informed: bool  # it comes from chains on like data, not from an optimum
-
-
-class Rules(NamedTuple):
-    selection: Selection
-    solver: str
-    max_rank: int
-    single: bool  # try float32
 
 
 class RunReport(NamedTuple):
@@ -74,62 +63,65 @@ class Sampled(NamedTuple):
 
 
 class Sampler:
+    trace: Trace  # the kept draws
+
     def __init__(
         self, problem: Problem, rules: Rules, schedule: Schedule, start: Start, bench: Workbench, seed: tuple[int, ...]
     ) -> None:
         self.problem, self.rules, self.schedule, self.start, self.bench = problem, rules, schedule, start, bench
         self.rng = np.random.default_rng(seed)
-        self.samples = sample_rows(problem.rows.z, SAMPLE_ROWS, self.rng)
-        self.membership = rules.selection.membership()
+        self.planner = Planner(problem, rules, schedule.tolerance, start.typical_r, bench, self.rng)
         latent = problem.initial_latent()
         self.states = [start_chain(self.rng, problem.model, start.tuning, latent) for _ in range(schedule.chains)]
         self.single, self.iterations, self.restarts, self.reached_cap = rules.single, 0, 0, False
-        self.setup: Setup
-        self.trace: Trace
 
     def sample(self) -> Procedure[Sampled]:
-        yield from self._warm_up()
         float32_error = float("nan")
         while True:
+            yield from self._warm_up()
             accuracy, thin = yield from self._keep_draws()
-            self.bench.progress.expect(self.trace.log_likelihood.size * LIKELIHOODS_PER_DRAW, "drawing h")
-            completed, seed = yield from complete_draws(self.setup, self.trace, self.rng, self.bench.progress)
-            tally = sum(state.tally for state in self.states)
+            progress = self.bench.progress
+            progress.expect(self.trace.log_likelihood.size * LIKELIHOODS_PER_DRAW, "drawing h")
+            completed, seed = yield from complete_draws(self.planner.setup, self.trace, self.rng, progress)
+            tally = np.sum([state.tally for state in self.states], axis=0)
             if not self.single:
                 break
             # Completing the draws computed their likelihoods again in float64.
-            float32_error = float(
-                np.nan_to_num(np.std(completed.log_likelihood - self.trace.log_likelihood), nan=np.inf)
-            )
+            rounding = completed.log_likelihood - self.trace.log_likelihood
+            float32_error = float(np.std(rounding)) if np.isfinite(rounding).all() else np.inf
             if float32_error <= FLOAT32_ERROR and tally[:, 2].sum() <= 0.01 * tally[:, 0].sum():
                 break
             self.single = False
-            yield from self._warm_up()
-        plan, precision = self.setup.plan, "float32" if self.single else "float64"
-        rank = (
-            self.problem.shape.rows if plan.solver == "dense" else len(plan.basis.anchors) if plan.basis else plan.rank
-        )
+        plan = self.planner.setup.plan
         report = RunReport(
-            plan.solver, rank, *accuracy, precision, float32_error, self.iterations, thin, self.restarts,
-            self.reached_cap, tally,
-        )  # fmt: skip
+            solver=plan.solver,
+            rank=len(plan.basis.anchors) if plan.basis else min(plan.rank, self.problem.shape.rows),
+            compression_error=accuracy.draws,
+            birth_error=accuracy.births,
+            precision="float32" if self.single else "float64",
+            float32_error=float32_error,
+            iterations=self.iterations,
+            thin=thin,
+            restarts=self.restarts,
+            reached_cap=self.reached_cap,
+            tally=tally,
+        )
         return Sampled(*self._collect(plan, self.trace, completed, seed), report)
 
     def rescaled(self, sampled: Sampled, factor: float) -> Procedure[Sampled]:
         """Draw beta and h again with lambda multiplied by `factor`, keeping each draw's own sigma2."""
-        scales = self.trace.scales
+        planner, scales = self.planner, self.trace.scales
         trace = self.trace._replace(scales=scales._replace(lambda_=factor * scales.lambda_))
-        cloud = cloud_of(trace)
-        needs, setup = Needs(cloud, cloud.take(np.arange(0))), self.setup
-        if (accuracy := self._measure(setup.plan, needs)).worst() > SLACK * self.schedule.tolerance.at(setup.plan):
-            setup = self._set_up(self._choose(needs, self.rules.max_rank))
-            accuracy = self._measure(setup.plan, needs)
+        needs = planner.needs(cloud_of(trace), births=False)
+        accuracy, excess = planner.check(needs)
+        if excess > SLACK and planner.revise(needs, informed=True):
+            accuracy, _ = planner.check(needs)
         sweeps = RESCALED_SWEEPS * self.problem.shape.latent
         completed, seed = yield from complete_draws(
-            setup, trace, self.rng, self.bench.progress, sampled.draws.sigma2, sweeps
+            planner.setup, trace, self.rng, self.bench.progress, sampled.draws.sigma2, sweeps
         )
         report = sampled.report._replace(compression_error=max(accuracy.draws, sampled.report.compression_error))
-        return Sampled(*self._collect(setup.plan, trace, completed, seed), report)
+        return Sampled(*self._collect(planner.setup.plan, trace, completed, seed), report)
 
     def learnt(self) -> Start:
         """A start for chains on like data."""
@@ -137,9 +129,8 @@ class Sampler:
         return self.start._replace(tuning=tuning, cloud=cloud_of(self.trace), informed=True)
 
     def _warm_up(self) -> Procedure[None]:
-        schedule, informed = self.schedule, self.start.informed
-        trial_rank = self.rules.max_rank if informed else FIRST_RANK
-        self.setup = self._set_up(self._choose(self._needs(self.start.cloud), trial_rank))
+        schedule, planner, informed = self.schedule, self.planner, self.start.informed
+        planner.begin(planner.needs(self.start.cloud), informed)
         done, clouds = 0, []
         for share in (1.0,) if informed else WARMUP_ROUNDS:
             if not (iterations := round(share * schedule.warmup) - done):
@@ -150,88 +141,55 @@ class Sampler:
             tuning = pool_tunings([state.tuning for state in self.states])
             self.states = [state._replace(tuning=tuning) for state in self.states]
             if not informed:
-                # The first round is mostly the way in from the start.
-                self._revise(join(clouds[1:][-2:] or clouds), economise=share < 1)
+                # The first round is mostly the way in from the start, so later ones replace it.
+                planner.revise(planner.needs(join(clouds[1:][-2:] or clouds)), informed, economise=share < 1)
 
     def _keep_draws(self) -> Procedure[tuple[Accuracy, int]]:
         """Sample until the draws are adequate, starting again whenever they show the plan to be inaccurate."""
-        schedule = self.schedule
-        while True:
-            self.states = [state._replace(tally=0 * state.tally) for state in self.states]
-            thin, pieces, doublings = schedule.thin, [], 0
-            while True:
-                draws = pieces[0].eta.shape[1] if pieces else schedule.draws
-                self._announce("running on" if pieces else "sampling", draws * thin)
-                self.trace = join_traces([*pieces, (yield from self._run(draws, thin, adapting=False))])
-                if doublings > 1:
-                    self.trace, thin = jax.tree.map(lambda values: values[:, 1::2], self.trace), 2 * thin
-                cloud = cloud_of(self.trace)
-                accuracy = self._measure(self.setup.plan, self._needs(cloud))
-                failed = (
-                    accuracy.worst() > SLACK * schedule.tolerance.at(self.setup.plan) and self.restarts < MAX_RESTARTS
-                )
-                if failed and self._revise(join([cloud, self.start.cloud]) if self.start.informed else cloud, False):
-                    break
-                if not schedule.extends or self._is_adequate():
-                    return accuracy, thin
-                work = 2 * self.trace.log_likelihood.size * thin * self.setup.seconds
-                if doublings == MAX_DOUBLINGS or work > MAX_WORK_SECONDS:
-                    self.reached_cap = True
-                    return accuracy, thin
-                pieces, doublings = [self.trace], doublings + 1
+        while (outcome := (yield from self._try_plan())) is None:
             self.restarts += 1
-            if settle := schedule.warmup // 5:
-                self._announce("warming up again", settle + schedule.draws * schedule.thin)
+            if settle := self.schedule.warmup // 5:
+                self._announce("warming up again", settle + self.schedule.draws * self.schedule.thin)
                 yield from self._run(settle, 1, adapting=True)
+        return outcome
+
+    def _try_plan(self) -> Procedure[tuple[Accuracy, int] | None]:
+        """Double the run until it is adequate. Returns its accuracy and thinning, or None if the plan was changed."""
+        schedule, planner = self.schedule, self.planner
+        self.states = [state._replace(tally=0 * state.tally) for state in self.states]
+        draws, thin, earlier = schedule.draws, schedule.thin, []
+        for doublings in itertools.count():
+            self._announce("running on" if earlier else "sampling", draws * thin)
+            self.trace = join_traces([*earlier, (yield from self._run(draws, thin, adapting=False))])
+            if doublings > 1:  # from here on, the thinning grows and not the draws
+                self.trace, thin = jax.tree.map(lambda values: values[:, 1::2], self.trace), 2 * thin
+            cloud = cloud_of(self.trace)
+            accuracy, excess = planner.check(planner.needs(cloud))
+            if excess > SLACK and self.restarts < MAX_RESTARTS:
+                seen = join([cloud, self.start.cloud]) if self.start.informed else cloud
+                if planner.revise(planner.needs(seen), self.start.informed):
+                    return None
+            if not schedule.extends or self._is_adequate():
+                break
+            work = 2 * self.trace.log_likelihood.size * thin * planner.setup.seconds
+            if doublings == MAX_DOUBLINGS or work > MAX_WORK_SECONDS:
+                self.reached_cap = True
+                break
+            draws, earlier = self.trace.eta.shape[1], [self.trace]
+        return accuracy, thin
 
     def _run(self, draws: int, thin: int, adapting: bool) -> Procedure[Trace]:
         self.states, trace = yield from run_chains(
-            self.setup, self.states, draws, thin, adapting, self.single, self.bench.progress
+            self.planner.setup, self.states, draws, thin, adapting, self.single, self.bench.progress
         )
         self.iterations += draws * thin
         return trace
 
-    def _revise(self, cloud: Cloud, economise: bool) -> bool:
-        """Move to a plan that suits the cloud better, if there is one."""
-        current, needs, tolerance = self.setup.plan, self._needs(cloud), self.schedule.tolerance.at(self.setup.plan)
-        error = self._measure(current, needs).worst()
-        economise = economise and current.rank > FIRST_RANK
-        if error <= 1.5 * tolerance and not (economise or self.problem.follows_basis):
-            return False
-        trial_rank = self.rules.max_rank if self.start.informed else max(RANK_GROWTH * current.rank, FIRST_RANK)
-        plan = self._choose(needs, trial_rank)
-        if error <= 1.5 * tolerance:
-            better = planning.seconds(plan, self.problem.shape) < WORTH_SWITCHING * self.setup.seconds
-        else:
-            better = plan.rank > current.rank or self._measure(plan, needs).worst() < 0.7 * error
-        if better := better or self.problem.follows_basis:
-            self.setup = self._set_up(plan)
-        return better
-
-    def _needs(self, cloud: Cloud) -> Needs:
-        selectable = np.array(self.rules.selection.group) != ALWAYS
-        return planning.needs_of(cloud, self.membership, selectable, self.start.typical_r)
-
-    def _choose(self, needs: Needs, trial_rank: int) -> Plan:
-        tolerance = self.schedule.tolerance
-        solver, shape, max_rank = self.rules.solver, self.problem.shape, self.rules.max_rank
-        return self.bench.journal.step(
-            "plan", lambda: planning.choose_plan(solver, shape, self.samples, needs, tolerance, max_rank, trial_rank)
-        )
-
-    def _measure(self, plan: Plan, needs: Needs) -> Accuracy:
-        return self.bench.journal.step("accuracy", lambda: planning.measure(plan, self.samples[1], needs))
-
     def _is_adequate(self) -> bool:
-        return self.bench.journal.step("adequacy", lambda: is_adequate(self.trace, self.membership))
-
-    def _set_up(self, plan: Plan) -> Setup:
-        shape = self.problem.shape
-        target = self.problem.target(plan, self.bench)
-        return Setup(plan, target, planning.seconds(plan, shape), planning.memory(plan, shape))
+        return self.bench.journal.step("adequacy", lambda: is_adequate(self.trace, self.rules.selection.membership()))
 
     def _announce(self, activity: str, iterations: int) -> None:
-        plan = self.setup.plan
+        plan = self.planner.setup.plan
         remaining = self.schedule.chains * (iterations + self.schedule.draws * LIKELIHOODS_PER_DRAW)
         self.bench.progress.expect(remaining, f"{activity}, {plan.solver} {plan.rank}")
 

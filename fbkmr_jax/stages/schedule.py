@@ -6,13 +6,12 @@ import numpy as np
 
 from fbkmr_jax.posterior.convergence import ess, extreme, r_hat, summarise_inclusion
 from fbkmr_jax.sampling.chain import Trace
-from fbkmr_jax.solvers.planning import Tolerance
+from fbkmr_jax.solvers.planning import RARELY_INCLUDED, Tolerance
 
 TARGET_R_HAT = 1.02
 TARGET_ESS = 400
 TARGET_PIP_MCSE = 0.0125
 TARGET_CONDITIONAL_MCSE = 0.015  # in groups with a PIP of 0.25 or more
-RARELY_INCLUDED = 0.02
 MAX_DOUBLINGS = 6
 MAX_WORK_SECONDS = 900  # of one core, by the solver's cost estimate
 

@@ -15,8 +15,9 @@ from fbkmr_jax.runtime.progress import Progress
 from fbkmr_jax.runtime.workers import Workers
 from fbkmr_jax.solvers.interface import Rows
 from fbkmr_jax.solvers.streaming import take_rows
+from fbkmr_jax.stages.planner import Rules
 from fbkmr_jax.stages.problem import Problem
-from fbkmr_jax.stages.sampler import Rules, RunReport, Sampled, Sampler, Start
+from fbkmr_jax.stages.sampler import RunReport, Sampled, Sampler, Start
 from fbkmr_jax.stages.schedule import Lengths, default_schedule
 from fbkmr_jax.stages.start import pooled_start
 from fbkmr_jax.stages.workbench import Workbench
