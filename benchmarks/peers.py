@@ -1,0 +1,108 @@
+"""ESS per second beside R's bkmr and kernelmix, where they are installed, on the same data, model and cores.
+
+ESS is the smallest bulk ESS among lambda, r1 and r2, over the whole call with its warm-up. A peer runs one chain
+on each core. Its import and start-up are not timed; on our first call, imports and compilation are.
+"""
+
+import argparse
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.common import cholesky_milliseconds, in_new_process, peak_gigabytes, quiet_fit, show
+from fbkmr_jax.runtime.workers import cores
+
+DATA = Path(__file__).parents[1] / "tests" / "reference" / "speed.csv"
+CHAINS = Path(__file__).parent / "peer_chains"
+SCORED_ROWS = 200
+# name: (package, variant, iterations). Each takes a minute or two.
+PEERS = {
+    "R bkmr": ("bkmr", "plain", 500),
+    "R bkmr, 100 knots": ("bkmr", "knots", 1500),
+    "kernelmix, dense": ("kernelmix", "plain", 300),
+    "kernelmix, Fourier features": ("kernelmix", "rff", 6000),
+}
+
+
+def run_ours(cache: str) -> list[dict]:
+    os.environ["FBKMR_CACHE"] = cache
+    data, runs = pd.read_csv(DATA), []
+    for seed in (0, 1):
+        began = time.perf_counter()
+        fit = quiet_fit(data, standardize=False, intercept=False, seed=seed)
+        seconds, draws = time.perf_counter() - began, fit.contents.record.draws
+        watched = np.dstack([draws.lambda_, draws.r[..., :2]])
+        h = fit.h(data[:SCORED_ROWS])["estimate"].to_numpy()
+        iterations = fit.diagnostics()["iterations"]
+        runs.append({"seconds": seconds, "watched": watched, "h": h, "GB": peak_gigabytes(), "iterations": iterations})
+    return runs
+
+
+def run_peer(command: list[str], variant: str, iterations: int) -> dict:
+    one_thread = os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
+    with tempfile.TemporaryDirectory() as folder:
+        outputs = [Path(folder, f"{chain}.json") for chain in range(cores())]
+        calls = [
+            [*command, *map(str, (DATA, variant, iterations, i + 1, SCORED_ROWS, o))] for i, o in enumerate(outputs)
+        ]
+        running = [subprocess.Popen(call, env=one_thread, stdout=subprocess.DEVNULL) for call in calls]
+        kilobytes = sum(os.wait4(process.pid, 0)[2].ru_maxrss for process in running)
+        chains = [json.loads(output.read_text()) for output in outputs]
+    return {
+        "seconds": max(chain["seconds"] for chain in chains),
+        "watched": np.array([chain["watched"] for chain in chains]).swapaxes(1, 2),
+        "h": np.mean([chain["h"] for chain in chains], axis=0),
+        "GB": kilobytes * 1024 / 1e9,
+        "iterations": iterations,
+    }
+
+
+def installed(python: str) -> dict[str, list[str]]:
+    probes = {
+        "bkmr": (["Rscript", "-e", "library(bkmr)"], ["Rscript", str(CHAINS / "bkmr_chain.R")]),
+        "kernelmix": ([python, "-c", "import kernelmix"], [python, "-W", "ignore", str(CHAINS / "kernelmix_chain.py")]),
+    }
+    return {
+        name: command
+        for name, (probe, command) in probes.items()
+        if shutil.which(probe[0]) and subprocess.run(probe, capture_output=True).returncode == 0
+    }
+
+
+def main() -> None:
+    from fbkmr_jax.posterior.convergence import ess
+
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--kernelmix-python", default=sys.executable, help="an interpreter that has kernelmix")
+    parser.add_argument("--length", type=float, default=1.0, help="multiplies the peers' iterations")
+    options = parser.parse_args()
+    print(f"{cores()} cores; a 1000 x 1000 Cholesky takes {cholesky_milliseconds():.1f} ms on one")
+    with tempfile.TemporaryDirectory() as cache:
+        runs = dict(
+            zip(("fbkmr_jax, first call", "fbkmr_jax, second call"), in_new_process(run_ours, cache), strict=True)
+        )
+    commands = installed(options.kernelmix_python)
+    for name, (package, variant, iterations) in PEERS.items():
+        if package in commands:
+            runs[name] = run_peer(commands[package], variant, round(options.length * iterations))
+        else:
+            print(f"{name}: not installed")
+    truth = pd.read_csv(DATA)["h_true"].to_numpy()[:SCORED_ROWS]
+    table = pd.DataFrame(runs).T[["iterations", "seconds", "GB"]].astype(float)
+    table["ESS"] = [ess(run["watched"]).min() for run in runs.values()]
+    table["ESS/s"] = table["ESS"] / table["seconds"]
+    table["over the fastest peer"] = table["ESS/s"] / table["ESS/s"][2:].max()
+    table["rms error of h"] = [np.sqrt(np.mean((run["h"] - truth) ** 2)) for run in runs.values()]
+    show(table)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,61 @@
+"""Time and memory by stage, against rows, exposures, subsets or cores. Each fit runs in a new process."""
+
+import argparse
+import time
+
+import numpy as np
+import pandas as pd
+
+import fbkmr_jax as fb
+from benchmarks.common import in_new_process, peak_gigabytes, quiet_fit, show
+from fbkmr_jax.data.simulation import true_h
+
+REGISTRY = 685_857
+SERIES = {
+    "rows": [{"n": n} for n in (REGISTRY // 10, REGISTRY)],
+    "unsplit": [{"n": n, "subsets": 1} for n in (REGISTRY, 10 * REGISTRY)],
+    "exposures": [{"design": "paper", "n": 2000, "exposures": q} for q in (4, 8, 16, 32)],
+    "subsets": [{"design": "paper", "n": 20_000, "subsets": k} for k in (1, 20, 140)],
+    "cores": [{"n": REGISTRY, "cores": count} for count in (1, 2)],
+    "device": [{"n": REGISTRY, "device": device} for device in ("cpu", "auto")],
+}
+
+
+def timed_fit(case: dict) -> dict:
+    design = case.get("design", "registry")
+    data = fb.simulate(case["n"], case.get("exposures", 4), seed=1, design=design)
+    began = time.perf_counter()
+    fit = quiet_fit(data, subsets=case.get("subsets", "auto"), device=case.get("device", "auto"))
+    seconds, found = time.perf_counter() - began, fit.diagnostics()
+    effects = fit.single_exposure_effects(others=0.5)
+    low, middle, high = data.filter(regex="^z").quantile([0.25, 0.5, 0.75]).to_numpy()
+    moves = np.eye(len(middle), dtype=bool)
+    truth = true_h(np.where(moves, high, middle), design) - true_h(np.where(moves, low, middle), design)
+    del found["timings"]["total"]
+    return {
+        "seconds": seconds,
+        "GB": peak_gigabytes(),
+        **found["timings"],
+        **{name: found[name] for name in ("solver", "rank", "compression_error", "iterations", "max_r_hat")},
+        "worst effect error": np.abs(effects["estimate"] - truth).max(),
+        "warnings": len(found["warnings"]),
+        "on": found["ran_on"]["final"]["device"],
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("series", nargs="+", choices=SERIES)
+    for series in parser.parse_args().series:
+        table = pd.DataFrame(
+            [case | in_new_process(timed_fit, case, cores=case.get("cores")) for case in SERIES[series]]
+        )
+        show(
+            table.assign(
+                **{"time ratio": table["seconds"] / table["seconds"][0], "GB ratio": table["GB"] / table["GB"][0]}
+            )
+        )
+
+
+if __name__ == "__main__":
+    main()
