@@ -22,6 +22,7 @@ from fbkmr_jax.fitted import Fit, load
 from fbkmr_jax.plots.digest import Digest
 
 DEMO_ROWS = 500
+DEMO_DRAWS = 500  # a chain: enough to converge here, and the tables take time in proportion
 
 
 def fit_file(file: Path, out: Path, flags: dict[str, Any]) -> None:
@@ -59,7 +60,7 @@ def demo(out: Path) -> None:
             f"Simulated {DEMO_ROWS} people. The exposures z1 and z2 raise the outcome y together; z3 and z4 do nothing."
         )
         try:
-            return api.fit(simulate(DEMO_ROWS), "y", ["z1", "z2", "z3", "z4"], ["x"])
+            return api.fit(simulate(DEMO_ROWS, seed=1), "y", ["z1", "z2", "z3", "z4"], ["x"], draws=DEMO_DRAWS)
         except KeyboardInterrupt:
             raise KeyboardInterrupt("Stopped.") from None
 

@@ -124,7 +124,7 @@ def footnote(page: Figure, text: str) -> None:
 def wrapped(text: str, width: int) -> str:
     """Text broken into lines, with nothing left out."""
     joined = text.replace(" = ", "\0=\0")  # an outcome stays with its event
-    return textwrap.fill(joined, width, break_on_hyphens=False).replace("\0", " ")
+    return textwrap.fill(joined, width).replace("\0", " ")
 
 
 def series(position: int) -> dict[str, Any]:
@@ -145,7 +145,8 @@ class _RoundLogLocator(ticker.Locator):
         for multiples in ((1,), (1, 3), (1, 2, 5), (1, 1.5, 2, 3, 5, 7)):
             ticks = np.outer(decades, multiples).ravel()
             if len(ticks := ticks[(ticks >= low) & (ticks <= high)]) >= 3:
-                return ticks[:: math.ceil(len(ticks) / 5)]
+                most = 5 if max(len(f"{tick:g}") for tick in ticks) <= 4 else 3
+                return ticks[:: math.ceil(len(ticks) / most)]
         return ticker.MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(low, high)
 
     def nonsingular(self, v0: float, v1: float) -> tuple[float, float]:

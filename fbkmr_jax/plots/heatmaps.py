@@ -12,6 +12,7 @@ from fbkmr_jax.plots.naming import Names
 
 MASKED = "#C8C8C8"
 CORRELATED_ROWS = 50_000
+WRAPPED_EXPOSURES = 8  # beyond it, a row is too low for several lines
 ANNOTATED_EXPOSURES = 20
 NAMED_EXPOSURES = 80
 
@@ -60,7 +61,9 @@ def correlations(names: Names, method: str) -> Figure:
     contents = names.contents
     rows = sampled_rows(contents, CORRELATED_ROWS)
     matrix = pd.DataFrame(contents.coding.kernel_inputs(contents.rows.exposures[rows])).corr(method).to_numpy()
-    count, labels = len(matrix), [wrapped(names(name), 26) for name in contents.coding.exposures]
+    count, labels = len(matrix), [names(name) for name in contents.coding.exposures]
+    if count <= WRAPPED_EXPOSURES:
+        labels = [wrapped(label, 26) for label in labels]
     longest = max(len(line) for label in labels for line in label.split("\n"))
     side = min(max(0.3 * count, 2.4), max(5.4, 0.12 * count), 10) + 0.065 * longest
     page, (panel,) = canvas.panels(1, 1, side + 1.1, side + 0.5)

@@ -1,5 +1,7 @@
 """The sentences that describe a fit, shared by the terminal, the notebook, the figures and the report."""
 
+import math
+
 from fbkmr_jax.data.names import counted
 from fbkmr_jax.results.contents import Contents
 
@@ -63,6 +65,8 @@ def overview(contents: Contents) -> list[str]:
     """The lines that head every summary of a fit."""
     found = contents.record.diagnostics
     evidence = f"largest R-hat {found['max_r_hat']:.3f}, smallest ESS {found['min_ess_bulk']:,.0f}"
+    if math.isnan(found["max_r_hat"]):
+        evidence = "too few draws to tell"
     lines = [title(contents), event(contents), computation(contents), f"{verdict(contents)} ({evidence})."]
     return [line for line in lines if line]
 
