@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -89,21 +90,45 @@ def bkmr_model(
 
 def check_inputs(y: Any, Z: Any, X: Any = None, *, subject: Any = None, **options: Any) -> ModelInputs:
     """Check `bkmr_model`'s arrays, and resolve its `options` through `specify`."""
-    y = np.asarray(y, float)
-    if y.ndim != 1:
-        raise DataError(f"y must have one dimension, not the shape {y.shape}.")
-    z, x = (np.column_stack([np.asarray(array, float)]) for array in (Z, np.empty((len(y), 0)) if X is None else X))
-    codes = None if subject is None else np.unique(np.asarray(subject), return_inverse=True)[1]
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((y, Z, X, subject))):
+        raise DataError("The data are checked in NumPy, so they cannot be traced. Leave jit_model_args off.")
+    y, z = _numbers("y", y), _numbers("Z", Z)
+    if y.shape[1] != 1 or not y.size or not z.size:
+        raise DataError(f"y must be one column and Z at least one. Their shapes are {y.shape} and {z.shape}.")
+    y, x = y[:, 0], np.empty((len(y), 0)) if X is None else _numbers("X", X)
+    codes = None if subject is None else _subject_codes(subject)
     for name, array in {"y": y, "Z": z, "X": x, "subject": y if codes is None else codes}.items():
         if len(array) != len(y):
             raise DataError(f"{name} has {len(array)} rows and y has {len(y)}. They must match.")
         if not np.isfinite(array).all():
             raise DataError(f"{name} holds NaN or infinity. Drop those rows, or use fit(..., missing='drop').")
     names = [f"z{j + 1}" for j in range(z.shape[1])]
-    specification = specify(y, names, has_subject=codes is not None, **options)
+    with jax.ensure_compile_time_eval():  # the priors' parameters are read on the host, even inside a jitted sampler
+        specification = specify(y, names, has_subject=codes is not None, **options)
     if specification.model.binary and not np.isin(y, (0, 1)).all():
         raise DataError('With family="binomial", y must hold only 0 and 1.')
     return ModelInputs(y, z, x, codes, specification)
+
+
+def _numbers(name: str, values: Any) -> np.ndarray:
+    """(rows, columns), from one or two dimensions."""
+    try:
+        array: np.ndarray = np.ma.filled(np.ma.asarray(values, float), np.nan)
+    except (TypeError, ValueError):
+        raise DataError(f"{name} must be a rectangular array of numbers.") from None
+    if array.ndim not in (1, 2):
+        raise DataError(f"{name} must be an array of one or two dimensions, not of the shape {array.shape}.")
+    return np.column_stack([np.asarray(array)])
+
+
+def _subject_codes(subject: Any) -> np.ndarray:
+    labels = np.asarray(subject)
+    try:
+        if labels.ndim == 1 and (labels == labels).all():
+            return np.unique(labels, return_inverse=True)[1]
+    except TypeError:  # labels that cannot be compared, such as None among text
+        pass
+    raise DataError("subject must hold one label a row, with none missing.")
 
 
 def _standard_normal(name: str, size: int) -> Any:

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import jax
@@ -29,8 +28,8 @@ class InverseUniform(dist.Distribution):
     pytree_aux_fields = ("bounded",)
 
     def __init__(self, low: float = 0.0, high: float = 100.0, *, validate_args: bool | None = None) -> None:
-        if not 0 <= low < high < math.inf:
-            raise DataError(f"InverseUniform needs 0 <= low < high < infinity, not low={low} and high={high}.")
+        if not (_is_number(low) and _is_number(high) and 0 <= low < high):
+            raise DataError(f"InverseUniform needs 0 <= low < high < infinity, not low={low!r} and high={high!r}.")
         self.low, self.high, self.bounded = float(low), float(high), bool(low > 0)
         super().__init__(validate_args=validate_args)
 
@@ -48,7 +47,7 @@ class InverseUniform(dist.Distribution):
         return -2 * jnp.log(value) - jnp.log(self.high - self.low)
 
     def cdf(self, value: Any) -> jax.Array:
-        return jnp.clip((self.high - 1 / value) / (self.high - self.low), 0, 1)
+        return jnp.clip((self.high - 1 / jnp.maximum(value, 0)) / (self.high - self.low), 0, 1)
 
     def icdf(self, q: Any) -> jax.Array:
         return 1 / (self.high - q * (self.high - self.low))
@@ -90,14 +89,14 @@ class Priors:
             if (prior := getattr(self, name)) is not None:
                 _check_distribution(name, prior, families.get(name, dist.Distribution))
         sd = self.beta_sd
-        if sd is not None and (isinstance(sd, bool) or not isinstance(sd, Real) or not 0 < float(sd) < math.inf):
+        if sd is not None and not (_is_number(sd) and sd > 0):
             raise DataError(f"Priors(beta_sd=...) must be a positive number, not {sd!r}.")
 
     @staticmethod
     def gamma(mean: float, sd: float) -> dist.Gamma:
         """A Gamma distribution given by its mean and sd, as in R's bkmr."""
-        if not (0 < mean < math.inf and 0 < sd < math.inf):
-            raise DataError(f"A Gamma prior needs a positive mean and sd, not mean={mean} and sd={sd}.")
+        if not all(_is_number(value) and value > 0 for value in (mean, sd)):
+            raise DataError(f"A Gamma prior needs a positive mean and sd, not mean={mean!r} and sd={sd!r}.")
         return dist.Gamma(mean**2 / sd**2, mean / sd**2)
 
 
@@ -105,20 +104,36 @@ def describe(prior: dist.Distribution) -> str:
     """A distribution as text, such as `Gamma(concentration=1, rate=0.1)`."""
     values = {name: getattr(prior, name, None) for name in prior.arg_constraints}
     shown = [f"{name}={float(value):.6g}" for name, value in values.items() if value is not None]
+    # A truncated, folded or transformed distribution keeps its parameters in the one that it wraps.
+    if hasattr(prior, "base_dist") and (values.keys() <= {"low", "high"}):
+        transforms = [_describe_transform(transform) for transform in getattr(prior, "transforms", ())]
+        shown = [describe(prior.base_dist), *transforms, *shown]
     return f"{type(prior).__name__}({', '.join(shown)})"
 
 
-def _check_distribution(name: str, prior: Any, family: type) -> None:
+def _describe_transform(transform: Any) -> str:
+    return f"{type(transform).__name__}({', '.join(f'{float(value):.6g}' for value in jax.tree.leaves(transform))})"
+
+
+def _is_number(value: Any) -> bool:
+    """Whether it is one finite number, from Python, NumPy or JAX."""
+    array = np.asarray(value)
+    return array.shape == () and array.dtype.kind in "iuf" and bool(np.isfinite(array))
+
+
+def _check_distribution(name: str, prior: Any, family: type[dist.Distribution]) -> None:
     where = f"Priors({name}=...)"
     if not isinstance(prior, family):
         raise DataError(f"{where} must be a numpyro.distributions.{family.__name__}, not {type(prior).__name__}.")
+    if isinstance(prior, dist.ImproperUniform):
+        raise DataError(f"{where} must be a proper distribution, or the posterior would not be one.")
     if prior.shape() != ():
         raise DataError(f"{where} must be a distribution of one number, not of shape {prior.shape()}.")
     for argument, constraint in prior.arg_constraints.items():
         value = getattr(prior, argument, None)
-        if value is None or constraints.is_dependent(constraint):
+        if value is None:
             continue
-        if not (np.isfinite(value) and constraint(np.asarray(value))):
+        if not (_is_number(value) and (constraints.is_dependent(constraint) or constraint(np.asarray(value)))):
             raise DataError(f"{where} has an impossible {argument} of {value}.")
     lower, upper = getattr(prior.support, "lower_bound", -math.inf), getattr(prior.support, "upper_bound", math.inf)
     if prior.support.is_discrete or not 0 <= lower < upper:

@@ -41,9 +41,9 @@ def resolve_selection(
         raise DataError(f'selection={selection!r} is not available. Choose "auto", True, False or a list of exposures.')
     else:
         candidates = {_exposure(name, exposures, "selection") for name in selection}
-    if isotropic and candidates:
-        raise DataError('The isotropic kernel has one r for all exposures, so it cannot select. Use kernel="ard".')
     label = _group_labels(exposures, groups)
+    if isotropic and (candidates or label):
+        raise DataError('The isotropic kernel has one r for all exposures, so it cannot select. Use kernel="ard".')
     if kept := [name for name in label if name not in candidates]:
         raise DataError(
             f"groups holds {', '.join(kept)}, which the selection option always keeps. "
@@ -57,17 +57,19 @@ def resolve_selection(
     return Selection(group, tuple(label.get(name, name) for name in exposures) if label else None)
 
 
-def _group_labels(exposures: Sequence[str], groups: Mapping[str, Sequence[str]] | None) -> dict[str, str]:
+def _group_labels(exposures: Sequence[str], groups: Mapping[Any, Any] | None) -> dict[str, str]:
     if groups is None:
         return {}
     if not isinstance(groups, Mapping):
         raise DataError('groups must map labels to exposures, such as {"traffic": ["pm25", "ec"]}.')
     labels: dict[str, str] = {}
     for label, members in groups.items():
-        members = [members] if isinstance(members, str) or not hasattr(members, "__iter__") else list(members)
-        if not members:
+        names = [members] if isinstance(members, str) or not hasattr(members, "__iter__") else list(members)
+        if not names:
             raise DataError(f"The group {label!r} is empty. Name its exposures, or leave it out.")
-        for member in members:
+        if str(label) in labels.values():
+            raise DataError(f"Two groups are named {str(label)!r}. Rename one.")
+        for member in names:
             name = _exposure(member, exposures, f"The group {label!r}")
             if name in labels:
                 raise DataError(f"{name!r} is in the groups {labels[name]!r} and {label!r}. Put it in one, once.")
