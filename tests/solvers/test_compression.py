@@ -1,0 +1,91 @@
+"""Gram matrices over a basis, the error of that basis, and what it does to a whole fit."""
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import fbkmr_jax as fb
+from fbkmr_jax.model.specification import Scales
+from fbkmr_jax.solvers.basis import Cloud, Sample, grow_basis, interpolation_errors, mix, sample_rows
+from fbkmr_jax.solvers.dense import DenseSolver
+from fbkmr_jax.solvers.interface import Rows
+from fbkmr_jax.solvers.planning import Needs, Plan, measure
+from fbkmr_jax.solvers.streaming import block_grams, pad_basis, take_rows
+from tests.helpers import REFERENCE, assert_agrees, kernel
+
+ROWS = 200
+RNG = np.random.default_rng(0)
+Z, COLUMNS = RNG.normal(size=(ROWS, 2)), RNG.normal(size=(ROWS, 3))
+DATA, EVERY_ROW = Rows(Z, COLUMNS, np.ones(ROWS), None), Sample(Z, np.ones(ROWS))
+CLOUD = Cloud(np.array([[0.1, 0.05], [0.3, 0.0], [0.2, 0.2]]), np.array([3.0, 8.0, 1.0]))
+BASIS = next(grow_basis(EVERY_ROW, mix(CLOUD, CLOUD.take([])), [14]))[0]
+
+
+def mixture_kernel(a, b):
+    return sum(weight * kernel(a, b, r) for r, weight in zip(*BASIS.mixture, strict=True))
+
+
+def lost_variance(z, r):
+    """Var_r[h(z) - W h(U)] at each row."""
+    anchors = BASIS.anchors
+    weights = np.linalg.solve(mixture_kernel(anchors, anchors), mixture_kernel(anchors, z)).T
+    return 1 + ((weights @ kernel(anchors, anchors, r) - 2 * kernel(z, anchors, r)) * weights).sum(1)
+
+
+def test_the_sketched_model_is_the_plain_model_on_the_subsets_rows():
+    subsets, scales = 8, Scales(CLOUD.r[0], 3.0, 0.0)
+    index = RNG.permutation(ROWS)[: ROWS // subsets]
+    sketch = np.sqrt(subsets) * np.eye(ROWS)[:, index].T
+    v, columns = sketch @ (np.eye(ROWS) + 3.0 * kernel(Z, Z, scales.r)) @ sketch.T, sketch @ COLUMNS
+    factor = jax.jit(DenseSolver.factorise)(DenseSolver(take_rows(DATA, index)), scales)
+    np.testing.assert_allclose(factor.gram, columns.T @ np.linalg.solve(v, columns), atol=1e-10)
+    # The determinants differ by a constant, which no posterior sees.
+    assert float(factor.log_det) == pytest.approx(np.linalg.slogdet(v)[1] - len(index) * np.log(subsets))
+
+
+def test_gram_matrices_add_over_unequal_blocks():
+    basis, weights = pad_basis(BASIS, 16), np.linspace(0.5, 2, ROWS)
+    root = np.linalg.cholesky(mixture_kernel(BASIS.anchors, BASIS.anchors))
+    values = np.c_[np.linalg.solve(root, mixture_kernel(BASIS.anchors, Z)).T, np.zeros((ROWS, 2)), COLUMNS]
+    blocks = np.split(np.random.default_rng(1).permutation(ROWS), [1, 65, 100])
+    total = sum(block_grams(basis, take_rows(DATA, index), weights[index], 64) for index in blocks)
+    np.testing.assert_allclose(total[0], values.T @ (weights[:, None] * values), atol=1e-8)
+    np.testing.assert_allclose(total, block_grams(basis, DATA, weights, 64), atol=1e-9)
+
+
+def test_the_compression_error_equals_its_definition():
+    expected = np.array([ROWS * lambda_ * lost_variance(Z, r).mean() for r, lambda_ in zip(*CLOUD, strict=True)])
+    assert expected.min() > 0.01
+    np.testing.assert_allclose(interpolation_errors(BASIS, EVERY_ROW, CLOUD), expected, rtol=1e-6)
+    accuracy = measure(Plan("compressed", 16, BASIS, 16), EVERY_ROW, Needs(CLOUD.take([0, 1]), CLOUD.take([2]), False))
+    assert accuracy.draws == pytest.approx(np.sqrt(expected[:2]).mean() ** 2)
+    assert accuracy.births == pytest.approx(expected[2])
+
+
+def test_a_sample_of_skewed_rows_estimates_the_error_without_bias():
+    rng = np.random.default_rng(2)
+    z = rng.lognormal(0, 0.6, size=(5000, 2)) - 1
+    samples = sample_rows(z, [300] * 100, rng)
+    errors = np.array([interpolation_errors(BASIS, sample, CLOUD.take([0])).item() for sample in samples])
+    expected = CLOUD.lambda_[0] * lost_variance(z, CLOUD.r[0]).sum()
+    assert_agrees(errors.mean(), errors.std() / np.sqrt(len(errors)), expected)
+    assert errors.std() < 0.2 * expected
+
+
+@pytest.mark.filterwarnings("ignore::fbkmr_jax.FitWarning")
+def test_a_compressed_fit_of_a_thousand_rows_matches_the_dense_one():
+    data = pd.read_csv(REFERENCE / "speed.csv")
+    arguments = (data, "y", ["z1", "z2", "z3", "z4"], ["x"])
+    # These 400 draws are themselves about 0.05 sd from the dense posterior's mean.
+    dense = fb.fit(*arguments, solver="dense", chains=1, warmup=250, draws=400, thin=2, progress=False)
+    compressed = fb.fit(*arguments, solver="compressed", chains=2, draws=1000, thin=3, seed=1, progress=False)
+    assert compressed.diagnostics()["rank"] < len(data) / 2
+
+    h, exact = (fit.h(data[::4]) for fit in (compressed, dense))
+    assert np.sqrt(np.mean(((h["estimate"] - exact["estimate"]) / exact["sd"]) ** 2)) < 0.1
+    assert np.mean(h["sd"] / exact["sd"]) == pytest.approx(1, abs=0.1)
+    pips, exact = compressed.pips(), dense.pips()
+    # A short chain may never visit a rare state, so its error is at least that of independent draws.
+    error = np.maximum(exact["mcse"], np.sqrt(pips["pip"] * (1 - pips["pip"]) / 400))
+    assert_agrees(pips["pip"], pips["mcse"], exact["pip"], error, "pip")
