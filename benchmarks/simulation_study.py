@@ -113,7 +113,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=20)
     parser.add_argument("--n", type=int, nargs="+", default=[512, 1024, 2048, 4096])
-    parser.add_argument("--t", type=float, nargs="+", default=[0.0, 0.1, 0.3, 0.4, 0.5])
+    parser.add_argument("--t", type=float, nargs="+", default=[0.3, 0.4, 0.5])
     parser.add_argument("--variants", nargs="*", choices=[v[0] for v in VARIANTS], default=[v[0] for v in VARIANTS])
     parser.add_argument("--warmup", type=int, default=300)
     parser.add_argument("--thin", type=int, default=3)

@@ -196,7 +196,7 @@ def fit_arrays(y: Any, Z: Any, X: Any = None, **options: Any) -> Fit:
         raise DataError(f"y must be one column, not {len(outcome)}.")
     columns = {"y": outcome["y1"], **exposures, **covariates}
     for name in ("subject", "subsets"):
-        if np.ndim(options.get(name)) == 1:
+        if np.ndim(options.get(name, 0)) == 1:
             columns[name], options[name] = np.asarray(options[name]), name
     for name, column in columns.items():
         if len(column) != len(columns["y"]):

@@ -1,7 +1,7 @@
 """The scales on which effects are reported."""
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr
 
 from fbkmr_jax.errors import DataError, check_choice
 from fbkmr_jax.posterior.draws import evenly
@@ -43,8 +43,7 @@ def _covariate_bins(contents: Contents) -> list[tuple[float, np.ndarray, np.ndar
     x, draws = contents.rows.covariates, contents.record.draws.flat()
     x = x[np.argsort(x @ draws.beta.mean(0), kind="stable")[evenly(AVERAGED_ROWS, len(x))]]
     # Bins are narrow in the tails, which carry most of a rare outcome's risk.
-    edges = np.unique(np.round(len(x) * ndtr(np.linspace(*ndtri([1e-4, 1 - 1e-4]), BINS + 1))).astype(int))
-    edges = np.unique([0, *edges, len(x)])
+    edges = np.unique([0, *np.round(len(x) * ndtr(np.linspace(-3.7, 3.7, BINS + 1))).astype(int), len(x)])
     moments = []
     for beta in np.array_split(draws.beta, -(-len(draws.beta) // 256)):
         groups = np.split(np.sort(beta @ x.T), edges[1:-1], axis=1)

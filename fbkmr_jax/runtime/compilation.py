@@ -1,9 +1,10 @@
-"""Keeping compiled programs between runs."""
+"""Compiling quickly, and keeping compiled programs between runs."""
 
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import jax
 import platformdirs
@@ -11,6 +12,23 @@ from jax.experimental.compilation_cache import compilation_cache
 
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.files import writable_folder
+
+# A chain is hundreds of tiny kernels around one LAPACK call. These halve its compilation and cost it no speed.
+QUICK_CPU_OPTIONS = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_cpu_parallel_codegen_split_count": 2,
+}
+
+
+def compile_for(lowered: Any, platform: str) -> Any:
+    if platform == "cpu":
+        try:
+            return lowered.compile(QUICK_CPU_OPTIONS)
+        except jax.errors.JaxRuntimeError as error:
+            if "No such compile option" not in str(error):  # as in versions of XLA without the older emitters
+                raise
+    return lowered.compile()
 
 
 @contextmanager

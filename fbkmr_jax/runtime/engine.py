@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
+from fbkmr_jax.runtime.compilation import compile_for
 from fbkmr_jax.runtime.devices import Placement, free_memory, numerics
 from fbkmr_jax.runtime.workers import Workers
 
@@ -55,11 +56,11 @@ def run_calls(calls: list[Call], placement: Placement, workers: Workers) -> list
     for number, call in enumerate(calls):
         batched = placement.is_batched(call.single)
         alike[(call.function, _signature(call.own), call.shared, call.single) if batched else None].append(number)
-    results = {}
+    results: dict[int, Any] = {}
     for key, numbers in alike.items():
         group = [calls[number] for number in numbers]
         if key is None:
-            outcomes = list(workers.map(_run_alone, [(call, placement) for call in group]))
+            outcomes = list(workers.map(run_alone, [(call, placement) for call in group]))
         else:
             outcomes = _run_sharded(group, placement.devices(group[0].single))
         results.update(zip(numbers, outcomes, strict=True))
@@ -71,7 +72,7 @@ def jitted(function: Callable[..., Any], own: int, shared: int, batched: bool) -
     return jax.jit(jax.vmap(function, (0,) * own + (None,) * shared) if batched else function)
 
 
-def _run_alone(call: Call, placement: Placement) -> Any:
+def run_alone(call: Call, placement: Placement) -> Any:
     return _execute(call, call.own, False, placement.devices(call.single)[0])
 
 
@@ -109,7 +110,7 @@ def _execute(call: Call, own: tuple[Any, ...], batched: bool, device: Any) -> An
         with _compiling[key]:  # so that threads wait for one compilation rather than repeat it
             if key not in _executables:
                 function = jitted(call.function, len(own), len(call.shared), batched)
-                _executables[key] = function.lower(*arguments).compile()
+                _executables[key] = compile_for(function.lower(*arguments), device.platform)
         result = _executables[key](*arguments)
         return jax.tree.map(lambda leaf: _canonical(leaf, np.float64), result)
 

@@ -95,7 +95,7 @@ def needs_of(draws: Cloud, rivals: np.ndarray, selectable: np.ndarray, typical_r
         Whether two exposures share a group.
     selectable : (exposures,) bool
     """
-    occupied = draws.take(draws.r.any(1)).by_roughness()
+    occupied = draws.take(np.flatnonzero(draws.r.any(1))).by_roughness()
     inclusion = (draws.r > 0).mean(0)
     born = np.flatnonzero(selectable & (inclusion < 0.5))
     r, lambda_ = np.zeros((len(born), draws.r.shape[1])), np.full(len(born), 0.01 * np.median(draws.lambda_))

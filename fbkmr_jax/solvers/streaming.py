@@ -117,7 +117,9 @@ def block_grams(basis: PaddedBasis, rows: Rows, weights: np.ndarray, chunk_rows:
     return np.asarray(grams)
 
 
-def block_moments(basis: PaddedBasis, rows: Rows, mean: np.ndarray, root: np.ndarray, chunk_rows: int) -> np.ndarray:
+def block_moments(
+    basis: PaddedBasis, rows: Rows, mean: np.ndarray, root: np.ndarray, chunk_rows: int = CHUNK_ROWS
+) -> np.ndarray:
     """`chunk_moments` for any number of rows without subjects."""
     basis, mean, root = jax.device_put((basis, mean, root))
     moments = [np.asarray(chunk_moments(basis, chunk, mean, root)) for _, chunk in _chunks(rows, chunk_rows)]

@@ -14,7 +14,7 @@ from scipy.special import log_ndtr, ndtri
 from fbkmr_jax.model.specification import Model
 from fbkmr_jax.solvers.compressed import CompressedSolver
 from fbkmr_jax.solvers.interface import Rows
-from fbkmr_jax.solvers.streaming import CHUNK_ROWS, PaddedBasis, block_moments, blocks, take_rows
+from fbkmr_jax.solvers.streaming import PaddedBasis, block_moments, blocks, take_rows
 from fbkmr_jax.stages.problem import Problem
 from fbkmr_jax.stages.workbench import BLOCK_ROWS, Workbench
 
@@ -41,15 +41,9 @@ class ExpandedProblem(Problem):
         return replace(rows, columns=np.column_stack([rows.columns[:, :-1], self.response[index]])), self.weights[index]
 
     def compress(self, basis: PaddedBasis, bench: Workbench) -> CompressedSolver:
-        prior_precision = np.diag(np.append(np.ones(len(basis.mask)), self.beta_precision))
         grams = self.grams(basis, bench)
         for done in range(MAX_PASSES):
-            root = np.linalg.cholesky(grams[0, :-1, :-1] + prior_precision)
-            mean = cho_solve((root, True), grams[0, :-1, -1])
-            spread = solve_triangular(root, np.eye(len(root)), lower=True).T
-            cuts = blocks(self.rows, BLOCK_ROWS)
-            tasks = ((basis, take_rows(self.rows, index), mean, spread, CHUNK_ROWS) for _, index in cuts)
-            predictor, variance = np.hstack(list(bench.stream(block_moments, tasks, lambda parts: np.hstack([*parts]))))
+            predictor, variance = self._linear_predictor(basis, grams[0], bench)
             self.last_move = float(np.sqrt(np.mean((predictor - self.predictor) ** 2 / (variance + 1e-12))))
             if self.last_move < SETTLED:
                 break
@@ -57,6 +51,20 @@ class ExpandedProblem(Problem):
             self._update(predictor, variance, damping=1.0 if done < 3 else 0.7)
             grams = self.grams(basis, bench)
         return self.solver_from(basis, grams, bench)
+
+    def _linear_predictor(self, basis: PaddedBasis, gram: np.ndarray, bench: Workbench) -> np.ndarray:
+        """Its posterior mean and variance (2, rows) under the current expansion."""
+        prior_precision = np.append(np.ones(len(basis.mask)), self.beta_precision)
+        root = np.linalg.cholesky(gram[:-1, :-1] + np.diag(prior_precision))
+        mean = cho_solve((root, True), gram[:-1, -1])
+        spread = solve_triangular(root, np.eye(len(root)), lower=True).T
+        parts = bench.stream(
+            block_moments,
+            [index for _, index in blocks(self.rows, BLOCK_ROWS)],
+            lambda index: (basis, take_rows(self.rows, index), mean, spread),
+            lambda moments: np.hstack([*moments]),
+        )
+        return np.hstack([*parts])
 
     def _update(self, predictor: np.ndarray, variance: np.ndarray, damping: float) -> None:
         left = np.maximum(1 - self.weights * variance, 1e-6)

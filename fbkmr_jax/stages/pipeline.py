@@ -104,7 +104,7 @@ class Pipeline:
             record = make_record(
                 self.design, self.specification, self.split, self.options, self.scaling, results, weighing, answer
             )
-        ran = {"subsets": [result.report for result in results], "final": [answer.report] * bool(answer.report)}
+        ran = {"subsets": [result.report for result in results], "final": [answer.report] if answer.report else []}
         record.diagnostics.update(
             timings=self.timings,
             resumed={"subsets": resumed, "steps": bench.journal.replayed},

@@ -1,5 +1,6 @@
 """One set of rows, made ready for the sampler under any plan."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -38,6 +39,8 @@ class Problem:
     prior on beta that changes no answer, and it keeps the Gram matrices well conditioned.
     """
 
+    follows_basis = False  # whether the target depends on the basis even when the basis is accurate
+
     def __init__(self, rows: Rows, model: Model) -> None:
         self.model = model
         count, width = rows.columns.shape
@@ -62,9 +65,6 @@ class Problem:
         )
         self.subjects = rows_by_size / self.sizes
         self.shape = Shape(count, rows.z.shape[1], width, len(self.sizes), latent=model.binary)
-
-    # Whether the target depends on the basis even when the basis is accurate.
-    follows_basis = False
 
     def restore_beta(self, beta: np.ndarray) -> np.ndarray:
         """Draws of beta (..., columns), for X as it was given."""
@@ -108,17 +108,19 @@ class Problem:
     def grams(self, basis: PaddedBasis, bench: Workbench) -> np.ndarray:
         """One pass over the rows: the Gram matrices that `CompressedSolver` describes."""
         width = len(basis.mask) + self.shape.columns
-        cuts = list(blocks(self.rows, BLOCK_ROWS))
-        slots = iter([1 + int(np.searchsorted(self.sizes, size)) for size, _ in cuts])
+        shape = (1 + len(self.sizes), width, width)
 
-        def add_up(results: Any) -> np.ndarray:
-            total = np.zeros((1 + len(self.sizes), width, width))
+        def task(block: tuple[int, Any]) -> tuple[Any, ...]:
+            size, index = block
+            return 1 + int(np.searchsorted(self.sizes, size)), basis, *self.weighted_rows(index)
+
+        def add_up(results: Iterator[tuple[int, np.ndarray]]) -> np.ndarray:
+            total = np.zeros(shape)
             for slot, gram in results:
                 total[[0, slot][: len(gram)]] += gram
             return total
 
-        tasks = ((next(slots), basis, *self.weighted_rows(index)) for _, index in cuts)
-        return sum(bench.stream(_slot_grams, tasks, add_up))
+        return sum(bench.stream(_slot_grams, list(blocks(self.rows, BLOCK_ROWS)), task, add_up), np.zeros(shape))
 
     def weighted_rows(self, index: Any) -> tuple[Rows, np.ndarray]:
         return take_rows(self.rows, index), self.rows.mask[index]

@@ -41,7 +41,7 @@ def make_record(
         reports, shares = [answer.report], np.ones(1)
         mixing, inclusion = _mixing(draws), convergence.summarise_inclusion(draws.eta, membership)
     else:
-        used = np.flatnonzero(weighing.weights)
+        used = np.flatnonzero(weighing.weights).tolist()
         reports, shares = [results[k].report for k in used], weighing.weights[used]
         mixing, inclusion = _mixing_of_combination(draws, [by_subset[k] for k in used], shares, membership)
     subset_reports = [result.report for result in results] or reports
@@ -128,7 +128,7 @@ def _mixing_of_combination(
 
     def average(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
         known = np.ma.masked_invalid(values.reshape(len(weights), -1))
-        return np.ma.average(known, axis=0, weights=weights).filled(np.nan)
+        return np.ma.filled(np.ma.average(known, axis=0, weights=weights), np.nan)
 
     ess = 1 / average(1 / convergence.ess(columns), weights**2)
     mixing = Mixing(average(convergence.r_hat(columns), weights), ess, draws.columns().std((0, 1)) / np.sqrt(ess))

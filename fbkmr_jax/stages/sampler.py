@@ -157,7 +157,8 @@ class Sampler:
         """Double the run until it is adequate. Returns its accuracy and thinning, or None if the plan was changed."""
         schedule, planner = self.schedule, self.planner
         self.states = [state._replace(tally=0 * state.tally) for state in self.states]
-        draws, thin, earlier = schedule.draws, schedule.thin, []
+        draws, thin = schedule.draws, schedule.thin
+        earlier: list[Trace] = []
         for doublings in itertools.count():
             self._announce("running on" if earlier else "sampling", draws * thin)
             self.trace = join_traces([*earlier, (yield from self._run(draws, thin, adapting=False))])

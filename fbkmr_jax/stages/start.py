@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 
-import jax
 import numpy as np
 
 from fbkmr_jax.model.specification import Model
+from fbkmr_jax.runtime.engine import Call, run_alone
 from fbkmr_jax.sampling.adaptation import pool_tunings
 from fbkmr_jax.sampling.warm_start import find_optimum, start_chain, tuning_at
 from fbkmr_jax.solvers.basis import Cloud, join
@@ -13,7 +13,7 @@ from fbkmr_jax.solvers.interface import Rows
 from fbkmr_jax.solvers.streaming import take_rows
 from fbkmr_jax.stages.problem import Problem
 from fbkmr_jax.stages.sampler import Start
-from fbkmr_jax.stages.workbench import Workbench, in_float64
+from fbkmr_jax.stages.workbench import Workbench
 
 PILOT_ROWS = 192
 GUESSES = 64
@@ -26,8 +26,8 @@ def optimised_start(rows: Rows, model: Model, bench: Workbench, rng: np.random.G
     drawn = rng.choice(units.max() + 1, min(wanted, units.max() + 1), replace=False)
     index = np.flatnonzero(np.isin(units, drawn))
     problem = Problem(take_rows(rows, index[np.argsort(units[index], kind="stable")][:wanted]), model)
-    optimum = in_float64(bench.placement, find_optimum, problem.dense_target(), problem.initial_latent())
-    optimum = jax.tree.map(np.asarray, optimum)
+    search = Call(find_optimum, (problem.dense_target(), problem.initial_latent()), (), single=False, memory=0)
+    optimum = run_alone(search, bench.placement)
     tuning = tuning_at(optimum, model)
     eta = np.array([start_chain(rng, model, tuning, None).position.eta for _ in range(GUESSES)])
     values = optimum.values * np.exp(0.5 * rng.standard_normal((GUESSES, len(optimum.values))))

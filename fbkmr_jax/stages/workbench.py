@@ -1,6 +1,7 @@
 """What a posterior has to work with."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ from fbkmr_jax.runtime.workers import Workers
 from fbkmr_jax.solvers.streaming import CHUNK_ROWS
 
 BLOCK_ROWS = 16 * CHUNK_ROWS  # the rows of one task in a pass
-BLOCKS_PER_STEP = 16  # the tasks in one step of a checkpoint, for every two workers
+BLOCKS_PER_STEP = 16  # the tasks in one step of a checkpoint
 
 
 class Workbench(NamedTuple):
@@ -27,12 +28,25 @@ class Workbench(NamedTuple):
         return self.journal.step(label, lambda: run_calls(calls, self.placement, self.chain_workers))
 
     def stream(
-        self, function: Callable[..., Any], tasks: Iterable[tuple[Any, ...]], gather: Callable[[Iterator[Any]], Any]
+        self,
+        function: Callable[..., Any],
+        blocks: Sequence[Any],
+        task: Callable[[Any], tuple[Any, ...]],
+        gather: Callable[[Iterator[Any]], Any],
     ) -> Iterator[Any]:
-        """Map a float64 function over blocks of rows, and yield `gather` of each run of results."""
-        pending = ((self.placement, function, *task) for task in tasks)
-        while group := list(islice(pending, BLOCKS_PER_STEP)):
-            yield self.journal.step(function.__name__, lambda: gather(self.row_workers.map(in_float64, group)))
+        """Compute function(*task(block)) in float64 for each block of rows, and yield `gather` of each run of them."""
+        results = None
+
+        def gather_from(first: int) -> Any:
+            nonlocal results
+            # One map serves all the steps that a checkpoint lacks, so that workers never wait between them.
+            if results is None:
+                tasks = ((self.placement, function, *task(block)) for block in blocks[first:])
+                results = self.row_workers.map(in_float64, tasks)
+            return gather(islice(results, BLOCKS_PER_STEP))
+
+        for first in range(0, len(blocks), BLOCKS_PER_STEP):
+            yield self.journal.step(function.__name__, partial(gather_from, first))
 
 
 def in_float64(placement: Placement, function: Callable[..., Any], *arguments: Any) -> Any:

@@ -1,0 +1,23 @@
+site_name: fbkmr_jax
+theme: { name: readthedocs, highlightjs: false }
+nav:
+  - Overview: index.md
+  - first-analysis.md
+  - from-bkmr.md
+  - method.md
+  - diagnostics.md
+  - large-data.md
+  - input-files.md
+  - saved-fits.md
+  - python.md
+  - command-line.md
+  - performance.md
+  - architecture.md
+validation: { anchors: warn, omitted_files: warn }
+markdown_extensions: [tables, mkdocs-click, toc]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options: { docstring_style: numpy, show_source: false, show_root_heading: true, show_root_full_path: false }
