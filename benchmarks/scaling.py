@@ -14,9 +14,9 @@ REGISTRY = 685_857
 SERIES = {
     "rows": [{"n": n} for n in (REGISTRY // 10, REGISTRY)],
     "unsplit": [{"n": n, "subsets": 1} for n in (REGISTRY, 10 * REGISTRY)],
-    "exposures": [{"design": "paper", "n": 2000, "exposures": q} for q in (4, 8, 16, 32)],
-    "subsets": [{"design": "paper", "n": 20_000, "subsets": k} for k in (1, 20, 140)],
-    "cores": [{"n": REGISTRY, "cores": count} for count in (1, 2)],
+    "exposures": [{"design": "paper", "n": 2000, "exposures": q} for q in (4, 16)],
+    "subsets": [{"design": "paper", "n": 5000, "subsets": k} for k in (1, 70)],
+    "cores": [{"n": REGISTRY}, {"n": REGISTRY, "cores": 1}],
     "device": [{"n": REGISTRY, "device": device} for device in ("cpu", "auto")],
 }
 
@@ -46,10 +46,12 @@ def timed_fit(case: dict) -> dict:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("series", nargs="+", choices=SERIES)
+    measured: dict[str, dict] = {}  # some series share a case
     for series in parser.parse_args().series:
-        table = pd.DataFrame(
-            [case | in_new_process(timed_fit, case, cores=case.get("cores")) for case in SERIES[series]]
-        )
+        for case in SERIES[series]:
+            if str(case) not in measured:
+                measured[str(case)] = in_new_process(timed_fit, case, cores=case.get("cores"))
+        table = pd.DataFrame([case | measured[str(case)] for case in SERIES[series]])
         show(
             table.assign(
                 **{"time ratio": table["seconds"] / table["seconds"][0], "GB ratio": table["GB"] / table["GB"][0]}

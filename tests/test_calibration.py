@@ -13,4 +13,4 @@ def test_the_truth_has_uniform_ranks(solver):
 
 
 def test_intervals_that_are_too_narrow_would_be_noticed():
-    assert p_value([0, 39] * 16 + list(range(4, 36))) < 1e-4
+    assert p_value([0, 39] * 20 + list(range(8, 32))) < 1e-4

@@ -46,8 +46,9 @@ def test_a_binary_outcome_with_ten_exposures_runs():
 
 
 def test_chains_agree_when_a_binary_outcome_is_unrelated_to_the_exposures():
-    data = fb.simulate(200).assign(y=np.random.default_rng(1).integers(2, size=200))
-    fit = quiet_fit(data, family="binomial", chains=4)
+    # Each profile has an event and a non-event, so there is no association even by chance.
+    data = pd.concat([fb.simulate(100).assign(y=event) for event in (0, 1)])
+    fit = quiet_fit(data, family="binomial", chains=4, draws=500)
     assert fit.summary()["r_hat"].max() < 1.05
     assert fit.pips()["pip"].max() < 0.5
 

@@ -72,4 +72,4 @@ class Surface(NamedTuple):
 
     def work(self) -> int:
         """Kernel values and features computed for each profile."""
-        return sum(np.count_nonzero(part.coefficients) + FEATURES * len(part.r) for part in self.parts)
+        return sum(int(np.count_nonzero(part.coefficients)) + FEATURES * len(part.r) for part in self.parts)

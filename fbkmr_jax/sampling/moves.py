@@ -20,7 +20,7 @@ from fbkmr_jax.solvers.interface import cholesky, solve_lower
 TAIL_DEGREES = 8
 VARIANCE_FLOOR = 1e-6
 # A fresh value comes from the chain's experience, from the prior, or from far beyond both.
-FRESH_WEIGHTS = np.array([0.6, 0.3, 0.1])
+FRESH_WEIGHTS = (0.6, 0.3, 0.1)
 LOGISTIC_SCALE = 0.6  # per unit of sd
 
 
@@ -130,12 +130,12 @@ def _fresh_components(tuning: Tuning, coordinate: Any) -> tuple[jax.Array, jax.A
 
 def _draw_fresh(uniform: jax.Array, tuning: Tuning, coordinate: Any) -> jax.Array:
     locations, scales = _fresh_components(tuning, coordinate)
-    return (locations + scales * logit(uniform[1]))[pick(uniform[0], jnp.asarray(FRESH_WEIGHTS))]
+    return (locations + scales * logit(uniform[1]))[pick(uniform[0], jnp.array(FRESH_WEIGHTS))]
 
 
 def _log_fresh(value: jax.Array, tuning: Tuning, coordinate: Any) -> jax.Array:
     locations, scales = _fresh_components(tuning, coordinate)
-    return logsumexp(jax.scipy.stats.logistic.logpdf(value, locations, scales) + np.log(FRESH_WEIGHTS))
+    return logsumexp(jax.scipy.stats.logistic.logpdf(value, locations, scales) + jnp.log(jnp.array(FRESH_WEIGHTS)))
 
 
 def moves_for(model: Model) -> tuple[Move, ...]:

@@ -77,8 +77,7 @@ def join(clouds: Sequence[Cloud]) -> Cloud:
 
 def mix(draws: Cloud, births: Cloud) -> Mixture:
     """Summarise a cloud by a few of its kernels."""
-    flat = ~draws.r.any(1)
-    rough = draws.take(~flat).by_roughness()
+    rough = draws.take(np.flatnonzero(draws.r.any(1))).by_roughness()
     count, total = len(rough.r), len(draws.r)
     parts = [Cloud(births.r, BIRTH_SHARE * births.lambda_)]
     if count:

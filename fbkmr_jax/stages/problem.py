@@ -47,8 +47,8 @@ class Problem:
         gram = rows.columns.T @ rows.columns
         norms = np.sqrt(np.diag(gram)[:-1])
         norms[norms == 0] = 1
-        eigenvalues, axes = np.linalg.eigh(gram[:-1, :-1] / norms / norms[:, None])
-        known, axes = eigenvalues > NULL_EIGENVALUE * eigenvalues.max(initial=0), axes / norms[:, None]
+        eigenvalues, rotation = np.linalg.eigh(gram[:-1, :-1] / norms / norms[:, None])
+        known, axes = eigenvalues > NULL_EIGENVALUE * eigenvalues.max(initial=0), rotation / norms[:, None]
         self.null_space = np.linalg.qr(axes[:, ~known])[0]  # directions of beta that these rows say nothing of
         self.degrees_of_freedom = np.float64(count - known.sum())
         if model.binary:
@@ -56,6 +56,8 @@ class Problem:
             self.beta_precision = np.full(width - 1, model.beta_sd**-2)
         else:
             self.transform = axes * known * np.sqrt(count / np.where(known, eigenvalues, 1))
+            if known.all():  # eigenvectors can turn on a rounding error, and the draws would turn with them
+                self.transform = self.transform @ rotation.T
             self.shift = self.transform @ (self.transform.T @ gram[:-1, -1]) / count
             change = np.eye(width)
             change[:-1, :-1], change[:-1, -1] = self.transform, -self.shift

@@ -122,7 +122,10 @@ def test_the_pooled_probit_posterior_is_the_exact_chains():
     data = fb.simulate(2000, family="binomial", event_rate=0.2)
     pooled, exact = (quiet_fit(data, family="binomial", subsets=count, draws=400) for count in (5, 1))
     assert (pooled.diagnostics()["likelihood"], exact.diagnostics()["likelihood"]) == ("Gaussian expansion", "exact")
-    ours, theirs = (pd.concat([fit.h(data[:50]), fit.summary()[:1]]) for fit in (pooled, exact))
+    ours, theirs = (
+        pd.concat([fit.overall_effect([0.1, 0.25, 0.75, 0.9]), fit.single_exposure_effects()[:6], fit.summary()[:1]])
+        for fit in (pooled, exact)
+    )
     assert (abs(ours["estimate"] - theirs["estimate"]) / theirs["sd"]).max() < 0.25
     np.testing.assert_allclose(ours["sd"], theirs["sd"], rtol=0.15)
 
