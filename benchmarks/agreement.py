@@ -12,7 +12,7 @@ def compare(title: str, data: pd.DataFrame, pooled: "fb.Fit", exact: "fb.Fit") -
     shift, ratio = (ours["estimate"] - theirs["estimate"]) / theirs["sd"], ours["sd"] / theirs["sd"]
     print(f"{title}: h differs by {np.sqrt(np.mean(shift**2)):.3f} sd (rms), and at most {shift.abs().max():.3f}")
     print("ratio of sds, at the 1st, 50th and 99th percentile:", np.round(ratio.quantile([0.01, 0.5, 0.99]).values, 3))
-    show(pooled.pips()[["pip", "mcse"]].join(exact.pips()[["pip", "mcse"]], rsuffix="_exact"))
+    show(pooled.pips()[["pip", "mcse"]].join(exact.pips()[["pip", "mcse"]].add_suffix("_exact")))
 
 
 def main() -> None:

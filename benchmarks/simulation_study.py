@@ -71,7 +71,7 @@ def score(variant: str, n: int, t: float, parameter: float, replicate: int, warm
 def summarise(runs: pd.DataFrame) -> pd.DataFrame:
     scores = ["intercept", "slope", "r2", "mse", "coverage", "pip_active", "pip_inert", "seconds"]
     cells = runs.groupby(["variant", "parameter", "n", "t", "combine"], sort=False)[scores]
-    table = cells.mean().join(cells.sem(), rsuffix="_se").assign(replicates=cells.size()).reset_index()
+    table = cells.mean().join(cells.sem().add_suffix("_se")).assign(replicates=cells.size()).reset_index()
     papers = [_paper(*cell) for cell in table[["variant", "parameter", "n", "t"]].itertuples(index=False)]
     return table.join(pd.DataFrame(papers, columns=["paper_coverage", "paper_mse"]))
 

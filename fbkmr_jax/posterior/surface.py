@@ -31,6 +31,16 @@ class Terms(NamedTuple):
 
     def at(self, z: np.ndarray) -> np.ndarray:
         """The terms at profiles z (profiles, exposures) on the kernel's scale: (terms, profiles)."""
+        varies = self.r.sum(1) > 0
+        if varies.all():
+            return self._evaluate(z)
+        # A term with no exposure is a constant, and in subsets that see little signal most are.
+        values = np.empty((len(self.r), len(z)))
+        values[varies] = self.take(np.flatnonzero(varies))._evaluate(z)
+        values[~varies] = self.take(np.flatnonzero(~varies))._evaluate(np.zeros((1, z.shape[1])))
+        return values
+
+    def _evaluate(self, z: np.ndarray) -> np.ndarray:
         values = np.empty((len(self.r), len(z)))
         features = draw_features(self.feature_seed, int(self.feature_row.max(initial=0)) + 1, z.shape[1])
         width = self.coefficients.shape[1] + FEATURES

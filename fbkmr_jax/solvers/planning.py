@@ -24,7 +24,7 @@ LOW_RANKS = (64, 128, 256, 512, 1024)
 ALWAYS_DENSE_ROWS = 160
 AUTO_DENSE_ROWS = 4000
 LOW_RANK_ROWS = 50_000
-LOW_RANK_EXPOSURES = 6  # with fewer, a fixed basis always wins
+LOW_RANK_BREADTH = 6  # exposures, or sizes of subject; with fewer, a fixed basis always wins
 CHEAP_SECONDS = 1e-3  # an iteration
 RARELY_INCLUDED = 0.02
 BIRTH_ALLOWANCE = 4.0  # a birth's error only shifts its acceptance, so it may be this much larger
@@ -164,7 +164,8 @@ def choose_plan(
     if solver == "low_rank":
         return _low_rank_plan(samples[1], needs, tolerance.loosest, max_rank)[0]
     rivals = [dense] if solver == "auto" and shape.rows <= AUTO_DENSE_ROWS else []
-    low_rank_untried = solver == "auto" and shape.exposures >= LOW_RANK_EXPOSURES and shape.rows <= LOW_RANK_ROWS
+    low_rank_may_win = max(shape.exposures, shape.subject_sizes) >= LOW_RANK_BREADTH and shape.rows <= LOW_RANK_ROWS
+    low_rank_untried = solver == "auto" and low_rank_may_win
     cheapest_low_rank = seconds(Plan("low_rank", LOW_RANKS[0], None, LOW_RANKS[0] / 3), shape)
 
     def best_rival(than: float) -> Plan | None:

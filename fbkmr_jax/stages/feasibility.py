@@ -3,10 +3,11 @@
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.runtime.devices import free_memory
 from fbkmr_jax.runtime.workers import cores
-from fbkmr_jax.solvers.planning import LOW_RANK_ROWS, Shape, dense_plan, memory
+from fbkmr_jax.solvers.planning import LOW_RANK_ROWS, Plan, Shape, dense_plan, memory
 from fbkmr_jax.stages.schedule import Schedule
 
 LATENT_ROWS = 50_000
+USUAL_RANK = 512
 DATA_COPIES = 3  # scaled, kept after screening, and made orthonormal
 
 
@@ -17,6 +18,10 @@ def check_posterior(shape: Shape, solver: str, side_by_side: int, pooled: bool) 
     if solver == "dense":
         needed = memory(dense_plan(shape.rows), shape) * min(side_by_side, cores())
         _check_memory(needed, f"The dense solver on {rows}", f'Use solver="auto", which compresses them, or {smaller}.')
+    elif shape.subject_sizes and solver != "low_rank":
+        needed = memory(Plan("compressed", USUAL_RANK, None, USUAL_RANK), shape) * min(side_by_side, cores())
+        what = f"Compression with subjects of {shape.subject_sizes:,} different sizes"
+        _check_memory(needed, what, f"Enter large clusters as a covariate, or use {smaller}.")
     if solver == "low_rank" and shape.rows > LOW_RANK_ROWS:
         raise DataError(
             f"The low_rank solver reads every row for each likelihood, so it takes at most {LOW_RANK_ROWS:,} rows at "

@@ -5,6 +5,7 @@ import json
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from math import isqrt
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from fbkmr_jax.combine.atoms import IDENTIFIED, SubsetPosterior, make_atoms, sta
 from fbkmr_jax.combine.median import median_posterior
 from fbkmr_jax.combine.screening import screen
 from fbkmr_jax.data.design import Design
+from fbkmr_jax.errors import DataError
 from fbkmr_jax.model.specification import Specification
 from fbkmr_jax.options import DEFAULT_MAX_RANK, RunOptions
 from fbkmr_jax.posterior.record import Record
@@ -178,10 +180,14 @@ class Pipeline:
     def _check_feasible(self) -> None:
         design, solver = self.design, self.options.solver
         exposures, columns = design.exposures.shape[1], design.covariates.shape[1] + 2
-        whole = Shape(len(design.outcome), exposures, columns, 0, self.model.binary and not self.expands)
+        sizes = 0 if design.subject is None else len(np.unique(np.bincount(design.subject)))
+        whole = Shape(len(design.outcome), exposures, columns, sizes, self.model.binary and not self.expands)
+        if self.options.precision == "float32" and not self.is_split and whole.rows > FLOAT32_ROWS:
+            raise DataError(f'Unsplit chains on over {FLOAT32_ROWS:,} rows need float64. Use precision="auto".')
         schedule = self.lengths.over(default_schedule("final" if self.has_final_chains else "subset", exposures, False))
         if self.is_split:
-            largest = whole._replace(rows=max(map(len, self.split.values())), latent=self.model.binary)
+            rows = max(map(len, self.split.values()))
+            largest = whole._replace(rows=rows, subject_sizes=min(sizes, isqrt(2 * rows)), latent=self.model.binary)
             feasibility.check_posterior(largest, solver, len(self.split), pooled=False)
         if self.has_final_chains:
             feasibility.check_posterior(whole, solver, schedule.chains, pooled=True)

@@ -130,6 +130,15 @@ def test_the_pooled_probit_posterior_is_the_exact_chains():
     np.testing.assert_allclose(ours["sd"], theirs["sd"], rtol=0.15)
 
 
+def test_the_isotropic_kernel_has_one_r_and_finds_h(data):
+    fit = quiet_fit(data[:96], kernel="isotropic", **MODEST)
+    assert fit.summary().filter(like="r[", axis=0)["estimate"].nunique() == 1
+    assert (fit.pips()["pip"] == 1).all()
+    assert np.corrcoef(fit.h(data)["estimate"], data["h_true"])[0, 1] > 0.9
+
+
 def test_a_model_that_cannot_be_pooled_at_this_size_is_refused():
+    with pytest.raises(fb.DataError, match="need float64"):
+        quiet_fit(fb.simulate(6000), subsets=1, precision="float32")
     with pytest.raises(fb.DataError, match=r'at most 50,000 rows.*combine="median"'):
         quiet_fit(fb.simulate(60_000, family="binomial", rows_per_subject=2), family="binomial", subject="subject")
