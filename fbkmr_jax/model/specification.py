@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jax.scipy.special import betaln
+from jax.scipy.special import betaln, ndtr
 from numpyro.distributions.transforms import PowerTransform, biject_to
 
 from fbkmr_jax.errors import DataError, check_choice
@@ -65,11 +65,7 @@ class Model:
         blocks = [(self.lambda_prior, theta[..., :1]), (self.r_prior, theta[..., 1 : 1 + self.slabs])]
         if self.subject_prior is not None:
             blocks.append((self.subject_prior, theta[..., -1:]))
-        values, densities = [], []
-        for prior, block in blocks:
-            transform = biject_to(prior.support)
-            values.append(value := transform(block))
-            densities.append(prior.log_prob(value) + transform.log_abs_det_jacobian(block, value))
+        values, densities = zip(*(_from_real_line(prior, block) for prior, block in blocks), strict=True)
         return jnp.concatenate(values, -1), jnp.concatenate(densities, -1)
 
     def scales(self, position: Position) -> Scales:
@@ -167,6 +163,16 @@ def specify(
         selects=chosen.selects,
     )
     return Specification(model, chosen, described, scale)
+
+
+def _from_real_line(prior: dist.Distribution, theta: jax.Array) -> tuple[jax.Array, jax.Array]:
+    if isinstance(prior, InverseUniform):
+        # r piles up against its lower bound, which a logarithm would stretch into a tail that chains stick in.
+        # Through its quantiles, the prior is a standard normal.
+        return 1 / (prior.low + (prior.high - prior.low) * ndtr(-theta)), jax.scipy.stats.norm.logpdf(theta)
+    transform = biject_to(prior.support)
+    value = transform(theta)
+    return value, prior.log_prob(value) + transform.log_abs_det_jacobian(theta, value)
 
 
 def _on_host(prior: dist.Distribution) -> dist.Distribution:

@@ -19,6 +19,7 @@ from fbkmr_jax.solvers.interface import cholesky, solve_lower
 
 TAIL_DEGREES = 8
 VARIANCE_FLOOR = 1e-6
+WIDENING = 0.1  # of the fitted variances: a proposal that is too narrow does more harm than one too wide
 # A fresh value comes from the chain's experience, from the prior, or from far beyond both.
 FRESH_WEIGHTS = (0.6, 0.3, 0.1)
 LOGISTIC_SCALE = 0.6  # per unit of sd
@@ -58,7 +59,8 @@ def joint(noise: Noise, position: Position, tuning: Tuning, model: Model) -> tup
     """
     size, active = model.coordinates, model.active(position.eta)
     identity = jnp.eye(size)
-    root = cholesky(jnp.where(active[:, None] & active, tuning.covariance + VARIANCE_FLOOR * identity, identity))
+    covariance = tuning.covariance * (1 + WIDENING * identity) + VARIANCE_FLOOR * identity
+    root = cholesky(jnp.where(active[:, None] & active, covariance, identity))
     white = solve_lower(root, jnp.where(active, position.theta - tuning.mean, 0))
     # The t is a scale mixture of normals: draw the scale given the position, and step under that normal.
     chi_square = jnp.append(active, np.ones(TAIL_DEGREES, bool)) @ noise.normal[size:] ** 2
@@ -118,7 +120,7 @@ def swap(noise: Noise, position: Position, tuning: Tuning, model: Model) -> tupl
 
 def _flip_weights(tuning: Tuning, model: Model) -> jax.Array:
     """Exposures whose inclusion is in doubt are visited most."""
-    return (model.group != ALWAYS) * (0.15 + 4 * tuning.inclusion * (1 - tuning.inclusion))
+    return (model.group != ALWAYS) * (0.08 + 4 * tuning.inclusion * (1 - tuning.inclusion))
 
 
 def _fresh_components(tuning: Tuning, coordinate: Any) -> tuple[jax.Array, jax.Array]:
@@ -142,7 +144,7 @@ def moves_for(model: Model) -> tuple[Move, ...]:
     """The moves that a model needs. The first is the one whose step is adapted."""
     continuous = (Move("joint", joint, lambda *_: 4.0), Move("single", single, lambda *_: 1.0))
     jumps = (
-        Move("flip", flip, lambda tuning, model: 1 + 1.5 * _flip_weights(tuning, model).sum()),
+        Move("flip", flip, lambda tuning, model: 0.5 + 1.5 * _flip_weights(tuning, model).sum()),
         Move("swap", swap, lambda tuning, model: 0.3 * _flip_weights(tuning, model).sum()),
     )
     return continuous + jumps if model.selects else continuous

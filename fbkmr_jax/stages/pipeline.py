@@ -18,6 +18,7 @@ from fbkmr_jax.data.design import Design
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.model.specification import Specification
 from fbkmr_jax.options import DEFAULT_MAX_RANK, RunOptions
+from fbkmr_jax.posterior.draws import evenly
 from fbkmr_jax.posterior.record import Record
 from fbkmr_jax.posterior.surface import Surface
 from fbkmr_jax.runtime.checkpoint import Journal, Store, open_checkpoint
@@ -42,6 +43,7 @@ from fbkmr_jax.stages.subsets import SubsetJob, SubsetResult, sample_subsets
 from fbkmr_jax.stages.workbench import Workbench
 
 COMMON_PROFILES = 32
+SCREENING_ATOMS = 20_000
 FLOAT32_ROWS = 5000  # for an unsplit fit; larger ones, and pooled chains, need float64
 # Up to these many rows, a binary outcome's final chains are exact. Beyond, they use the Gaussian expansion.
 EXACT_UNSPLIT_ROWS = 5000
@@ -138,7 +140,10 @@ class Pipeline:
 
     def _weigh(self, subsets: list[SubsetPosterior]) -> Weighing:
         atoms = make_atoms(subsets, self.rows.columns[:, :-1].mean(0), self.scaling.intercept)
-        median = median_posterior(standardise(atoms, np.random.default_rng((self.options.seed, 3))), standardize=False)
+        points = standardise(atoms, np.random.default_rng((self.options.seed, 3)))
+        if self.options.combine == "pooled":  # the weights are then only for show, and their cost is quadratic
+            points = [subset[evenly(max(25, SCREENING_ATOMS // len(points)), len(subset))] for subset in points]
+        median = median_posterior(points, standardize=False)
         screens = self.options.combine == "pooled" and self.options.robust
         dropped = screen(atoms, np.array([subset.rows for subset in subsets])) if screens else {}
         return Weighing(median.weights, median.distances, dropped)

@@ -138,7 +138,8 @@ class Sampler:
             self._announce("warming up", schedule.warmup - done + schedule.draws * schedule.thin)
             clouds.append(cloud_of((yield from self._run(iterations, 1, adapting=True))))
             done += iterations
-            tuning = pool_tunings([state.tuning for state in self.states])
+            # Early rounds are soon forgotten, since they hold the way in from the start.
+            tuning = pool_tunings([state.tuning for state in self.states], memory=min(1.0, 2 * share) ** 2)
             self.states = [state._replace(tuning=tuning) for state in self.states]
             if not informed:
                 # The first round is mostly the way in from the start, so later ones replace it.
