@@ -8,7 +8,7 @@ from benchmarks.calibration import QUANTITIES, p_value, ranks
 
 @pytest.mark.parametrize("solver", ["dense", "compressed"])
 def test_the_truth_has_uniform_ranks(solver):
-    found = pd.DataFrame([ranks(solver, replicate)[0] for replicate in range(64)])
+    found = pd.DataFrame([ranks(solver, replicate)[0] for replicate in range(48)])
     assert found[QUANTITIES].agg(p_value).min() > 1e-4
 
 

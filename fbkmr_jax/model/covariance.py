@@ -29,6 +29,11 @@ def covariance(a: Any, b: Any, r: Any, xp: ModuleType = np) -> Any:
     return np.exp(exponent, out=exponent) if xp is np else xp.exp(exponent)
 
 
+def is_computable(profiles: Any, r: Any, xp: ModuleType = np) -> Any:
+    """Whether r is small enough that rounding in the exponent leaves K_r meaningful."""
+    return xp.max(profiles**2 @ r) < float(np.finfo(profiles.dtype).eps) ** -0.6
+
+
 def diagonal_jitter(profiles: Any, r: Any, xp: ModuleType = np) -> Any:
     """What to add to K_r's diagonal so that rounding cannot spoil its Cholesky factor."""
     rounding = max(1e-9, 4 * len(profiles) * float(np.finfo(profiles.dtype).eps))

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from fbkmr_jax.model.covariance import covariance, diagonal_jitter
+from fbkmr_jax.model.covariance import covariance, diagonal_jitter, is_computable
 from fbkmr_jax.model.features import Features, prior_path
 from fbkmr_jax.model.specification import Scales
 from fbkmr_jax.solvers.interface import Factor, SurfaceDraw, cholesky, log_det, solve_lower
@@ -46,7 +46,8 @@ class AnchoredSolver(ABC):
         root = cholesky(pseudo.noise + scales.lambda_ * self._kernel(scales.r))
         whitened = solve_lower(root, pseudo.columns)
         gram = pseudo.remainder + whitened.T @ whitened
-        return Factor(pseudo.log_det + log_det(root), gram, (pseudo, root))
+        computable = is_computable(self.anchor_set()[0], scales.r, jnp)
+        return Factor(jnp.where(computable, pseudo.log_det + log_det(root), jnp.nan), gram, (pseudo, root))
 
     def draw_surface(
         self, key: jax.Array, scales: Scales, factor: Factor, residual: jax.Array, features: Features | None

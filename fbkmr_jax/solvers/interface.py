@@ -34,7 +34,7 @@ class Rows:
 class Factor(NamedTuple):
     """All that the likelihood needs of V."""
 
-    log_det: Any  # log |V|
+    log_det: Any  # log |V|; NaN where V cannot be factorised
     gram: Any  # (covariates + 1, covariates + 1): [X y]' V^-1 [X y]
     parts: Any  # the solver's own, for drawing h
 

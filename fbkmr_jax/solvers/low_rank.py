@@ -10,6 +10,7 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 
+from fbkmr_jax.model.covariance import is_computable
 from fbkmr_jax.model.features import Features, prior_path
 from fbkmr_jax.model.specification import Scales
 from fbkmr_jax.solvers.interface import Factor, Rows, SurfaceDraw, cholesky, log_det, solve_lower
@@ -37,7 +38,8 @@ class LowRankSolver:
         root = cholesky(jnp.eye(self.max_rank) + scales.lambda_ * (whitened @ whitened.T))
         projected = solve_lower(root, jnp.sqrt(scales.lambda_) * (whitened @ columns))
         gram = columns.T @ columns - projected.T @ projected
-        return Factor(noise_log_det + log_det(root), gram, (features, pivots, rank, root, projected))
+        total = jnp.where(is_computable(self.rows.z, scales.r, jnp), noise_log_det + log_det(root), jnp.nan)
+        return Factor(total, gram, (features, pivots, rank, root, projected))
 
     def draw_surface(
         self, key: jax.Array, scales: Scales, factor: Factor, residual: jax.Array, features: Features | None

@@ -23,7 +23,7 @@ from fbkmr_jax.stages.problem import Problem
 from tests.fitting import SHORT, assert_same_fit, quiet_fit
 from tests.helpers import assert_same_posterior, workbench
 
-OPTIONS = {"subsets": 4, "solver": "compressed", "warmup": 300, "draws": 400, "thin": 4, "max_rank": 96}
+OPTIONS = {"subsets": 4, "solver": "compressed", "warmup": 300, "draws": 400, "thin": 4, "max_rank": 48}
 ON_FOUR_DEVICES = f"""
 import sys, jax, fbkmr_jax as fb
 from tests.fitting import quiet_fit

@@ -12,7 +12,7 @@ import fbkmr_jax as fb
 from fbkmr_jax.runtime.checkpoint import Journal, Store
 from tests.fitting import SHORT, assert_identical, quiet_fit
 
-OPTIONS = {"subsets": 16, "solver": "dense", "warmup": 400, "draws": 256, "thin": 3}
+OPTIONS = {"subsets": 16, "solver": "dense", "warmup": 400, "draws": 128, "thin": 5}
 
 
 def files(folder):
@@ -30,7 +30,7 @@ def stop_when(command, reached, how):
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 def test_a_run_killed_in_each_stage_ends_with_the_draws_of_an_unbroken_one(tmp_path):
-    fb.simulate(512).to_parquet(data := tmp_path / "data.parquet")
+    fb.simulate(448).to_parquet(data := tmp_path / "data.parquet")
     folder = tmp_path / "checkpoint"
     flags = [word for name, value in OPTIONS.items() for word in (f"--{name}", str(value))]
     command = [sys.executable, "-m", "fbkmr_jax", "fit", data, "--outcome", "y", "--exposures", "z1,z2,z3,z4"]

@@ -81,14 +81,15 @@ def test_the_target_is_the_models_density_with_beta_sigma2_and_h_integrated_out(
     for eta in np.array(etas):
         theta = rng.normal(-0.5, 1, target.model.coordinates)
         ours.append(jax.jit(log_posterior)(target, Position(theta, eta == 1)))
-        # theta is the log of each value's excess over its lower bound, so its log Jacobian is theta itself.
-        values, used = np.exp(theta), np.ones(len(theta), bool)
+        values, log_jacobian, used = np.exp(theta), theta.copy(), np.ones(len(theta), bool)
         sites = {"lambda": values[0], "slab": values[1 : 1 + slabs], "lambda_subject": values[-1], "eta": eta}
         unused_slabs = 0.0
         if case != "isotropic":
-            sites["slab"], used[1:5] = sites["slab"] + 0.01, eta
+            # Under the default prior, theta is the normal score of r: 1 / r = 100 Phi(-theta).
+            sites["slab"], used[1:5] = 0.01 / stats.norm.sf(theta[1:5]), eta
+            log_jacobian[1:5] = np.log(100 * sites["slab"] ** 2 * stats.norm.pdf(theta[1:5]))
             unused_slabs = np.log(0.01 / sites["slab"][eta == 0] ** 2).sum()
-        theirs.append(integrate(sites) - unused_slabs + theta[used].sum())
+        theirs.append(integrate(sites) - unused_slabs + log_jacobian[used].sum())
     assert np.ptp(theirs) > 1
     np.testing.assert_allclose(np.diff(ours), np.diff(theirs), atol=1e-5)
 
