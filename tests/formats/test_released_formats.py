@@ -1,0 +1,45 @@
+"""Files written by released versions, which every later release must open. Never write these again."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import fbkmr_jax as fb
+from tests.fitting import quiet_fit, tables
+from tests.helpers import REFERENCE
+
+HERE = Path(__file__).parent
+CHECKPOINTED = {
+    "subsets": "half",
+    "solver": "compressed",
+    "max_rank": 48,
+    "warmup": 20,
+    "draws": 10,
+    "thin": 1,
+    "chains": 2,
+}
+
+
+def halves():
+    return pd.read_csv(REFERENCE / "selection.csv", float_precision="round_trip").assign(half=np.arange(100) % 2)
+
+
+def test_a_fit_of_format_1_gives_the_tables_that_it_gave(tmp_path):
+    fit, expected = fb.load(HERE / "fit_1.nc"), json.loads((HERE / "fit_1.json").read_text())
+    found = tables(fit, pd.read_csv(REFERENCE / "random_intercept.csv"))
+    for name, columns in expected.items():
+        for column, values in columns.items():
+            np.testing.assert_allclose(found[name].rename(columns=str)[column], np.array(values, float), 1e-5, 1e-5)
+    assert fit.to_arviz(subset=1).posterior["lambda_subject"].shape == (2, 10)
+    fit.report(tmp_path / "report.html")
+
+
+def test_a_checkpoint_of_format_1_resumes(tmp_path):
+    shutil.unpack_archive(HERE / "checkpoint_1.zip", tmp_path)
+    expected = json.loads((HERE / "checkpoint_1.json").read_text())
+    fit = quiet_fit(halves(), checkpoint=tmp_path, **CHECKPOINTED)
+    assert fit.diagnostics()["resumed"] == expected["resumed"]
+    np.testing.assert_allclose(fit.summary()["estimate"], np.array(expected["estimate"], float), rtol=1e-9)
