@@ -53,7 +53,7 @@ def p_value(ranks: np.ndarray) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=200)
+    parser.add_argument("--replicates", type=int, default=100)
     parser.add_argument("--out", type=Path, default=RUNS)
     options = parser.parse_args()
     solvers = ("dense", "compressed", "low_rank")

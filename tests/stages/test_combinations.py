@@ -120,7 +120,7 @@ def test_skewed_tied_exposures_compress_accurately(data):
 
 def test_the_pooled_probit_posterior_is_the_exact_chains():
     data = fb.simulate(2000, family="binomial", event_rate=0.2)
-    pooled, exact = (quiet_fit(data, family="binomial", subsets=count, draws=400, max_rank=96) for count in (5, 1))
+    pooled, exact = (quiet_fit(data, family="binomial", subsets=count, draws=400) for count in (5, 1))
     assert (pooled.diagnostics()["likelihood"], exact.diagnostics()["likelihood"]) == ("Gaussian expansion", "exact")
     ours, theirs = (
         pd.concat([fit.overall_effect([0.1, 0.25, 0.75, 0.9]), fit.single_exposure_effects()[:6], fit.summary()[:1]])
