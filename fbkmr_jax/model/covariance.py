@@ -31,10 +31,14 @@ def covariance(a: Any, b: Any, r: Any, xp: ModuleType = np) -> Any:
 
 def is_computable(profiles: Any, r: Any, xp: ModuleType = np) -> Any:
     """Whether r is small enough that rounding in the exponent leaves K_r meaningful."""
-    return xp.max(profiles**2 @ r) < float(np.finfo(profiles.dtype).eps) ** -0.6
+    return _largest_norm(profiles, r, xp) < float(np.finfo(profiles.dtype).eps) ** -0.6
 
 
 def diagonal_jitter(profiles: Any, r: Any, xp: ModuleType = np) -> Any:
     """What to add to K_r's diagonal so that rounding cannot spoil its Cholesky factor."""
     rounding = max(1e-9, 4 * len(profiles) * float(np.finfo(profiles.dtype).eps))
-    return rounding * (1 + xp.max(profiles**2 @ r) / 10)
+    return rounding * (1 + _largest_norm(profiles, r, xp) / 10)
+
+
+def _largest_norm(profiles: Any, r: Any, xp: ModuleType) -> Any:
+    return xp.max(((profiles * xp.sqrt(r)) ** 2).sum(1))

@@ -12,6 +12,7 @@ from fbkmr_jax.sampling.likelihood import Target, draw_effects, log_likelihood
 from fbkmr_jax.sampling.moves import draw_noise, moves_for, pick
 
 SLOTS = 128  # draws that one call can keep; a fixed size spares a compilation for every chain length
+IMPLAUSIBLE = -8.0  # a log prior ratio: below it, a proposal that cannot be factorised is no loss
 STEPS_PER_SWEEP = 3  # MH steps between draws of a latent outcome, which cost about as much
 
 
@@ -48,13 +49,15 @@ def metropolis_step(target: Target, state: ChainState, adapting: Any) -> ChainSt
     proposal, log_ratio = jax.lax.switch(move, [m.propose for m in moves], noise, state.position, state.tuning, model)
     value = log_likelihood(target, model.scales(proposal))
     prior = model.log_prior(proposal)  # infinite where a parameter underflows to a Gamma's pole at zero
-    log_ratio += value - state.log_likelihood + prior - model.log_prior(state.position)
+    prior_ratio = prior - model.log_prior(state.position)
+    log_ratio += value - state.log_likelihood + prior_ratio
     failed = ~jnp.isfinite(value)
     acceptance = jnp.where(failed | ~jnp.isfinite(prior) | jnp.isnan(log_ratio), 0, jnp.exp(jnp.minimum(log_ratio, 0)))
     accepted = noise.accept < acceptance
     position, value = _select(accepted, (proposal, value), (state.position, state.log_likelihood))
     tuning = _select(adapting, adapt(state.tuning, model, position, move == 0, acceptance), state.tuning)
-    tally = state.tally.at[move].add(jnp.array([True, accepted, failed], state.tally.dtype))
+    missed = failed & (prior_ratio > IMPLAUSIBLE)
+    tally = state.tally.at[move].add(jnp.array([True, accepted, missed], state.tally.dtype))
     return ChainState(key, position, value, tuning, state.latent, tally)
 
 
