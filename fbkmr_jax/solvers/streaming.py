@@ -1,6 +1,7 @@
 """The streaming pass: everything that the compressed solver needs of the rows, a chunk at a time."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,8 @@ from fbkmr_jax.solvers.interface import Rows
 
 CHUNK_ROWS = 1024
 KERNEL_SLOTS = 32
+BAND = 128  # triangular products skip their zeros in bands about this wide
+MAX_BANDS = 6
 
 
 class PaddedBasis(NamedTuple):
@@ -63,17 +66,41 @@ def chunk_features(basis: PaddedBasis, rows: Rows) -> jax.Array:
         return total + basis.weights[s] * covariance(rows.z, basis.anchors, basis.r[s], jnp)
 
     kernel = jax.lax.fori_loop(0, basis.kernels, add, jnp.zeros((len(rows.z), len(basis.anchors))))
-    return rows.mask[:, None] * (kernel @ basis.projection)
+    bands = [kernel[:, :end] @ basis.projection[:end, start:end] for start, end in _bands(len(basis.anchors))]
+    return rows.mask[:, None] * jnp.hstack(bands)
+
+
+def row_features(basis: PaddedBasis, z: np.ndarray) -> np.ndarray:
+    """F for any number of rows."""
+    chunks = _chunks(Rows(z, z[:, :0], np.ones(len(z)), None), CHUNK_ROWS)
+    return np.vstack([chunk_features(basis, chunk) for _, chunk in chunks])[: len(z)]
 
 
 @jax.jit
 def add_chunk(grams: jax.Array, basis: PaddedBasis, rows: Rows, weights: jax.Array) -> jax.Array:
-    """Add the rows' weighted Gram matrix of [F X y]: one matrix, or its parts within and between subjects."""
+    """Add the rows' weighted Gram matrix of [F X y]: one matrix, or its parts within and between subjects.
+
+    Only the lower triangles are right.
+    """
     values = jnp.sqrt(weights)[:, None] * jnp.hstack([chunk_features(basis, rows), rows.columns])
     if rows.subject is None:
-        return grams + values.T @ values
+        return grams + _lower_gram(values)
     means = rows.subject_totals(values) * (rows.mask / rows.subject_sizes())[:, None]
-    return grams + jnp.stack([(values - means).T @ (values - means), means.T @ means])
+    return grams + jnp.stack([_lower_gram(values - means), _lower_gram(means)])
+
+
+def _lower_gram(values: jax.Array) -> jax.Array:
+    # On a CPU, XLA multiplies a @ b.T twice as fast as a.T @ b. The barrier keeps it from folding this into the latter.
+    columns = jax.lax.optimization_barrier(values.T)
+    width = len(columns)
+    return jnp.vstack(
+        [jnp.pad(columns[start:end] @ columns[:end].T, ((0, 0), (0, width - end))) for start, end in _bands(width)]
+    )
+
+
+def _bands(size: int) -> Iterator[tuple[int, int]]:
+    count = min(max(size // BAND, 1), MAX_BANDS)
+    return pairwise(size * edge // count for edge in range(count + 1))
 
 
 @jax.jit
@@ -114,7 +141,7 @@ def block_grams(basis: PaddedBasis, rows: Rows, weights: np.ndarray, chunk_rows:
     for index, chunk in _chunks(rows, chunk_rows):
         # Waiting for each chunk keeps only one in memory.
         grams = add_chunk(grams, basis, chunk, pad(weights[index], len(chunk.z))).block_until_ready()
-    return np.asarray(grams)
+    return np.tril(grams) + np.tril(grams, -1).swapaxes(1, 2)
 
 
 def block_moments(

@@ -7,7 +7,7 @@ import pytest
 
 import fbkmr_jax as fb
 from fbkmr_jax.model.specification import Scales
-from fbkmr_jax.solvers.basis import Cloud, Sample, grow_basis, interpolation_errors, mix, sample_rows
+from fbkmr_jax.solvers.basis import Cloud, Mixture, Sample, grow_basis, interpolation_errors, mix, sample_rows
 from fbkmr_jax.solvers.dense import DenseSolver
 from fbkmr_jax.solvers.interface import Rows
 from fbkmr_jax.solvers.planning import Needs, Plan, measure
@@ -52,6 +52,14 @@ def test_gram_matrices_add_over_unequal_blocks():
     total = sum(block_grams(basis, take_rows(DATA, index), weights[index], 64) for index in blocks)
     np.testing.assert_allclose(total[0], values.T @ (weights[:, None] * values), atol=1e-8)
     np.testing.assert_allclose(total, block_grams(basis, DATA, weights, 64), atol=1e-9)
+
+
+def test_wide_gram_matrices_are_right_in_every_band():
+    z, r = np.random.default_rng(2).normal(size=(500, 3)), np.full(3, 4.0)
+    basis, _ = next(grow_basis(Sample(z, np.ones(500)), Mixture(r[None], np.ones(1)), [390]))
+    values = np.c_[np.linalg.solve(basis.root, kernel(basis.anchors, z, r)).T, z]
+    found = block_grams(pad_basis(basis, 390), Rows(z, z, np.ones(500), None), np.ones(500), 256)
+    np.testing.assert_allclose(found[0], values.T @ values, atol=1e-8)
 
 
 def test_the_compression_error_equals_its_definition():
