@@ -1,19 +1,21 @@
 """One iteration of the sampler, and runs of them."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from fbkmr_jax.model.specification import Position, Scales
+from fbkmr_jax.model.specification import Model, Position, Scales
 from fbkmr_jax.sampling.adaptation import Tuning, adapt
 from fbkmr_jax.sampling.latent import draw_latent
 from fbkmr_jax.sampling.likelihood import Target, draw_effects, log_likelihood
-from fbkmr_jax.sampling.moves import draw_noise, moves_for, pick
+from fbkmr_jax.sampling.moves import Move, draw_noise, moves_for, pick, subject_moves
 
 SLOTS = 128  # draws that one call can keep; a fixed size spares a compilation for every chain length
 IMPLAUSIBLE = -8.0  # a log prior ratio: below it, a proposal that cannot be factorised is no loss
 STEPS_PER_SWEEP = 3  # MH steps between draws of a latent outcome, which cost about as much
+SUBJECT_PERIOD = 6  # where a new lambda_subject costs the solver several likelihoods, it moves once in this many steps
 
 
 class ChainState(NamedTuple):
@@ -34,31 +36,57 @@ class Trace(NamedTuple):
     latent: Any
 
 
+class Trial(NamedTuple):
+    key: Any  # for the next step
+    move: Any
+    position: Position
+    log_ratio: Any  # of the reverse to the forward proposal density
+    threshold: Any  # uniform: the trial is accepted if its probability is higher
+
+
 def refresh(target: Target, state: ChainState) -> ChainState:
     """Compute the likelihood again, after the solver or the latent outcome has changed."""
     value = log_likelihood(target.with_outcome(state.latent), target.model.scales(state.position))
     return state._replace(log_likelihood=jnp.where(jnp.isnan(value), -jnp.inf, value))
 
 
-def metropolis_step(target: Target, state: ChainState, adapting: Any) -> ChainState:
-    """Try one move. A proposal that cannot be factorised is rejected, and counted."""
-    model, moves = target.model, moves_for(target.model)
+def metropolis_step(target: Target, state: ChainState, adapting: Any, hold_subject: bool = False) -> ChainState:
+    """Try one move."""
+    trial = _propose(moves_for(target.model, hold_subject), target.model, state)
+    return _decide(target, state, trial, adapting, tunes_step=trial.move == 0)[0]
+
+
+def subject_step(target: Target, held: Target, state: ChainState, adapting: Any) -> tuple[Target, ChainState]:
+    """Try to move lambda_subject. `held` is the target at the current value, and that at the next is returned."""
+    trial = _propose(subject_moves(target.model), target.model, state)
+    proposed = _holding(target, trial.position)
+    state, accepted = _decide(proposed, state, trial, adapting, tunes_step=False)
+    return _select(accepted, proposed, held), state
+
+
+def _propose(moves: tuple[Move, ...], model: Model, state: ChainState) -> Trial:
     key, noise_key = _split(state.key)
     noise = draw_noise(noise_key, model)
     move = pick(noise.choose, jnp.array([move.frequency(state.tuning, model) for move in moves]))
-    proposal, log_ratio = jax.lax.switch(move, [m.propose for m in moves], noise, state.position, state.tuning, model)
-    value = log_likelihood(target, model.scales(proposal))
-    prior = model.log_prior(proposal)  # infinite where a parameter underflows to a Gamma's pole at zero
+    position, log_ratio = jax.lax.switch(move, [m.propose for m in moves], noise, state.position, state.tuning, model)
+    return Trial(key, move, position, log_ratio, noise.accept)
+
+
+def _decide(target: Target, state: ChainState, trial: Trial, adapting: Any, tunes_step: Any) -> tuple[ChainState, Any]:
+    """The next state, and whether the trial was accepted. One that cannot be factorised is rejected, and counted."""
+    model = target.model
+    value = log_likelihood(target, model.scales(trial.position))
+    prior = model.log_prior(trial.position)  # infinite where a parameter underflows to a Gamma's pole at zero
     prior_ratio = prior - model.log_prior(state.position)
-    log_ratio += value - state.log_likelihood + prior_ratio
+    log_ratio = trial.log_ratio + (value - state.log_likelihood + prior_ratio)
     failed = ~jnp.isfinite(value)
     acceptance = jnp.where(failed | ~jnp.isfinite(prior) | jnp.isnan(log_ratio), 0, jnp.exp(jnp.minimum(log_ratio, 0)))
-    accepted = noise.accept < acceptance
-    position, value = _select(accepted, (proposal, value), (state.position, state.log_likelihood))
-    tuning = _select(adapting, adapt(state.tuning, model, position, move == 0, acceptance), state.tuning)
+    accepted = trial.threshold < acceptance
+    position, value = _select(accepted, (trial.position, value), (state.position, state.log_likelihood))
+    tuning = _select(adapting, adapt(state.tuning, model, position, tunes_step, acceptance), state.tuning)
     missed = failed & (prior_ratio > IMPLAUSIBLE)
-    tally = state.tally.at[move].add(jnp.array([True, accepted, missed], state.tally.dtype))
-    return ChainState(key, position, value, tuning, state.latent, tally)
+    tally = state.tally.at[trial.move].add(jnp.array([True, accepted, missed], state.tally.dtype))
+    return ChainState(trial.key, position, value, tuning, state.latent, tally), accepted
 
 
 def step(target: Target, state: ChainState, adapting: Any) -> ChainState:
@@ -87,14 +115,41 @@ def advance(
     def snapshot(state: ChainState) -> Trace:
         return Trace(target.model.scales(state.position), state.position.eta, state.log_likelihood, state.latent)
 
-    def iterate(i: jax.Array, carry: tuple[ChainState, Trace]) -> tuple[ChainState, Trace]:
-        state = step(target, carry[0], adapting)
-        slot = (offset + i) // thin
-        return state, jax.tree.map(lambda kept, new: kept.at[slot].set(new), carry[1], snapshot(state))
+    def record(i: jax.Array, state: ChainState, trace: Trace) -> tuple[ChainState, Trace]:
+        return state, jax.tree.map(lambda kept, new: kept.at[(offset + i) // thin].set(new), trace, snapshot(state))
 
-    state = refresh(target, state)
     empty = jax.tree.map(lambda value: jnp.zeros((SLOTS, *value.shape), value.dtype), snapshot(state))
-    return jax.lax.fori_loop(0, iterations, iterate, (state, empty))
+    held = _holding(target, state.position) if state.latent is None else None
+    if held is None:
+        state = refresh(target, state)
+        return jax.lax.fori_loop(
+            0, iterations, lambda i, c: record(i, step(target, c[0], adapting), c[1]), (state, empty)
+        )
+
+    def cycle(carry: tuple[Any, Target, ChainState, Trace]) -> tuple[Any, Target, ChainState, Trace]:
+        """Moves under one lambda_subject, and then its own turn. The tally keeps the place from call to call."""
+        done, held, state, trace = carry
+        turn = done + SUBJECT_PERIOD - 1 - state.tally[:, 0].sum(dtype=jnp.int32) % SUBJECT_PERIOD
+        state, trace = jax.lax.fori_loop(
+            done,
+            jnp.minimum(turn, iterations),
+            lambda i, c: record(i, metropolis_step(held, c[0], adapting, hold_subject=True), c[1]),
+            (state, trace),
+        )
+
+        def take_turn() -> tuple[Target, ChainState, Trace]:
+            new_held, new_state = subject_step(target, held, state, adapting)
+            return new_held, *record(turn, new_state, trace)
+
+        return turn + 1, *jax.lax.cond(turn < iterations, take_turn, lambda: (held, state, trace))
+
+    return jax.lax.while_loop(lambda c: c[0] < iterations, cycle, (jnp.int32(0), held, refresh(held, state), empty))[2:]
+
+
+def _holding(target: Target, position: Position) -> Any:
+    """The target for this position's lambda_subject alone, or None where that saves the solver nothing."""
+    solver = target.solver.holding(target.model.scales(position).lambda_subject)
+    return None if solver is None else replace(target, solver=solver)
 
 
 def typed_key(key: jax.Array) -> jax.Array:

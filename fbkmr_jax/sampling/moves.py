@@ -5,6 +5,7 @@ forward proposal density. How often each is tried depends on the tuning alone, n
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -52,12 +53,14 @@ def pick(uniform: jax.Array, weights: jax.Array) -> jax.Array:
     return jnp.argmax((totals >= uniform * totals[-1]) & (weights > 0))
 
 
-def joint(noise: Noise, position: Position, tuning: Tuning, model: Model) -> tuple[Position, jax.Array]:
-    """Move all active coordinates by a Crank-Nicolson step that leaves a fitted multivariate t invariant.
+def joint(
+    noise: Noise, position: Position, tuning: Tuning, model: Model, free: Any = True
+) -> tuple[Position, jax.Array]:
+    """Move all active, free coordinates by a Crank-Nicolson step that leaves a fitted multivariate t invariant.
 
     Short steps make a random walk, and the longest an independence sampler.
     """
-    size, active = model.coordinates, model.active(position.eta)
+    size, active = model.coordinates, model.active(position.eta) & free
     identity = jnp.eye(size)
     covariance = tuning.covariance * (1 + WIDENING * identity) + VARIANCE_FLOOR * identity
     root = cholesky(jnp.where(active[:, None] & active, covariance, identity))
@@ -72,9 +75,11 @@ def joint(noise: Noise, position: Position, tuning: Tuning, model: Model) -> tup
     return position._replace(theta=theta), (TAIL_DEGREES + active.sum()) / 2 * jnp.log(tail_ratio)
 
 
-def single(noise: Noise, position: Position, tuning: Tuning, model: Model) -> tuple[Position, jax.Array]:
-    """A random walk in one active coordinate, at a random scale: it works however poor the tuning is."""
-    coordinate = pick(noise.uniform[0], model.active(position.eta))
+def single(
+    noise: Noise, position: Position, tuning: Tuning, model: Model, free: Any = True
+) -> tuple[Position, jax.Array]:
+    """A random walk in one active, free coordinate, at a random scale: it works however poor the tuning is."""
+    coordinate = pick(noise.uniform[0], model.active(position.eta) & free)
     sd = jnp.sqrt(tuning.covariance[coordinate, coordinate] + 0.01 * tuning.prior_sd[coordinate] ** 2)
     theta = position.theta.at[coordinate].add(1.5 * sd * jnp.exp(0.7 * noise.normal[0]) * noise.normal[1])
     return position._replace(theta=theta), jnp.zeros(())
@@ -140,11 +145,30 @@ def _log_fresh(value: jax.Array, tuning: Tuning, coordinate: Any) -> jax.Array:
     return logsumexp(jax.scipy.stats.logistic.logpdf(value, locations, scales) + jnp.log(jnp.array(FRESH_WEIGHTS)))
 
 
-def moves_for(model: Model) -> tuple[Move, ...]:
+def moves_for(model: Model, hold_subject: bool = False) -> tuple[Move, ...]:
     """The moves that a model needs. The first is the one whose step is adapted."""
-    continuous = (Move("joint", joint, lambda *_: 4.0), Move("single", single, lambda *_: 1.0))
+    free = ~_is_subject(model) if hold_subject else True
+    continuous = (
+        Move("joint", partial(joint, free=free), lambda *_: 4.0),
+        Move("single", partial(single, free=free), lambda *_: 1.0),
+    )
     jumps = (
         Move("flip", flip, lambda tuning, model: 0.5 + 1.5 * _flip_weights(tuning, model).sum()),
         Move("swap", swap, lambda tuning, model: 0.3 * _flip_weights(tuning, model).sum()),
     )
     return continuous + jumps if model.selects else continuous
+
+
+def subject_moves(model: Model) -> tuple[Move, ...]:
+    """`joint` and `single` for lambda_subject alone. In one dimension, the longest step is the best."""
+
+    def independent(noise: Noise, position: Position, tuning: Tuning, model: Model) -> tuple[Position, jax.Array]:
+        return joint(noise, position, tuning._replace(log_step=0 * tuning.log_step), model, _is_subject(model))
+
+    return Move("joint", independent, lambda *_: 3.0), Move(
+        "single", partial(single, free=_is_subject(model)), lambda *_: 1.0
+    )
+
+
+def _is_subject(model: Model) -> np.ndarray:
+    return np.arange(model.coordinates) == model.coordinates - 1

@@ -73,6 +73,9 @@ class CompressedSolver(AnchoredSolver):
         borders = jnp.hstack([parts @ self.features, parts @ rows.columns])
         return replace(solver, grams=jax.vmap(_set_border)(self.grams, borders))
 
+    def holding(self, lambda_subject: jax.Array) -> Self | None:
+        return None if self.reduced is not None else replace(self, grams=None, reduced=self.pseudo_rows(lambda_subject))
+
 
 @jax.jit
 def reduce_once(solver: CompressedSolver) -> PseudoRows:

@@ -34,3 +34,6 @@ class DenseSolver(AnchoredSolver):
 
     def with_outcome(self, outcome: jax.Array) -> Self:
         return replace(self, rows=self.rows.with_outcome(outcome))
+
+    def holding(self, lambda_subject: jax.Array) -> None:
+        return None

@@ -63,6 +63,9 @@ class Solver(Protocol):
 
     def with_outcome(self, outcome: jax.Array) -> Self: ...
 
+    def holding(self, lambda_subject: jax.Array) -> Self | None:
+        """A faster solver for this lambda_subject alone, or None where there is no work to save."""
+
 
 def cholesky(symmetric: jax.Array) -> jax.Array:
     """The lower factor; NaN where the matrix is not positive definite."""

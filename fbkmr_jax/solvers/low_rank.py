@@ -58,6 +58,9 @@ class LowRankSolver:
     def with_outcome(self, outcome: jax.Array) -> Self:
         return replace(self, rows=self.rows.with_outcome(outcome))
 
+    def holding(self, lambda_subject: jax.Array) -> None:
+        return None
+
     def _pivoted_cholesky(self, scales: Scales) -> tuple[jax.Array, jax.Array, jax.Array]:
         """Features (max_rank, n) with K_r ~ features.T @ features, their pivot rows, and how many are in use."""
         z, mask = self.rows.z * jnp.sqrt(scales.r), self.rows.mask

@@ -35,13 +35,14 @@ def programs(name):
     rng = np.random.default_rng(0)
     binary = name == "probit"
     y = rng.integers(2, size=64) * 1.0
-    rows = Rows(rng.normal(size=(64, 3)), np.c_[np.ones(64), y], np.ones(64), np.arange(64) // 2 if binary else None)
+    subject = np.arange(64) // 2 if binary or name == "subjects" else None
+    rows = Rows(rng.normal(size=(64, 3)), np.c_[np.ones(64), y], np.ones(64), subject)
     basis, _ = next(grow_basis(Sample(rows.z, rows.mask), Mixture(np.full((1, 3), 0.1), np.ones(1)), [16]))
     if name == "weiszfeld":
         return weiszfeld, (np.eye(5),)
     if name == "streaming":
         return add_chunk, (np.zeros((1, 18, 18)), pad_basis(basis, 16), rows, rows.mask)
-    model = specify(y, ["a", "b", "c"], family="binomial" if binary else "gaussian", has_subject=binary).model
+    model = specify(y, list("abc"), family="binomial" if binary else "gaussian", has_subject=subject is not None).model
     problem, ones = Problem(rows, model), np.ones(model.coordinates)
     plan = Plan(name, 16, None, 16) if name in ("dense", "low_rank") else Plan("compressed", 16, basis, 16)
     state = start_chain(rng, model, initial_tuning(ones, ones, ones, 3), problem.initial_latent())
@@ -50,7 +51,7 @@ def programs(name):
 
 
 @pytest.mark.parametrize(("platform", "double"), [("cuda", True), ("tpu", False)])
-@pytest.mark.parametrize("name", ["dense", "compressed", "low_rank", "probit", "streaming", "weiszfeld"])
+@pytest.mark.parametrize("name", ["dense", "compressed", "low_rank", "probit", "subjects", "streaming", "weiszfeld"])
 def test_programs_lower_without_callbacks(name, platform, double):
     function, arguments = programs(name)
     arguments = jax.tree.map(lambda leaf: engine._canonical(leaf, np.float64 if double else np.float32), arguments)

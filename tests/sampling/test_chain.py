@@ -15,12 +15,15 @@ from scipy.special import betaln
 import fbkmr_jax as fb
 from fbkmr_jax.model.specification import specify
 from fbkmr_jax.sampling.adaptation import initial_tuning
-from fbkmr_jax.sampling.chain import SLOTS, advance
-from fbkmr_jax.sampling.likelihood import Target
+from fbkmr_jax.sampling.chain import SLOTS, SUBJECT_PERIOD, advance
+from fbkmr_jax.sampling.likelihood import Target, log_likelihood
 from fbkmr_jax.sampling.warm_start import start_chain
+from fbkmr_jax.solvers.basis import Mixture, Sample, grow_basis
 from fbkmr_jax.solvers.dense import DenseSolver
 from fbkmr_jax.solvers.interface import Rows
-from tests.helpers import assert_agrees, mean_and_error
+from fbkmr_jax.solvers.planning import Plan
+from fbkmr_jax.stages.problem import Problem
+from tests.helpers import assert_agrees, assert_same_posterior, mean_and_error, workbench
 
 NAMES = ["a", "b", "c", "d", "e"]
 ROWS = 4
@@ -124,8 +127,33 @@ def test_a_vmapped_batch_equals_its_chains_run_singly():
     jax.tree.map(partial(np.testing.assert_allclose, rtol=1e-7, atol=1e-9), batch, singly)
 
 
-def test_a_run_cut_into_pieces_keeps_the_same_draws():
-    target = make_target({}, seed=0)
+def subject_targets():
+    """One posterior with a random intercept: dense, and compressed without loss, so that lambda_subject is held."""
+    rng = np.random.default_rng(0)
+    z, subject = rng.normal(size=(8, 5))[np.arange(32) % 8], rng.permutation(np.repeat(np.arange(12), [1, 3, 4] * 4))
+    y = np.sin(z[:, 0]) + rng.normal(size=12)[subject] + 0.5 * rng.normal(size=32)
+    model = specify(y, NAMES, has_subject=True).model
+    problem = Problem(Rows(z, np.c_[np.ones(32), y], np.ones(32), subject), model)
+    basis, _ = next(grow_basis(Sample(z, np.ones(32)), Mixture(np.ones((1, 5)), np.ones(1)), [8]))
+    return problem.dense_target(), problem.target(Plan("compressed", 8, basis, 8), workbench())
+
+
+def test_holding_lambda_subject_leaves_the_posterior_as_it_is():
+    found = []
+    for target in subject_targets():
+        state, _ = run(target, make_state(target.model), 1000, 1000, 0, True)
+        _, trace = sample(target, state, 30, 6)
+        found.append(np.dstack([np.log(trace.scales.lambda_subject), np.log(trace.scales.lambda_), trace.eta]))
+    assert_same_posterior(*found)
+    last = jax.tree.map(lambda values: values[0, -1], trace)
+    assert last.log_likelihood == pytest.approx(float(jax.jit(log_likelihood)(target, last.scales)), abs=1e-8)
+    moved = np.flatnonzero(np.diff(run(target, state, SLOTS, 1, 0, False)[1].scales.lambda_subject))
+    assert len(set(moved % SUBJECT_PERIOD)) == 1
+
+
+@pytest.mark.parametrize("subjects", [False, True])
+def test_a_run_cut_into_pieces_keeps_the_same_draws(subjects):
+    target = subject_targets()[1] if subjects else make_target({}, seed=0)
     start = make_state(target.model)
     _, every = run(target, start, 60, 1, 0, True)
     middle, first = run(target, start, 23, 5, 0, True)
