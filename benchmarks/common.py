@@ -1,5 +1,6 @@
 """What the benchmarks share: quiet fits, fresh processes, and resumable batches."""
 
+import argparse
 import json
 import multiprocessing
 import os
@@ -79,6 +80,15 @@ def run_batch(function: Callable[..., list[dict]], cases: Iterable[dict], log: P
             print(f"\r{count} of {len(running)}", end="", file=sys.stderr)
     print(file=sys.stderr)
     return pd.DataFrame([case | row for key, case in wanted.items() for row in done[key]])
+
+
+def run_cases(description: str | None, *cases: Callable[[], None]) -> None:
+    """Run the functions that the command line names, or all of them."""
+    named = {case.__name__: case for case in cases}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--cases", nargs="+", choices=named, default=list(named))
+    for name in parser.parse_args().cases:
+        named[name]()
 
 
 def show(table: pd.DataFrame) -> None:

@@ -62,18 +62,13 @@ def main() -> None:
     parser.add_argument("--corrupt-runs", type=int, default=1)
     parser.add_argument("--out", type=Path, default=RUNS)
     options = parser.parse_args()
-    cases = [{"noise_df": df, "seed": seed} for df in (None, 5) for seed in range(options.clean_runs)]
-    runs = run_batch(score_clean, cases, options.out / "clean.jsonl").groupby("errors")["dropped"]
-    show(pd.DataFrame({"runs": runs.size(), "runs that dropped a subset": runs.sum()}))
-    cases = [
-        {"covariates": kind, "seed": seed} for kind in ("one", "year", "39") for seed in range(options.corrupt_runs)
-    ]
-    show(
-        run_batch(score_corrupt, cases, options.out / "corrupt.jsonl")
-        .groupby(["covariates", "fit"])
-        .mean()
-        .drop(columns="seed")
-    )
+    if cases := [{"noise_df": df, "seed": seed} for df in (None, 5) for seed in range(options.clean_runs)]:
+        runs = run_batch(score_clean, cases, options.out / "clean.jsonl").groupby("errors")["dropped"]
+        show(pd.DataFrame({"runs": runs.size(), "runs that dropped a subset": runs.sum()}))
+    kinds = ("one", "year", "39")
+    if cases := [{"covariates": kind, "seed": seed} for kind in kinds for seed in range(options.corrupt_runs)]:
+        table = run_batch(score_corrupt, cases, options.out / "corrupt.jsonl")
+        show(table.groupby(["covariates", "fit"]).mean().drop(columns="seed"))
 
 
 if __name__ == "__main__":

@@ -24,9 +24,10 @@ SERIES = {
 def timed_fit(case: dict) -> dict:
     design = case.get("design", "registry")
     data = fb.simulate(case["n"], case.get("exposures", 4), seed=1, design=design)
-    began = time.perf_counter()
+    began, cpu_began = time.perf_counter(), time.process_time()
     fit = quiet_fit(data, subsets=case.get("subsets", "auto"), device=case.get("device", "auto"))
     seconds, found = time.perf_counter() - began, fit.diagnostics()
+    busy = (time.process_time() - cpu_began) / seconds
     effects = fit.single_exposure_effects(others=0.5)
     low, middle, high = data.filter(regex="^z").quantile([0.25, 0.5, 0.75]).to_numpy()
     moves = np.eye(len(middle), dtype=bool)
@@ -35,9 +36,11 @@ def timed_fit(case: dict) -> dict:
     return {
         "seconds": seconds,
         "GB": peak_gigabytes(),
+        "busy cores": busy,
         **found["timings"],
         **{name: found[name] for name in ("solver", "rank", "compression_error", "iterations", "max_r_hat")},
         "worst effect error": np.abs(effects["estimate"] - truth).max(),
+        "dropped subsets": len(found["dropped_subsets"]),
         "warnings": len(found["warnings"]),
         "on": found["ran_on"]["final"]["device"],
     }

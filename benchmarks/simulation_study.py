@@ -49,9 +49,9 @@ def score(variant: str, n: int, t: float, parameter: float, replicate: int, warm
     data, subsets = make_data(variant, n, t, parameter, replicate)
     truth, rows = data["h_true"].to_numpy()[:SCORED_ROWS], []
     for combine in COMBINATIONS if subsets != 1 else ("pooled",):
-        began = time.perf_counter()
+        began = time.process_time()  # each replicate has one core
         fit = quiet_fit(data, subsets=subsets, combine=combine, seed=replicate, warmup=warmup, draws=200, thin=thin)
-        seconds = time.perf_counter() - began
+        seconds = time.process_time() - began
         h, pips = fit.h(data[:SCORED_ROWS]), fit.pips()["pip"]
         slope, intercept = np.polyfit(h["estimate"], truth, 1)
         rows.append({
@@ -113,7 +113,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=20)
     parser.add_argument("--n", type=int, nargs="+", default=[512, 1024, 2048, 4096])
-    parser.add_argument("--t", type=float, nargs="+", default=[0.3, 0.4, 0.5])
+    parser.add_argument("--t", type=float, nargs="+", default=[0.0, 0.1, 0.2, 0.3, 0.4, 0.5])
     parser.add_argument("--variants", nargs="*", choices=[v[0] for v in VARIANTS], default=[v[0] for v in VARIANTS])
     parser.add_argument("--warmup", type=int, default=300)
     parser.add_argument("--thin", type=int, default=3)

@@ -7,12 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from fbkmr_jax.choices import COMBINATIONS, PRECISIONS, SOLVERS
 from fbkmr_jax.errors import DataError, check_choice
 
-COMBINATIONS = ("pooled", "median", "mixture")
-SOLVERS = ("auto", "dense", "compressed", "low_rank")
-DEVICES = ("auto", "cpu", "gpu", "tpu")
-PRECISIONS = ("auto", "float64", "float32")
 DEFAULT_MAX_RANK = 1536
 
 

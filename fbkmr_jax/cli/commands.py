@@ -6,6 +6,7 @@ from typing import Any
 
 import click
 
+from fbkmr_jax import choices
 from fbkmr_jax.cli.terminal import plain_terminal
 from fbkmr_jax.version import __version__
 
@@ -13,9 +14,8 @@ PATH = click.Path(path_type=Path, readable=False)  # the library's messages abou
 FOLDER_HELP = "The folder for fit.nc, report.html and the CSV files."
 
 
-def _choice(flag: str, choices: str, text: str) -> Callable[[Any], Any]:
+def _choice(flag: str, values: tuple[str, ...], text: str) -> Callable[[Any], Any]:
     """A flag whose default is its first choice."""
-    values = choices.split()
     return click.option(flag, type=click.Choice(values), default=values[0], help=text)
 
 
@@ -33,7 +33,7 @@ def main() -> None:
     "--covariates", multiple=True, metavar="NAMES|FORMULA", help="Columns, or a formula: 'age + I(age**2) + C(race)'."
 )
 @click.option("--out", type=PATH, default="fbkmr-out", metavar="DIR", help=FOLDER_HELP)
-@_choice("--family", "gaussian binomial", "binomial is a probit model.")
+@_choice("--family", choices.FAMILIES, "binomial is a probit model.")
 @click.option("--event", metavar="VALUE", help="The value that counts as the event, unless 1, true or yes.")
 @click.option(
     "--selection",
@@ -48,13 +48,13 @@ def main() -> None:
     "--groups", multiple=True, metavar="LABEL=NAMES", help="Groups of exposures: 'traffic=pm25,ec;metals=pb,cd'."
 )
 @click.option("--subject", metavar="NAME", help="The column that identifies a subject, for a random intercept.")
-@_choice("--kernel", "ard isotropic", "An r for each exposure, or one for all.")
+@_choice("--kernel", choices.KERNELS, "An r for each exposure, or one for all.")
 @click.option(
     "--log", is_flag=False, flag_value="true", multiple=True, metavar="[NAMES]", help="Log these exposures; bare, all."
 )
 @click.option("--standardize/--no-standardize", default=True, help="Scale each exposure to sd 1 for the kernel.")
 @click.option("--intercept/--no-intercept", default=True, help="Whether the model has an intercept.")
-@_choice("--missing", "error drop", "What to do about rows with gaps.")
+@_choice("--missing", choices.MISSING, "What to do about rows with gaps.")
 @click.option(
     "--priors",
     multiple=True,
@@ -63,9 +63,9 @@ def main() -> None:
     "lambda_subject, precision, isotropic and beta_sd (a number).",
 )
 @click.option("--subsets", default="auto", metavar="auto|COUNT|NAME", help="Random subsets, or a column of labels.")
-@_choice("--combine", "pooled median mixture", "pooled is the full-data posterior of the sound subsets.")
+@_choice("--combine", choices.COMBINATIONS, "pooled is the full-data posterior of the sound subsets.")
 @click.option("--robust/--no-robust", default=True, help="Whether pooling leaves out subsets far from the median.")
-@_choice("--solver", "auto dense compressed low_rank", "auto takes the fastest that is accurate.")
+@_choice("--solver", choices.SOLVERS, "auto takes the fastest that is accurate.")
 @click.option("--max-rank", type=int, help="The most anchors that compression may use.")
 @click.option("--warmup", type=int, help="Iterations before the first kept draw. Default: chosen for each stage.")
 @click.option("--draws", type=int, help="Kept draws a chain. Default: run on until the chains converge.")
@@ -75,8 +75,8 @@ def main() -> None:
 @click.option("--progress/--no-progress", default=True, help="Show progress on standard error.")
 @click.option("--checkpoint", type=PATH, metavar="DIR", help="Save work as it is done. The same command resumes.")
 @click.option("--executor", "--scheduler", metavar="ADDRESS", help="A Dask scheduler, as tcp://HOST:PORT.")
-@_choice("--device", "auto cpu gpu tpu", "Where the chains run.")
-@_choice("--precision", "auto float64 float32", "auto is float32 on accelerators.")
+@_choice("--device", choices.DEVICES, "Where the chains run.")
+@_choice("--precision", choices.PRECISIONS, "auto is float32 on accelerators.")
 @click.option("--table", "--sheet", metavar="NAME", help="The sheet of a workbook, or the data frame of an R file.")
 @click.option("--encoding", metavar="NAME", help="The file's encoding, such as cp1251, if it cannot be detected.")
 @click.option("--delimiter", metavar="CHARACTER|tab", help="What separates the columns, if it cannot be detected.")

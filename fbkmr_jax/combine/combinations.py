@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from fbkmr_jax.combine.atoms import SubsetPosterior
-from fbkmr_jax.posterior.draws import Draws, evenly
+from fbkmr_jax.posterior.draws import Draws
 from fbkmr_jax.posterior.surface import Surface, Terms
+from fbkmr_jax.spacing import evenly
 
 MIXTURE_DRAWS = 4000
 LAST_RESORT = 1e-9  # the say that a subset keeps on what it does not identify, in case none does

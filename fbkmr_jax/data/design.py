@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fbkmr_jax.choices import FAMILIES, MISSING
 from fbkmr_jax.data import checks, limits
 from fbkmr_jax.data.coding import Coding
 from fbkmr_jax.data.columns import categories, is_numeric, numbers, row_name
@@ -166,8 +167,8 @@ def build_design(
 
 
 def _check_options(family: str, event: object, missing: str, **flags: object) -> None:
-    check_choice("family", family, ("gaussian", "binomial"))
-    check_choice("missing", missing, ("error", "drop"))
+    check_choice("family", family, FAMILIES)
+    check_choice("missing", missing, MISSING)
     if event is not None and family != "binomial":
         raise DataError(
             f"event={event!r} applies only to a binary outcome. Pass family='binomial', or leave event out."

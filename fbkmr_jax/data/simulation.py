@@ -5,6 +5,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import optimize, special
 
+from fbkmr_jax.choices import FAMILIES
 from fbkmr_jax.data import limits
 from fbkmr_jax.errors import DataError, check_choice
 
@@ -31,7 +32,7 @@ def true_h(z: ArrayLike | pd.DataFrame, design: str = "paper", family: str = "ga
         (P,). A simulated `h_true` column is this plus the intercept, which is 0 for the paper's Gaussian design.
     """
     check_choice("design", design, _DESIGNS)
-    check_choice("family", family, ("gaussian", "binomial"))
+    check_choice("family", family, FAMILIES)
     needed = 2 if design == "paper" else 7
     if isinstance(z, pd.DataFrame):
         z = z.filter([f"z{j + 1}" for j in range(needed)])
@@ -99,7 +100,7 @@ def simulate(
         `y`, the covariates, `z1`.., and `h_true`: h with the intercept, on the probit scale for a binary outcome.
     """
     check_choice("design", design, _DESIGNS)
-    check_choice("family", family, ("gaussian", "binomial"))
+    check_choice("family", family, FAMILIES)
     registry, binary = design == "registry", family == "binomial"
     _check_count("n", n, 1, limits.MAX_ROWS)
     _check_count("seed", seed, 0, 2**128)

@@ -11,12 +11,10 @@ import numpyro.distributions as dist
 from jax.scipy.special import betaln, ndtr
 from numpyro.distributions.transforms import PowerTransform, biject_to
 
+from fbkmr_jax.choices import FAMILIES, KERNELS
 from fbkmr_jax.errors import DataError, check_choice
 from fbkmr_jax.model.priors import InverseUniform, Priors, describe
 from fbkmr_jax.model.selection import ALWAYS, Selection, resolve_selection
-
-FAMILIES = ("gaussian", "binomial")
-KERNELS = ("ard", "isotropic")
 
 
 class Position(NamedTuple):

@@ -11,7 +11,7 @@ from fbkmr_jax.plots import canvas
 from fbkmr_jax.plots.canvas import Figure, styled, wrapped
 from fbkmr_jax.plots.naming import Names
 from fbkmr_jax.plots.wording import percentile
-from fbkmr_jax.posterior.draws import evenly
+from fbkmr_jax.spacing import evenly
 
 RUG_MARKS = 300
 

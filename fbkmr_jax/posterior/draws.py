@@ -22,9 +22,3 @@ class Draws(NamedTuple):
     def columns(self) -> np.ndarray:
         """beta, sigma2, lambda, lambda_subject and r side by side: (chains, draws, parameters)."""
         return np.dstack([self.beta, self.sigma2, self.lambda_, self.lambda_subject, self.r])
-
-
-def evenly(count: int, total: int) -> np.ndarray:
-    """At most `count` positions, spread evenly over `total`."""
-    count = min(count, total)
-    return ((np.arange(count) + 0.5) * total / max(count, 1)).astype(int)

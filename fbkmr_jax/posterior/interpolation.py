@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from fbkmr_jax.posterior.draws import evenly
 from fbkmr_jax.posterior.surface import Surface
 from fbkmr_jax.solvers.basis import Basis, Cloud, grow_basis, join, mix, sample_rows
+from fbkmr_jax.spacing import evenly
 
 EXACT_WORK = 2e9  # kernel values; a few seconds
 RANKS = (64, 128, 256, 512, 1024, 1536)

@@ -4,8 +4,8 @@ import numpy as np
 from scipy.special import ndtr
 
 from fbkmr_jax.errors import DataError, check_choice
-from fbkmr_jax.posterior.draws import evenly
 from fbkmr_jax.results.contents import Contents
+from fbkmr_jax.spacing import evenly
 
 SCALES = ("probit", "risk_difference", "risk_ratio")
 AVERAGED_ROWS = 10_000

@@ -17,7 +17,7 @@ from fbkmr_jax.files import atomic_path, writable_folder
 from fbkmr_jax.packing import pack, unpack
 
 T = TypeVar("T")
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MANIFEST = "checkpoint.json"
 FLUSH_SECONDS = 3.0
 
@@ -27,6 +27,7 @@ class Store(NamedTuple):
 
     folder: Path | None = None
     types: tuple[type, ...] = ()  # the named tuples that values may hold
+    version: int = FORMAT_VERSION  # of the release that began it
 
     def within(self, name: str) -> "Store":
         return self if self.folder is None else self._replace(folder=self.folder / name)
@@ -100,12 +101,8 @@ class Journal:
                 path.unlink()
 
 
-def open_checkpoint(
-    folder: str | os.PathLike[str] | None, identity: Mapping[str, str], types: tuple[type, ...]
-) -> Store:
+def open_checkpoint(folder: str | os.PathLike[str], identity: Mapping[str, str], types: tuple[type, ...]) -> Store:
     """Start a checkpoint, or open one of the same fit. Any other folder with files in it is left untouched."""
-    if folder is None:
-        return Store()
     path = Path(folder)
     remedy = "It was left as it is; give another folder, or delete it to start again."
     if (path / MANIFEST).exists():
@@ -118,7 +115,7 @@ def open_checkpoint(
             raise DataError(f"The checkpoint in {path} is from a newer release. Upgrade fbkmr_jax to resume it.")
         if changed := [name for name in saved if saved[name] != identity.get(name)]:
             raise DataError(f"The checkpoint in {path} is of another fit: it differs in {', '.join(changed)}. {remedy}")
-        return Store(writable_folder(path), types)
+        return Store(writable_folder(path), types, version)
     if path.is_dir() and any(not entry.name.startswith(".") for entry in path.iterdir()):
         raise DataError(f"The folder {path} holds other files and no checkpoint. Give a new or empty folder.")
     with atomic_path(writable_folder(path) / MANIFEST) as manifest_path:

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import jax
 import psutil
 
+from fbkmr_jax.choices import DEVICES
 from fbkmr_jax.errors import DataError, check_choice
-from fbkmr_jax.options import DEVICES
 
 
 class Placement(NamedTuple):

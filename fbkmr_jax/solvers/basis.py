@@ -11,6 +11,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from fbkmr_jax.model.covariance import covariance
+from fbkmr_jax.spacing import evenly
 
 # Edges of the strata of roughness that each give Kbar one kernel. They narrow toward the rough end, which is
 # hardest to interpolate, and leave out the last 1%, which would take every anchor.
@@ -34,8 +35,7 @@ class Cloud(NamedTuple):
 
     def spread(self, count: int = CHECKED_DRAWS) -> "Cloud":
         """A few draws that stand for all of them equally."""
-        count = min(count, len(self.r))
-        return self.by_roughness().take(((np.arange(count) + 0.5) * len(self.r) / max(count, 1)).astype(int))
+        return self.by_roughness().take(evenly(count, len(self.r)))
 
 
 class Mixture(NamedTuple):

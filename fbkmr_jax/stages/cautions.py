@@ -8,9 +8,9 @@ from fbkmr_jax.data.design import Design
 from fbkmr_jax.data.names import counted, listing
 from fbkmr_jax.model.selection import ALWAYS
 from fbkmr_jax.model.specification import robust_scale
-from fbkmr_jax.posterior.draws import evenly
 from fbkmr_jax.posterior.record import Record
 from fbkmr_jax.solvers.planning import BIRTH_ALLOWANCE
+from fbkmr_jax.spacing import evenly
 from fbkmr_jax.stages.products import Answer, Weighing
 
 # For chains that are the answer, and for subsets' chains, whose errors the combination averages.
@@ -57,10 +57,16 @@ def accuracy(record: Record, answer: Answer) -> Iterator[str]:
             f"{found['failed_factorisations']:,} of {found['proposals']:,} proposals could not be factorised and were "
             "rejected, so part of the posterior may be missing. Keep standardize=True, and check the priors."
         )
-    if answer.expansion_settled is False:
+    if answer.expansion and not answer.expansion.settled:
         yield (
             "The Gaussian expansion of the binary likelihood did not settle, so the intervals may be wrong. This "
             "happens when some columns predict the outcome almost perfectly: merge or remove them."
+        )
+    if answer.expansion and not answer.expansion.near:
+        yield (
+            "The subjects' variance is too uncertain for the Gaussian expansion of the binary likelihood, so the "
+            "intervals may be wrong. This happens when few subjects have several rows and an event. Keep one row a "
+            "subject, and fit without the random intercept."
         )
 
 

@@ -5,22 +5,28 @@ matches the posterior's mean and variance, where an expansion at the mode is bia
 """
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import cho_solve, solve_triangular
-from scipy.special import log_ndtr, ndtri
+from scipy.special import ndtri
 
 from fbkmr_jax.model.specification import Model
+from fbkmr_jax.posterior.draws import Draws
 from fbkmr_jax.solvers.compressed import CompressedSolver
 from fbkmr_jax.solvers.interface import Rows
+from fbkmr_jax.solvers.quadrature import SMALLEST_WEIGHT, probit_terms
 from fbkmr_jax.solvers.streaming import PaddedBasis, block_moments, blocks, take_rows
 from fbkmr_jax.stages.problem import Problem
 from fbkmr_jax.stages.workbench import BLOCK_ROWS, Workbench
 
 MAX_PASSES = 30
 SETTLED = 0.03  # the rms move of the linear predictor in one pass, in posterior sds
-SMALLEST_WEIGHT = 1e-10
+
+
+class ExpansionCheck(NamedTuple):
+    settled: bool
+    near: bool  # the draws of lambda_subject stay where the expansion holds
 
 
 class ExpandedProblem(Problem):
@@ -43,8 +49,9 @@ class ExpandedProblem(Problem):
     def compress(self, basis: PaddedBasis, bench: Workbench) -> CompressedSolver:
         grams = self.grams(basis, bench)
         for done in range(MAX_PASSES):
-            predictor, variance = self._linear_predictor(basis, grams[0], bench)
-            self.last_move = float(np.sqrt(np.mean((predictor - self.predictor) ** 2 / (variance + 1e-12))))
+            root = self._posterior_root(basis, grams[0, :-1, :-1])
+            predictor, variance = self._linear_predictor(basis, root, grams[0, :-1, -1], bench)
+            self.last_move = self._move(predictor, variance)
             if self.last_move < SETTLED:
                 break
             # All rows are updated at once, so those that share a sparse level can overshoot together.
@@ -52,16 +59,27 @@ class ExpandedProblem(Problem):
             grams = self.grams(basis, bench)
         return self.solver_from(basis, grams, bench)
 
-    def _linear_predictor(self, basis: PaddedBasis, gram: np.ndarray, bench: Workbench) -> np.ndarray:
+    def check(self, draws: Draws) -> ExpansionCheck:
+        return ExpansionCheck(bool(self.last_move < 10 * SETTLED), near=True)
+
+    def _move(self, predictor: np.ndarray, variance: np.ndarray) -> float:
+        return float(np.sqrt(np.mean((predictor - self.predictor) ** 2 / (variance + 1e-12))))
+
+    def _posterior_root(self, basis: PaddedBasis, information: np.ndarray) -> np.ndarray:
+        """The Cholesky factor of the posterior precision of the coefficients of [F X]."""
+        return np.linalg.cholesky(information + np.diag(np.append(np.ones(len(basis.mask)), self.beta_precision)))
+
+    def _linear_predictor(
+        self, basis: PaddedBasis, root: np.ndarray, response: np.ndarray, bench: Workbench
+    ) -> np.ndarray:
         """Its posterior mean and variance (2, rows) under the current expansion."""
-        prior_precision = np.append(np.ones(len(basis.mask)), self.beta_precision)
-        root = np.linalg.cholesky(gram[:-1, :-1] + np.diag(prior_precision))
-        mean = cho_solve((root, True), gram[:-1, -1])
+        mean = cho_solve((root, True), response)
         spread = solve_triangular(root, np.eye(len(root)), lower=True).T
+        rows = replace(self.rows, subject=None)
         parts = bench.stream(
             block_moments,
-            [index for _, index in blocks(self.rows, BLOCK_ROWS)],
-            lambda index: (basis, take_rows(self.rows, index), mean, spread),
+            [index for _, index in blocks(rows, BLOCK_ROWS)],
+            lambda index: (basis, take_rows(rows, index), mean, spread),
             lambda moments: np.hstack([*moments]),
         )
         return np.hstack([*parts])
@@ -78,7 +96,6 @@ class ExpandedProblem(Problem):
 def match_moments(signs: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The weight and response of the Gaussian that acts on N(f; mean, variance) as Phi(sign * f) does."""
     scale = np.sqrt(1 + variance)
-    score = signs * mean / scale
-    hazard = np.exp(-(score**2) / 2 - np.log(2 * np.pi) / 2 - log_ndtr(score))
-    curvature = hazard * (score + hazard) / scale**2
-    return np.maximum(curvature / (1 - variance * curvature), SMALLEST_WEIGHT), mean + signs * scale / (score + hazard)
+    _, slope, curvature = probit_terms(signs, mean / scale)
+    weights = np.maximum(curvature / (scale**2 - variance * curvature), SMALLEST_WEIGHT)
+    return weights, mean + scale / (mean / scale + slope)

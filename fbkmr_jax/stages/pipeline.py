@@ -18,7 +18,6 @@ from fbkmr_jax.data.design import Design
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.model.specification import Specification
 from fbkmr_jax.options import DEFAULT_MAX_RANK, RunOptions
-from fbkmr_jax.posterior.draws import evenly
 from fbkmr_jax.posterior.record import Record
 from fbkmr_jax.posterior.surface import Surface
 from fbkmr_jax.runtime.checkpoint import Journal, Store, open_checkpoint
@@ -29,8 +28,9 @@ from fbkmr_jax.runtime.progress import Progress, progress_bar
 from fbkmr_jax.runtime.workers import RemoteWorkers, Workers, cores, local_workers
 from fbkmr_jax.solvers.planning import Shape
 from fbkmr_jax.solvers.streaming import take_rows
+from fbkmr_jax.spacing import evenly
 from fbkmr_jax.stages import feasibility
-from fbkmr_jax.stages.expansion import SETTLED, ExpandedProblem
+from fbkmr_jax.stages.expansion import ExpandedProblem
 from fbkmr_jax.stages.planner import Rules
 from fbkmr_jax.stages.problem import Problem
 from fbkmr_jax.stages.products import CHECKPOINT_TYPES, Answer, Weighing
@@ -39,15 +39,13 @@ from fbkmr_jax.stages.sampler import RunReport, Sampler, Start
 from fbkmr_jax.stages.scaling import scale_rows
 from fbkmr_jax.stages.schedule import Lengths, default_schedule
 from fbkmr_jax.stages.start import optimised_start
+from fbkmr_jax.stages.subject_expansion import SubjectExpandedProblem
 from fbkmr_jax.stages.subsets import SubsetJob, SubsetResult, sample_subsets
 from fbkmr_jax.stages.workbench import Workbench
 
 COMMON_PROFILES = 32
 SCREENING_ATOMS = 20_000
 FLOAT32_ROWS = 5000  # for an unsplit fit; larger ones, and pooled chains, need float64
-# Up to these many rows, a binary outcome's final chains are exact. Beyond, they use the Gaussian expansion.
-EXACT_UNSPLIT_ROWS = 5000
-EXACT_POOLED_ROWS = 1000
 
 
 class Pipeline:
@@ -64,16 +62,18 @@ class Pipeline:
         self.rules = Rules(specification.selection, options.solver, max_rank, self.placement.single)
         self.is_split = len(split) > 1
         self.has_final_chains = not self.is_split or options.combine == "pooled"
+        subjects = None if design.subject is None else int(design.subject.max()) + 1
         self.expands = (
             self.model.binary
-            and design.subject is None
             and options.solver in ("auto", "compressed")
-            and len(design.outcome) > (EXACT_POOLED_ROWS if self.is_split else EXACT_UNSPLIT_ROWS)
+            and feasibility.needs_expansion(len(design.outcome), subjects, self.is_split)
         )
         self._check_feasible()
         self.store = Store()
         if options.checkpoint is not None:
             self.store = open_checkpoint(options.checkpoint, self._identity(), CHECKPOINT_TYPES)
+        if self.store.version == 1 and subjects and len(design.outcome) <= feasibility.LATENT_ROWS:
+            self.expands = False  # format 1 records the exact chains of these fits
         self.timings: dict[str, float] = {}
 
     def run(self) -> Record:
@@ -102,6 +102,9 @@ class Pipeline:
         if self.has_final_chains:
             with self._timed("pooled" if self.is_split else "chains"):
                 answer = self._sample_final(start, weighing, bench)
+                if answer.expansion and not answer.expansion.near and len(self.rows.z) <= feasibility.LATENT_ROWS:
+                    self.expands = False
+                    answer = self._sample_final(start, weighing, bench)
         else:
             answer = self._combine(results, weighing.weights)
         with self._timed("diagnostics"):
@@ -155,7 +158,8 @@ class Pipeline:
             rows = take_rows(rows, np.sort(np.concatenate(kept)))
             rng = np.random.default_rng((self.options.seed, 0))
             start = bench.journal.step("start", lambda: optimised_start(rows, self.model, bench, rng))
-        problem = (ExpandedProblem if self.expands else Problem)(rows, self.model)
+        expanded = ExpandedProblem if rows.subject is None else SubjectExpandedProblem
+        problem = (expanded if self.expands else Problem)(rows, self.model)
         rules = rules._replace(
             solver="compressed" if self.expands else rules.solver,
             single=rules.single and not self.is_split and len(rows.z) <= FLOAT32_ROWS,
@@ -166,7 +170,7 @@ class Pipeline:
             sampler = Sampler(problem, rules, schedule, start, bench, (self.options.seed, 4))
             (sampled,) = drive([sampler.sample()], bench.run)
         identified = self.model.binary | (np.linalg.norm(problem.null_space, axis=1) < IDENTIFIED)
-        expansion = None if not isinstance(problem, ExpandedProblem) else problem.last_move < 10 * SETTLED
+        expansion = problem.check(sampled.draws) if isinstance(problem, ExpandedProblem) else None
         surface = Surface((sampled.terms,), np.zeros(len(sampled.terms.r)))
         return Answer(sampled.draws, surface, identified, sampled.report, expansion)
 
@@ -186,7 +190,9 @@ class Pipeline:
         design, solver = self.design, self.options.solver
         exposures, columns = design.exposures.shape[1], design.covariates.shape[1] + 2
         sizes = 0 if design.subject is None else len(np.unique(np.bincount(design.subject)))
-        whole = Shape(len(design.outcome), exposures, columns, sizes, self.model.binary and not self.expands)
+        whole = Shape(len(design.outcome), exposures, columns, sizes, self.model.binary)
+        if self.expands:
+            whole = whole._replace(subject_sizes=0, latent=False)
         if self.options.precision == "float32" and not self.is_split and whole.rows > FLOAT32_ROWS:
             raise DataError(f'Unsplit chains on over {FLOAT32_ROWS:,} rows need float64. Use precision="auto".')
         schedule = self.lengths.over(default_schedule("final" if self.has_final_chains else "subset", exposures, False))

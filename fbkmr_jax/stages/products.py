@@ -13,6 +13,7 @@ from fbkmr_jax.sampling.chain import ChainState, Trace
 from fbkmr_jax.sampling.completion import Completed
 from fbkmr_jax.solvers.basis import Basis, Cloud, Mixture
 from fbkmr_jax.solvers.planning import Accuracy, Plan
+from fbkmr_jax.stages.expansion import ExpansionCheck
 from fbkmr_jax.stages.sampler import RunReport, Start
 from fbkmr_jax.stages.subsets import SubsetResult
 
@@ -32,7 +33,7 @@ class Answer(NamedTuple):
     surface: Surface
     identified: np.ndarray  # (columns,) bool
     report: RunReport | None  # None for a combination of subsets
-    expansion_settled: bool | None  # None where the likelihood is exact
+    expansion: ExpansionCheck | None  # None where the likelihood is exact
 
 
 # These types' names and fields are part of the checkpoint format.

@@ -66,7 +66,7 @@ def make_record(
         "rank": max(int(report.rank) for report in reports),
         "compression_error": float(shares @ np.sqrt([report.compression_error for report in reports])) ** 2,
         "birth_error": float(shares @ np.sqrt([report.birth_error for report in reports])) ** 2,
-        "likelihood": "exact" if answer.expansion_settled is None else "Gaussian expansion",
+        "likelihood": "exact" if answer.expansion is None else "Gaussian expansion",
         "chains": by_subset[0].eta.shape[0] if not answer.report else draws.eta.shape[0],
         "draws": draws.sigma2.size,
         "thin": max(int(report.thin) for report in reports),

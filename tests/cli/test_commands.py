@@ -11,10 +11,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fbkmr_jax as fb
-from fbkmr_jax import api, options
+from fbkmr_jax import api
 from fbkmr_jax.cli import cluster, main, running
 from fbkmr_jax.data.reading import read_table
-from fbkmr_jax.model.specification import FAMILIES, KERNELS
 
 TABLES = ["summary", "overall_effect", "single_exposure_effects", "interaction_effects", "univariate_response"]
 FILES = {"fit.nc", "report.html"} | {
@@ -59,19 +58,10 @@ def test_version(fbkmr):
     assert fb.__version__ in fbkmr("--version").stdout
 
 
-def test_every_option_has_a_flag_with_the_same_choices():
+def test_every_option_has_a_flag():
     flags = {parameter.name: parameter for parameter in main.commands["fit"].params}
     for name in [*FIT_OPTIONS, *list(inspect.signature(read_table).parameters)[1:]]:
         assert f"--{name.replace('_', '-')}" in flags[name].opts
-    choices = {
-        "combine": options.COMBINATIONS,
-        "solver": options.SOLVERS,
-        "device": options.DEVICES,
-        "precision": options.PRECISIONS,
-        "family": FAMILIES,
-        "kernel": KERNELS,
-    }
-    assert {name: tuple(flags[name].type.choices) for name in choices} == choices
 
 
 def test_the_defaults_are_those_of_fit(fit_command, replayed):

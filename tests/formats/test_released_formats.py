@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import fbkmr_jax as fb
 from tests.fitting import quiet_fit, tables
@@ -24,7 +25,8 @@ CHECKPOINTED = {
 
 
 def halves():
-    return pd.read_csv(REFERENCE / "selection.csv", float_precision="round_trip").assign(half=np.arange(100) % 2)
+    # Python's own parser, since a checkpoint knows its data to the last bit.
+    return pd.read_csv(REFERENCE / "selection.csv", dtype=object).map(float).assign(half=np.arange(100) % 2)
 
 
 def test_a_fit_of_format_1_gives_the_tables_that_it_gave(tmp_path):
@@ -37,9 +39,10 @@ def test_a_fit_of_format_1_gives_the_tables_that_it_gave(tmp_path):
     fit.report(tmp_path / "report.html")
 
 
-def test_a_checkpoint_of_format_1_resumes(tmp_path):
-    shutil.unpack_archive(HERE / "checkpoint_1.zip", tmp_path)
-    expected = json.loads((HERE / "checkpoint_1.json").read_text())
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_checkpoint_of_each_format_resumes(tmp_path, version):
+    shutil.unpack_archive(HERE / f"checkpoint_{version}.zip", tmp_path)
+    expected = json.loads((HERE / f"checkpoint_{version}.json").read_text())
     fit = quiet_fit(halves(), checkpoint=tmp_path, **CHECKPOINTED)
     assert fit.diagnostics()["resumed"] == expected["resumed"]
     np.testing.assert_allclose(fit.summary()["estimate"], np.array(expected["estimate"], float), rtol=1e-9)

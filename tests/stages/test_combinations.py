@@ -140,5 +140,5 @@ def test_the_isotropic_kernel_has_one_r_and_finds_h(data):
 def test_a_model_that_cannot_be_pooled_at_this_size_is_refused():
     with pytest.raises(fb.DataError, match="need float64"):
         quiet_fit(fb.simulate(6000), subsets=1, precision="float32")
-    with pytest.raises(fb.DataError, match=r'at most 50,000 rows.*combine="median"'):
-        quiet_fit(fb.simulate(60_000, family="binomial", rows_per_subject=2), family="binomial", subject="subject")
+    with pytest.raises(fb.DataError, match=r'at most 50,000 rows.*combine="median".*as a covariate'):
+        quiet_fit(fb.simulate(60_000, family="binomial", subjects=70), family="binomial", subject="subject")

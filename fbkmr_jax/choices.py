@@ -1,0 +1,9 @@
+"""The values of the options that take a word, the default first. It imports nothing, so that `--help` is quick."""
+
+FAMILIES = ("gaussian", "binomial")
+KERNELS = ("ard", "isotropic")
+MISSING = ("error", "drop")
+COMBINATIONS = ("pooled", "median", "mixture")
+SOLVERS = ("auto", "dense", "compressed", "low_rank")
+DEVICES = ("auto", "cpu", "gpu", "tpu")
+PRECISIONS = ("auto", "float64", "float32")
