@@ -1,7 +1,7 @@
 """GFLOP/s of an iteration and of the streaming pass on one core, beside this machine's matrix product.
 
-Only multiplications and additions are counted, not the kernel's exponentials, which take much of the time. It also
-times chains in a vmapped batch against the same chains one after another.
+Only the necessary multiplications and additions are counted: half of a triangular or symmetric product, and none of the
+kernel's exponentials, which take much of the time. It also times a vmapped batch against its chains one after another.
 """
 
 import jax
@@ -39,7 +39,7 @@ def measure_rank(rank: int, rows: Rows, rng: np.random.Generator) -> dict:
     mixture = Mixture(rng.uniform(0.01, 0.1, (KERNELS, EXPOSURES)), np.ones(KERNELS))
     basis = pad_basis(next(grow_basis(Sample(rows.z, rows.mask), mixture, [rank]))[0], rank)
     streaming = best_seconds(lambda: block_grams(basis, rows, rows.mask, CHUNK_ROWS), 3)
-    per_row = 2 * KERNELS * rank * (EXPOSURES + 3) + 2 * rank**2 + 2 * (rank + COLUMNS) ** 2
+    per_row = 2 * KERNELS * rank * (EXPOSURES + 3) + rank**2 + (rank + COLUMNS) ** 2
     return {
         "rank": rank,
         "ms an iteration": 1000 * alone / ITERATIONS,
