@@ -175,5 +175,6 @@ def one_sided_levels(factor: Factor, values: np.ndarray, outcome: np.ndarray) ->
     more = f", and likewise at {len(described) - 5} more levels" if len(described) > 5 else ""
     return [
         f"The covariate {quote(factor.label)} has {', '.join(described[:5])}{more}. The size of such a level's "
-        "coefficient comes from the prior, not the data. Consider merging it with another level."
+        "coefficient comes from the prior, not the data, so do not report it or its interval. Consider merging it "
+        "with another level."
     ]

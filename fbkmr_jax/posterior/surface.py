@@ -26,8 +26,10 @@ class Terms(NamedTuple):
         names = ("anchor_index", "r", "coefficients", "amplitude", "feature_row", "draw")
         return self._replace(**{n: getattr(self, n)[index] for n in names if getattr(self, n) is not None})
 
-    def times(self, factor: float) -> "Terms":
-        return self._replace(coefficients=factor * self.coefficients, amplitude=factor * self.amplitude)
+    def times(self, factor: float | np.ndarray) -> "Terms":
+        """Scaled by one factor, or by one for each term."""
+        coefficients = np.reshape(factor, (-1, 1)) * self.coefficients
+        return self._replace(coefficients=coefficients, amplitude=factor * self.amplitude)
 
     def at(self, z: np.ndarray) -> np.ndarray:
         """The terms at profiles z (profiles, exposures) on the kernel's scale: (terms, profiles)."""

@@ -43,10 +43,9 @@ def probit_terms(signs: np.ndarray, predictor: np.ndarray) -> np.ndarray:
     return np.stack([value, signs * hazard, hazard * (x + hazard)])
 
 
-def expand(
-    signs: np.ndarray, predictor: np.ndarray, variance: np.ndarray, lambda_subject: float, noise: float
-) -> Expansion:
-    """Expand about the predictors (subjects, rows), which have this posterior variance."""
+def expand(signs: np.ndarray, moments: np.ndarray, lambda_subject: float, noise: float) -> Expansion:
+    """Expand about the predictors, given their `chunk_moments` (3, subjects, rows) under the posterior."""
+    predictor, variance, total_variance = moments
     intercepts, log_weights = _adaptive_nodes(signs, predictor, lambda_subject)
     conditional = predictor[..., None] + intercepts[:, None]
     values, scores, curvatures = probit_terms(signs[..., None], conditional)
@@ -62,12 +61,14 @@ def expand(
     deviations, t_deviations = scores - score[..., None], t_scores - t_score
     t_information = (posterior * (stretch**2 * (squares - 0.5) - t_scores - t_deviations**2)).sum()
 
-    # The mode is biased for rare events. The gradient of -sum(variance * information) / 2 moves it to the mean.
-    spread = variance.clip(0, WIDEST_SPREAD * (1 + lambda_subject))
-    penalty = np.einsum("is,isq->iq", spread, curvatures - deviations**2)
-    slopes = scores * (1 - curvatures) - curvatures * (conditional + scores - 2 * deviations)
+    # The mode is biased for rare events. The gradient of -trace(covariance @ information) / 2 moves it to the mean.
+    sds = np.sqrt(variance.clip(0, WIDEST_SPREAD * (1 + lambda_subject)))[..., None]
+    shared, scaled = _correlation(variance, total_variance[:, 0])[:, None, None], sds * deviations
+    covaried = sds * (shared * scaled.sum(1, keepdims=True) + (1 - shared) * scaled)
+    penalty = (sds**2 * curvatures - deviations * covaried).sum(1)
+    slopes = sds**2 * (scores * (1 - curvatures) - curvatures * (conditional + scores)) + 2 * curvatures * covaried
     return Expansion(
-        score=score - (spread * mean(slopes) + mean(deviations, penalty)) / 2,
+        score=score - (mean(slopes) + mean(deviations, penalty)) / 2,
         weights=mean(curvatures) + SMALLEST_WEIGHT,
         loadings=_principal_loadings(deviations * np.sqrt(posterior)[:, None]),
         cross=-mean(scores, t_deviations),
@@ -82,11 +83,17 @@ def straighten(found: Expansion, predictor: np.ndarray, lambda_subject: float, n
 
     That changes nothing at the likelihood's mode. Near it, the bend of that ridge would pass for information on t.
     """
-    rate = (lambda_subject + noise) / (1 + lambda_subject) / 2
+    rate = _ridge_slope(lambda_subject, noise)
     return found._replace(
         cross=found.cross - rate * found.plain_score,
         t_information=found.t_information - (rate - 3 * rate**2) * float(np.vdot(found.plain_score, predictor)),
     )
+
+
+def bend(lambda_subject: np.ndarray, centre: float, noise: float) -> np.ndarray:
+    """The factors that take draws of f from the straightened ridge back to the true one."""
+    shift = np.log((lambda_subject + noise) / (centre + noise))
+    return np.sqrt((1 + lambda_subject) / (1 + centre)) / (1 + _ridge_slope(centre, noise) * shift)
 
 
 def expansion_gram(
@@ -94,13 +101,13 @@ def expansion_gram(
 ) -> np.ndarray:
     """The Gram matrix of [F X t y] whose Gaussian likelihood is the expansion, with a zero in y's corner.
 
-    `moments` (2, rows) are the mean and variance of the linear predictor.
+    `moments` are the linear predictor's `chunk_moments`.
     """
     width = len(basis.mask) + rows.columns.shape[1] - 1
     gram = np.zeros((width + 2, width + 2))
     for size, index in blocks(rows, CHUNK_ROWS):
-        predictor, variance = moments[:, index].reshape(2, -1, size)
-        found = expand(2 * rows.columns[index, -1].reshape(-1, size) - 1, predictor, variance, lambda_subject, noise)
+        signs, predictor = 2 * rows.columns[index, -1].reshape(-1, size) - 1, moments[0, index].reshape(-1, size)
+        found = expand(signs, moments[:, index].reshape(3, -1, size), lambda_subject, noise)
         found = straighten(found, predictor, lambda_subject, noise)
         values = np.hstack([row_features(basis, rows.z[index]), rows.columns[index, :-1]])
         own = np.sqrt(found.weights).reshape(-1, 1) * values
@@ -111,6 +118,17 @@ def expansion_gram(
         gram[width:, :width] += np.stack([found.cross.ravel(), response.ravel()]) @ values
         gram[width:, width] += found.t_information, found.t_score + np.vdot(found.cross, predictor)
     return np.tril(gram) + np.tril(gram, -1).T
+
+
+def _ridge_slope(lambda_subject: float, noise: float) -> float:
+    """The derivative in t of log sqrt(1 + lambda_subject)."""
+    return (lambda_subject + noise) / (1 + lambda_subject) / 2
+
+
+def _correlation(variance: np.ndarray, total_variance: np.ndarray) -> np.ndarray:
+    """For each subject, the one correlation among its rows' predictors that gives their total its variance."""
+    independent, identical = variance.sum(1), np.sqrt(variance).sum(1) ** 2
+    return np.clip((total_variance - independent) / np.maximum(identical - independent, 1e-300), -1, 1)
 
 
 def _adaptive_nodes(signs: np.ndarray, predictor: np.ndarray, lambda_subject: float) -> tuple[np.ndarray, np.ndarray]:

@@ -105,9 +105,14 @@ def _bands(size: int) -> Iterator[tuple[int, int]]:
 
 @jax.jit
 def chunk_moments(basis: PaddedBasis, rows: Rows, mean: jax.Array, root: jax.Array) -> jax.Array:
-    """The mean and variance (2, rows) of [F X] @ b, for b with this mean and the covariance root @ root.T."""
+    """The mean and variance (2, rows) of [F X] @ b, for b with this mean and the covariance root @ root.T.
+
+    With subjects, a third row has the variance of the subject's total.
+    """
     values = jnp.hstack([chunk_features(basis, rows), rows.columns[:, :-1]])
-    return jnp.stack([values @ mean, ((values @ root) ** 2).sum(1)])
+    loadings = values @ root
+    moments = [values @ mean, (loadings**2).sum(1)]
+    return jnp.stack(moments if rows.subject is None else [*moments, (rows.subject_totals(loadings) ** 2).sum(1)])
 
 
 def subject_sizes(rows: Rows) -> np.ndarray:
@@ -147,7 +152,7 @@ def block_grams(basis: PaddedBasis, rows: Rows, weights: np.ndarray, chunk_rows:
 def block_moments(
     basis: PaddedBasis, rows: Rows, mean: np.ndarray, root: np.ndarray, chunk_rows: int = CHUNK_ROWS
 ) -> np.ndarray:
-    """`chunk_moments` for any number of rows without subjects."""
+    """`chunk_moments` for one of `blocks`."""
     basis, mean, root = jax.device_put((basis, mean, root))
-    moments = [np.asarray(chunk_moments(basis, chunk, mean, root)) for _, chunk in _chunks(rows, chunk_rows)]
-    return np.hstack(moments)[:, : len(rows.z)]
+    chunks = _chunks(rows, chunk_rows)
+    return np.hstack([np.asarray(chunk_moments(basis, chunk, mean, root))[:, chunk.mask > 0] for _, chunk in chunks])

@@ -60,7 +60,8 @@ def accuracy(record: Record, answer: Answer) -> Iterator[str]:
     if answer.expansion and not answer.expansion.settled:
         yield (
             "The Gaussian expansion of the binary likelihood did not settle, so the intervals may be wrong. This "
-            "happens when some columns predict the outcome almost perfectly: merge or remove them."
+            "happens when some columns predict the outcome almost perfectly, as a level with no event does: merge or "
+            "remove them."
         )
     if answer.expansion and not answer.expansion.near:
         yield (

@@ -72,17 +72,18 @@ class ExpandedProblem(Problem):
     def _linear_predictor(
         self, basis: PaddedBasis, root: np.ndarray, response: np.ndarray, bench: Workbench
     ) -> np.ndarray:
-        """Its posterior mean and variance (2, rows) under the current expansion."""
+        """Its posterior moments (see `chunk_moments`) under the current expansion."""
         mean = cho_solve((root, True), response)
         spread = solve_triangular(root, np.eye(len(root)), lower=True).T
-        rows = replace(self.rows, subject=None)
+        indices = [index for _, index in blocks(self.rows, BLOCK_ROWS)]
         parts = bench.stream(
             block_moments,
-            [index for _, index in blocks(rows, BLOCK_ROWS)],
-            lambda index: (basis, take_rows(rows, index), mean, spread),
+            indices,
+            lambda index: (basis, take_rows(self.rows, index), mean, spread),
             lambda moments: np.hstack([*moments]),
         )
-        return np.hstack([*parts])
+        moments = np.hstack([*parts])
+        return moments if self.rows.subject is None else moments[:, np.argsort(np.concatenate(indices))]
 
     def _update(self, predictor: np.ndarray, variance: np.ndarray, damping: float) -> None:
         left = np.maximum(1 - self.weights * variance, 1e-6)

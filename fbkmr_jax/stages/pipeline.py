@@ -68,12 +68,13 @@ class Pipeline:
             and options.solver in ("auto", "compressed")
             and feasibility.needs_expansion(len(design.outcome), subjects, self.is_split)
         )
-        self._check_feasible()
+        self._check_feasible(self.expands)
         self.store = Store()
         if options.checkpoint is not None:
             self.store = open_checkpoint(options.checkpoint, self._identity(), CHECKPOINT_TYPES)
         if self.store.version == 1 and subjects and len(design.outcome) <= feasibility.LATENT_ROWS:
             self.expands = False  # format 1 records the exact chains of these fits
+            self._check_feasible(self.expands)
         self.timings: dict[str, float] = {}
 
     def run(self) -> Record:
@@ -102,7 +103,7 @@ class Pipeline:
         if self.has_final_chains:
             with self._timed("pooled" if self.is_split else "chains"):
                 answer = self._sample_final(start, weighing, bench)
-                if answer.expansion and not answer.expansion.near and len(self.rows.z) <= feasibility.LATENT_ROWS:
+                if self._needs_exact_chains(answer):
                     self.expands = False
                     answer = self._sample_final(start, weighing, bench)
         else:
@@ -169,6 +170,8 @@ class Pipeline:
             bench = bench._replace(progress=progress)
             sampler = Sampler(problem, rules, schedule, start, bench, (self.options.seed, 4))
             (sampled,) = drive([sampler.sample()], bench.run)
+        if isinstance(problem, SubjectExpandedProblem):
+            sampled = problem.bend(sampled)
         identified = self.model.binary | (np.linalg.norm(problem.null_space, axis=1) < IDENTIFIED)
         expansion = problem.check(sampled.draws) if isinstance(problem, ExpandedProblem) else None
         surface = Surface((sampled.terms,), np.zeros(len(sampled.terms.r)))
@@ -186,12 +189,22 @@ class Pipeline:
         identified = np.any([subset.identifies(axes) for subset, w in zip(subsets, weights, strict=True) if w], axis=0)
         return Answer(draws, surface, identified, None, None)
 
-    def _check_feasible(self) -> None:
+    def _needs_exact_chains(self, answer: Answer) -> bool:
+        """Whether the subjects' expansion failed its check, and exact chains are feasible in its place."""
+        if self.rows.subject is None or answer.expansion is None or all(answer.expansion):
+            return False
+        try:
+            self._check_feasible(expands=False)
+        except DataError:
+            return False  # the answer stands, with a warning
+        return True
+
+    def _check_feasible(self, expands: bool) -> None:
         design, solver = self.design, self.options.solver
         exposures, columns = design.exposures.shape[1], design.covariates.shape[1] + 2
         sizes = 0 if design.subject is None else len(np.unique(np.bincount(design.subject)))
         whole = Shape(len(design.outcome), exposures, columns, sizes, self.model.binary)
-        if self.expands:
+        if expands:
             whole = whole._replace(subject_sizes=0, latent=False)
         if self.options.precision == "float32" and not self.is_split and whole.rows > FLOAT32_ROWS:
             raise DataError(f'Unsplit chains on over {FLOAT32_ROWS:,} rows need float64. Use precision="auto".')

@@ -16,6 +16,12 @@ from tests.fitting import SHORT, assert_identical, quiet_fit, warned
 from tests.helpers import assert_agrees, mean_and_error, sd_and_error
 
 OPTIONS = {"family": "binomial", "subject": "subject", "subsets": 1}
+# So small a lambda leaves h a constant, which a grid can take as the intercept.
+FLAT_H = fb.Priors(lambda_=fb.Priors.gamma(1e-6, 1e-6), lambda_subject=fb.Priors.gamma(10, 10))
+
+
+def certain(predictor):
+    return np.stack([predictor, 0 * predictor, 0 * predictor])
 
 
 @settings(max_examples=25, deadline=None, derandomize=True)
@@ -32,7 +38,7 @@ def test_the_expansion_has_the_derivatives_of_the_integrated_likelihood(seed, si
     steps = 1e-3 * np.arange(-1, 2)
     slopes = np.gradient(values := np.array([[integrated(a, t) for t in steps] for a in steps]), 1e-3)
     curvatures = [-np.diff(line, 2)[0] / 1e-6 for line in (values[:, 1], values[1])]
-    found = expand(signs[None], predictor[None], np.zeros((1, size)), lambda_subject, noise)
+    found = expand(signs[None], certain(predictor[None]), lambda_subject, noise)
     information = found.weights[0] @ direction**2 - np.sum((direction @ found.loadings[0]) ** 2)
     np.testing.assert_allclose(
         [found.score[0] @ direction, found.t_score, information, found.t_information, found.cross[0] @ direction],
@@ -42,16 +48,20 @@ def test_the_expansion_has_the_derivatives_of_the_integrated_likelihood(seed, si
     )
 
 
-def test_the_correction_is_the_gradient_of_its_penalty():
+@pytest.mark.parametrize("correlation", [0.0, 0.6, 1.0])
+def test_the_correction_is_the_gradient_of_its_penalty(correlation):
     rng = np.random.default_rng(0)
     signs, predictor, direction = np.sign(rng.normal(size=(9, 3))), *rng.normal(size=(2, 9, 3))
-    variance = rng.uniform(0, 0.1, (9, 3))
+    sds = rng.uniform(0, 0.3, (9, 3))
+    covariance = sds[..., None] * (correlation + (1 - correlation) * np.eye(3)) * sds[:, None]
 
     def penalty(along, t):
-        found = expand(signs, predictor + along * direction, variance, 1.3 * np.exp(t) - 0.3, 0.3)
-        return -np.vdot(variance, found.weights - (found.loadings**2).sum(-1)) / 2
+        found = expand(signs, certain(predictor + along * direction), 1.3 * np.exp(t) - 0.3, 0.3)
+        information = found.weights[..., None] * np.eye(3) - found.loadings @ found.loadings.swapaxes(1, 2)
+        return -np.vdot(covariance, information) / 2
 
-    corrected, plain = (expand(signs, predictor, v, 1.0, 0.3) for v in (variance, 0 * variance))
+    moments = np.stack(np.broadcast_arrays(predictor, sds**2, covariance.sum((1, 2))[:, None]))
+    corrected, plain = (expand(signs, own, 1.0, 0.3) for own in (moments, certain(predictor)))
     np.testing.assert_allclose(
         [np.vdot(corrected.score - plain.score, direction), corrected.t_score - plain.t_score],
         [(penalty(*step) - penalty(*-step)) / 2e-3 for step in 1e-3 * np.eye(2)],
@@ -62,7 +72,7 @@ def test_the_correction_is_the_gradient_of_its_penalty():
 def test_subjects_of_one_row_say_nothing_of_their_variance():
     rng = np.random.default_rng(0)
     predictor = rng.normal(size=(50, 1))
-    found = expand(np.sign(rng.normal(size=(50, 1))), predictor, np.zeros((50, 1)), 2.0, 0.3)
+    found = expand(np.sign(rng.normal(size=(50, 1))), certain(predictor), 2.0, 0.3)
     found, ridge = straighten(found, predictor, 2.0, 0.3), predictor * 2.3 / 6
     np.testing.assert_allclose(found.cross, -(found.weights - found.loadings[..., 0] ** 2) * ridge, atol=1e-7)
     assert found.t_information == pytest.approx(-np.vdot(found.cross, ridge), rel=1e-6)
@@ -94,9 +104,7 @@ def integrate(data, axes):
 @pytest.mark.parametrize("design", [(8000, 3, 1.0, -2.0), (300, 40, 0.1, -0.5)], ids=["small and rare", "large"])
 def test_the_posterior_is_that_of_direct_integration(design):
     data = families(*design)
-    # So small a lambda leaves h a constant, which the grid can take as the intercept.
-    priors = fb.Priors(lambda_=fb.Priors.gamma(1e-6, 1e-6), lambda_subject=fb.Priors.gamma(10, 10))
-    fit = quiet_fit(data, priors=priors, draws=1000, **OPTIONS)
+    fit = quiet_fit(data, priors=FLAT_H, draws=1000, **OPTIONS)
     assert fit.diagnostics()["likelihood"] == "Gaussian expansion"
     assert not fit.diagnostics()["warnings"]
     found = fit.contents.record.draws
@@ -107,6 +115,53 @@ def test_the_posterior_is_that_of_direct_integration(design):
     assert_agrees(*sd_and_error(draws), sd, 0.01 * sd, "sds")
     risk = ndtr((draws[..., 0] + draws[..., 1] * data["x"][0]) / np.sqrt(1 + draws[..., 2])).mean()
     assert fit.predict(data[:1])["estimate"].item() == pytest.approx(risk, rel=0.01)
+
+
+def test_covariates_of_whole_subjects_do_not_shrink_their_variance():
+    """100 sites with 15 covariates, against a Gibbs sampler that draws each site's predictor on a grid."""
+    rng, sites, size = np.random.default_rng(0), 100, 120
+    x = rng.normal(size=(sites, 15))
+    y = rng.normal(-1, 0.4, (sites, 1)) + rng.normal(size=(sites, size)) > 0
+    data = families(sites, size, 0, 0).drop(columns="x").assign(y=y.ravel().astype(int))
+    data[[f"x{j}" for j in range(15)]] = x.repeat(size, axis=0)
+    fit = quiet_fit(data, priors=FLAT_H, **OPTIONS)
+    assert fit.diagnostics()["likelihood"] == "Gaussian expansion"
+
+    grid, events = np.linspace(-3.5, 1.5, 251), y.sum(1, keepdims=True)
+    likelihood, axes = (
+        events * log_ndtr(grid) + (size - events) * log_ndtr(-grid),
+        np.linalg.qr(np.c_[[1] * sites, x])[0],
+    )
+    means, variance, exact = np.zeros((sites, 1)), 1.0, []
+    for _ in range(2100):  # the priors are all but flat here
+        totals = softmax(likelihood - (grid - means) ** 2 / 2 / variance, axis=1).cumsum(1)
+        predictors = grid[(totals < rng.random((sites, 1))).sum(1), None]
+        means = axes @ (axes.T @ predictors + np.sqrt(variance) * rng.normal(size=(16, 1)))
+        exact.append(variance := ((predictors - means) ** 2).sum() / rng.chisquare(sites - 2))
+    mean, error = mean_and_error(np.reshape(exact[100:], (2, -1, 1)))
+    draws = fit.contents.record.draws.lambda_subject[..., None]
+    assert_agrees(*mean_and_error(draws), mean, np.hypot(error, 0.025 * draws.std()), "lambda_subject")
+
+
+def test_a_risk_is_as_certain_as_the_rows_make_it_however_uncertain_the_variance():
+    """Nearly all subjects have one row, so the overall risk has about the binomial standard error."""
+    data = families(100_000, 2, 1.0, -1.5).drop(columns="x")
+    data["subject"] = np.where(data.index < 3000, data["subject"], data.index)
+    data = data[(data.index < 3000) | (data.index % 2 == 0)]
+    fit = quiet_fit(data, priors=FLAT_H, **OPTIONS)
+    assert not fit.diagnostics()["warnings"]
+    found = fit.contents.record.draws
+    risks = ndtr(fit.h_draws(data[:1]).reshape(found.sigma2.shape) / np.sqrt(1 + found.lambda_subject))[..., None]
+    risk, error = data["y"].mean(), data["y"].sem()
+    assert_agrees(*mean_and_error(risks), risk, 0.025 * error, "risk")
+    assert_agrees(*sd_and_error(risks), error, 0.01 * error, "its sd")
+
+
+def test_a_level_with_no_event_gets_a_warning_where_exact_chains_cannot_run(monkeypatch):
+    data = families(6000, 2, 0.5, -1.5)
+    data["x_level"] = ((data.index < 100) & (data["y"] == 0)).astype(int)
+    monkeypatch.setattr(feasibility, "LATENT_ROWS", 100)
+    assert warned(quiet_fit(data, priors=FLAT_H, **OPTIONS), "expansion of the binary likelihood did not settle")
 
 
 def test_a_variance_that_the_data_leave_open_gets_exact_chains_or_a_warning(monkeypatch):
