@@ -70,7 +70,7 @@ class SubjectExpandedProblem(ExpandedProblem):
     def check(self, draws: Draws) -> ExpansionCheck:
         shifts = np.log((draws.lambda_subject + self.noise) / (self.centre + self.noise))
         x, beta = self.rows.columns[:, :-1], draws.flat().beta
-        loadings = (x - x.mean(0)) @ np.linalg.qr(beta - beta.mean(0), mode="r").T
+        loadings = (x - x.mean(0)) @ np.linalg.qr(beta - beta.mean(0)).R.T
         bounded = np.einsum("ij,ij->i", loadings, loadings).max() / len(beta) < LOOSEST * (1 + self.centre)
         return ExpansionCheck(super().check(draws).settled and bool(bounded), bool(np.mean(shifts**2) < REACH**2))
 
