@@ -6,6 +6,7 @@ import pytest
 
 import fbkmr_jax as fb
 from benchmarks.robustness import CORRUPT, corrupted
+from fbkmr_jax.cli.remedies import as_flags
 from tests.fitting import SHORT, assert_same_fit, quiet_fit, warned
 
 MODEST = {"warmup": 200, "draws": 150, "thin": 2}
@@ -79,7 +80,7 @@ def test_scattered_wild_outcomes_are_named(data, pooled):
     wild = list(range(5, 576, 40))
     fit = quiet_fit(data.assign(y=data["y"].mask(data.index.isin(wild), 300.0)), subsets=6, robust=False, **SHORT)
     assert sorted(fit.diagnostics()["wild_rows"]) == wild
-    assert warned(fit, "45 (300)")
+    assert "diagnostics.csv lists them" in as_flags(*warned(fit, "45 (300)"))
     assert not pooled.diagnostics()["warnings"]
 
 
@@ -106,6 +107,7 @@ def test_an_unreachable_accuracy_is_reported(data):
     with pytest.warns(fb.FitWarning, match="compression error is .* raise max_rank"):
         fit = fb.fit(data, "y", ["z1", "z2", "z3", "z4"], ["x"], solver="compressed", max_rank=4, draws=200)
     assert fit.diagnostics()["compression_error"] > 1
+    assert "raise --max-rank, or use --solver dense" in as_flags(*warned(fit, "compression error"))
 
 
 def test_skewed_tied_exposures_compress_accurately(data):
