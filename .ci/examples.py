@@ -6,6 +6,7 @@ line is `# Needs ...` is only compiled. With --write, the notebooks are saved wi
 
 import contextlib
 import io
+import os
 import re
 import shlex
 import subprocess
@@ -37,6 +38,8 @@ def run_notebook(path: Path, write: bool) -> None:
     import nbclient
     import nbformat
 
+    # NumPyro's import of tqdm warns in a kernel without widgets, and would put this machine's paths in the outputs.
+    os.environ["PYTHONWARNINGS"] = "ignore:IProgress not found"
     notebook = nbformat.read(path, as_version=4)
     nbclient.execute(notebook, timeout=1800, record_timing=False)
     if write:
