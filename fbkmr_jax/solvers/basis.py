@@ -4,8 +4,9 @@ The interpolation uses one fixed kernel, Kbar: an average of lambda K_r over lik
 L L' = Kbar(U, U), the features of a profile z are F(z) = Kbar(z, U) L^-T.
 """
 
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import starmap
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -19,6 +20,10 @@ STRATA = np.array([0, 0.25, 0.5, 0.65, 0.78, 0.87, 0.93, 0.97, 0.99])
 BIRTH_SHARE = 0.05
 PIVOT_FLOOR = 1e-13
 CHECKED_DRAWS = 24
+TASK_ROWS = 400  # fixed, so that sums do not depend on the number of cores
+
+# Like `starmap`, but perhaps on several threads.
+RunEach = Callable[[Callable[..., Any], Iterable[tuple[Any, ...]]], Iterator[Any]]
 
 
 class Cloud(NamedTuple):
@@ -143,18 +148,21 @@ def grow_basis(sample: Sample, mixture: Mixture, ranks: Sequence[int]) -> Iterat
         yield Basis(sample.z[pivots], mixture, np.tril(features[:, pivots].T)), left
 
 
-def interpolation_errors(basis: Basis, sample: Sample, cloud: Cloud) -> np.ndarray:
+def interpolation_errors(basis: Basis, sample: Sample, cloud: Cloud, run_each: RunEach = starmap) -> np.ndarray:
     """For each draw, lambda * sum over rows of Var_r[h(z) - W h(U)]: the lost variance over the noise's."""
-    weights = basis.interpolation(basis.features(sample.z))
-    weighted = weights * sample.weights[:, None]
-    gram = weighted.T @ weights
-    lost = [
-        sample.weights.sum()
-        - 2 * np.vdot(weighted, covariance(sample.z, basis.anchors, r))
-        + np.vdot(gram, covariance(basis.anchors, basis.anchors, r))
-        for r in cloud.r
-    ]
-    return cloud.lambda_ * np.maximum(lost, 0)
+
+    def over_rows(z: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        weights = np.ascontiguousarray(basis.interpolation(basis.features(z)))
+        weighted = weights * counts[:, None]
+        return weighted.T @ weights, np.array([np.vdot(weighted, covariance(z, basis.anchors, r)) for r in cloud.r])
+
+    gram, shared = np.zeros(basis.root.shape), np.zeros(len(cloud.r))
+    edges = range(TASK_ROWS, len(sample.z), TASK_ROWS)
+    for part in run_each(over_rows, zip(np.split(sample.z, edges), np.split(sample.weights, edges), strict=True)):
+        gram += part[0]
+        shared += part[1]
+    kept = run_each(lambda r: np.vdot(gram, covariance(basis.anchors, basis.anchors, r)), zip(cloud.r))
+    return cloud.lambda_ * np.maximum(sample.weights.sum() - 2 * shared + np.fromiter(kept, float), 0)
 
 
 def overall_error(errors: np.ndarray) -> float:

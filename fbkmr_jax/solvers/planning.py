@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from itertools import starmap
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from fbkmr_jax.solvers.basis import (
     Basis,
     Cloud,
     Mixture,
+    RunEach,
     Sample,
     grow_basis,
     interpolation_errors,
@@ -134,20 +136,27 @@ def dense_plan(rows: int) -> Plan:
     return Plan("dense", padded_size(rows), None, rows)
 
 
-def measure(plan: Plan, sample: Sample, needs: Needs) -> Accuracy:
+def measure(plan: Plan, sample: Sample, needs: Needs, run_each: RunEach = starmap) -> Accuracy:
     """The prior variance of h that a solver loses, summed over the rows, in units of the noise variance."""
     draws, births = needs.draws.spread(), needs.births.spread(12)
     cloud = Cloud(np.vstack([draws.r, births.r]), np.append(draws.lambda_, births.lambda_))
     errors = np.zeros(len(cloud.r))
     if plan.basis is not None:
-        errors = interpolation_errors(plan.basis, sample, cloud)
+        errors = interpolation_errors(plan.basis, sample, cloud, run_each)
     elif plan.solver == "low_rank":
         errors = np.array([path[-1] for path in _own_errors(sample, cloud, plan.rank)])
     return Accuracy(overall_error(errors[: len(draws.r)]), overall_error(errors[len(draws.r) :]))
 
 
 def choose_plan(
-    solver: str, shape: Shape, samples: list[Sample], needs: Needs, tolerance: Tolerance, max_rank: int, trial_rank: int
+    solver: str,
+    shape: Shape,
+    samples: list[Sample],
+    needs: Needs,
+    tolerance: Tolerance,
+    max_rank: int,
+    trial_rank: int,
+    run_each: RunEach,
 ) -> Plan:
     """The cheapest plan within `tolerance`, or failing that the most accurate.
 
@@ -187,7 +196,7 @@ def choose_plan(
             return rival
         if (
             left_out < 10 * tolerance.loosest
-            and tolerance.excess(measure(plan, samples[1], needs), plan, shape, needs) <= 1
+            and tolerance.excess(measure(plan, samples[1], needs, run_each), plan, shape, needs) <= 1
         ):
             return plan
     still_guessing = ranks[-1] < max_rank and len(basis.anchors) == ranks[-1]

@@ -60,7 +60,8 @@ class Planner:
     def check(self, needs: Needs, plan: Plan | None = None) -> tuple[Accuracy, float]:
         """A plan's errors (by default the current one's), and how many times the tolerance they are."""
         plan = self.setup.plan if plan is None else plan
-        accuracy = self.bench.journal.step("accuracy", lambda: planning.measure(plan, self.samples[1], needs))
+        run_each = self.bench.chain_workers.map
+        accuracy = self.bench.journal.step("accuracy", lambda: planning.measure(plan, self.samples[1], needs, run_each))
         return accuracy, self.tolerance.excess(accuracy, plan, self.problem.shape, needs)
 
     def revise(self, needs: Needs, informed: bool, economise: bool = False) -> bool:
@@ -81,11 +82,11 @@ class Planner:
         return better
 
     def _choose(self, needs: Needs, trial_rank: int) -> Plan:
-        rules, shape = self.rules, self.problem.shape
+        rules, shape, run_each = self.rules, self.problem.shape, self.bench.chain_workers.map
         return self.bench.journal.step(
             "plan",
             lambda: planning.choose_plan(
-                rules.solver, shape, self.samples, needs, self.tolerance, rules.max_rank, trial_rank
+                rules.solver, shape, self.samples, needs, self.tolerance, rules.max_rank, trial_rank, run_each
             ),
         )
 
