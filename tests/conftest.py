@@ -1,8 +1,20 @@
-"""Fixtures shared by all the tests."""
+"""Settings and fixtures shared by all the tests."""
 
+import os
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
+
+# Most of the tests' time is compilation of programs that then run only briefly.
+QUICK_COMPILATION = [
+    "--xla_backend_optimization_level=1",
+    "--xla_llvm_disable_expensive_passes=true",
+    "--xla_cpu_parallel_codegen_split_count=1",
+]
+if version("jaxlib").startswith("0.10."):  # later versions abort on this flag
+    QUICK_COMPILATION.append("--xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault("XLA_FLAGS", " ".join(QUICK_COMPILATION))
 
 
 @pytest.fixture(scope="session")

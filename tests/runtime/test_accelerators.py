@@ -63,7 +63,7 @@ def test_programs_lower_without_callbacks(name, platform, double):
 
 
 def test_four_devices_in_float32_give_the_float64_posterior(tmp_path):
-    environment = os.environ | {"XLA_FLAGS": "--xla_force_host_platform_device_count=4"}
+    environment = os.environ | {"XLA_FLAGS": os.environ["XLA_FLAGS"] + " --xla_force_host_platform_device_count=4"}
     root = os.path.dirname(os.path.dirname(os.path.dirname(__file__)))
     subprocess.run([sys.executable, "-c", ON_FOUR_DEVICES, tmp_path / "fit.nc"], env=environment, cwd=root, check=True)
     data, sharded = fb.simulate(1000), fb.load(tmp_path / "fit.nc")
