@@ -4,7 +4,7 @@ import psutil
 
 from fbkmr_jax.errors import DataError
 
-MAX_ROWS = 50_000_000
+MAX_ROWS = 200_000_000
 MAX_EXPOSURES = 500
 MAX_COVARIATES = 1_000  # coded columns, so each level of a category counts
 MAX_SUBSETS = 20_000
