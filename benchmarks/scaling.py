@@ -37,7 +37,7 @@ def timed_fit(case: dict) -> dict:
         "seconds": seconds,
         "GB": peak_gigabytes(),
         "busy cores": busy,
-        **found["timings"],
+        **{f"{stage} s": spent for stage, spent in found["timings"].items()},
         **{name: found[name] for name in ("solver", "rank", "compression_error", "iterations", "max_r_hat")},
         "worst effect error": np.abs(effects["estimate"] - truth).max(),
         "dropped subsets": len(found["dropped_subsets"]),
