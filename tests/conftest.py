@@ -24,3 +24,8 @@ def public_data():
     if not folder.is_dir():
         pytest.skip("the public data sets are absent")
     return folder
+
+
+def pytest_make_parametrize_id(val, argname):
+    """Bytes may hold a timestamp, and parallel workers must agree on the tests' names."""
+    return argname if isinstance(val, bytes) else None

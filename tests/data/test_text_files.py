@@ -139,7 +139,7 @@ def test_values(read, content, options, expected):
         (b"1.5,2.5\n3.5,4.5\n", {}, "not column names"),
         (b"", {}, "empty"),
         (b"y,lead\n", {}, "no rows"),
-        (gzip.compress(CLEAN)[:-9], {}, "cut short"),
+        (gzip.compress(CLEAN, mtime=0)[:-9], {}, "cut short"),
         (bytes(range(256)) * 4, {}, "not text"),
         (b"<!DOCTYPE html><html>", {}, "HTML"),
         (CLEAN, {"table": "a"}, "does not apply"),
