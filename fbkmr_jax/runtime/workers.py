@@ -49,7 +49,10 @@ class ExecutorWorkers(Workers):
                 yield running.popleft().result()
         finally:
             for future in running:
-                future.cancel()
+                self.abandon(future)
+
+    def abandon(self, future: Any) -> None:
+        future.cancel()
 
     def backlog(self) -> int:
         return 4 * self.count

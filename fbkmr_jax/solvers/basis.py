@@ -20,6 +20,7 @@ STRATA = np.array([0, 0.25, 0.5, 0.65, 0.78, 0.87, 0.93, 0.97, 0.99])
 BIRTH_SHARE = 0.05
 PIVOT_FLOOR = 1e-13
 CHECKED_DRAWS = 24
+BATCH_VALUES = 2**18  # every NumPy call hands the GIL to another thread, so small kernels are computed together
 TASK_ROWS = 400  # fixed, so that sums do not depend on the number of cores
 
 # Like `starmap`, but perhaps on several threads.
@@ -50,10 +51,10 @@ class Mixture(NamedTuple):
     weights: np.ndarray  # (kernels,)
 
     def between(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        total = np.zeros((len(a), len(b)))
-        for r, weight in zip(self.r, self.weights, strict=True):
-            total += weight * covariance(a, b, r)
-        return total
+        total = np.zeros(len(a) * len(b))
+        for some, kernels in _kernels(a, b, self.r):
+            total += self.weights[some] @ kernels
+        return total.reshape(len(a), len(b))
 
 
 class Basis(NamedTuple):
@@ -154,15 +155,32 @@ def interpolation_errors(basis: Basis, sample: Sample, cloud: Cloud, run_each: R
     def over_rows(z: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         weights = np.ascontiguousarray(basis.interpolation(basis.features(z)))
         weighted = weights * counts[:, None]
-        return weighted.T @ weights, np.array([np.vdot(weighted, covariance(z, basis.anchors, r)) for r in cloud.r])
+        return weighted.T @ weights, _inner_products(weighted, z, basis.anchors, cloud.r)
 
     gram, shared = np.zeros(basis.root.shape), np.zeros(len(cloud.r))
     edges = range(TASK_ROWS, len(sample.z), TASK_ROWS)
     for part in run_each(over_rows, zip(np.split(sample.z, edges), np.split(sample.weights, edges), strict=True)):
         gram += part[0]
         shared += part[1]
-    kept = run_each(lambda r: np.vdot(gram, covariance(basis.anchors, basis.anchors, r)), zip(cloud.r))
-    return cloud.lambda_ * np.maximum(sample.weights.sum() - 2 * shared + np.fromiter(kept, float), 0)
+    tasks = ((gram, basis.anchors, basis.anchors, cloud.r[some]) for some in _batches(len(cloud.r), gram.size))
+    kept = np.concatenate([[], *run_each(_inner_products, tasks)])
+    return cloud.lambda_ * np.maximum(sample.weights.sum() - 2 * shared + kept, 0)
+
+
+def _inner_products(matrix: np.ndarray, a: np.ndarray, b: np.ndarray, r: np.ndarray) -> np.ndarray:
+    """The sum of matrix * K_r(a, b), for each row of r."""
+    return np.concatenate([[], *(kernels @ matrix.ravel() for _, kernels in _kernels(a, b, r))])
+
+
+def _kernels(a: np.ndarray, b: np.ndarray, r: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+    """K_r(a, b), flattened, for a batch of the rows of r at a time."""
+    for some in _batches(len(r), len(a) * len(b)):
+        yield some, covariance(a, b, r[some]).reshape(len(r[some]), -1)
+
+
+def _batches(count: int, size: int) -> Iterator[slice]:
+    step = max(1, BATCH_VALUES // max(size, 1))
+    return (slice(first, first + step) for first in range(0, count, step))
 
 
 def overall_error(errors: np.ndarray) -> float:

@@ -40,7 +40,7 @@ from fbkmr_jax.stages.scaling import scale_rows
 from fbkmr_jax.stages.schedule import Lengths, default_schedule
 from fbkmr_jax.stages.start import optimised_start
 from fbkmr_jax.stages.subject_expansion import SubjectExpandedProblem
-from fbkmr_jax.stages.subsets import SubsetJob, SubsetResult, sample_subsets
+from fbkmr_jax.stages.subsets import SubsetJob, SubsetResult, sample_subsets, subset_workers
 from fbkmr_jax.stages.workbench import Workbench
 
 COMMON_PROFILES = 32
@@ -87,16 +87,18 @@ class Pipeline:
 
     def _run(self, bench: Workbench) -> Record:
         seed = self.options.seed
-        with self._timed("start"):
-            self.rows, self.scaling = scale_rows(self.design, self.specification.outcome_scale)
-            rng = np.random.default_rng((seed, 0))
-            start = bench.journal.step("start", lambda: optimised_start(self.rows, self.model, bench, rng))
-            bench.journal.flush()
         results: list[SubsetResult] = []
         weighing, resumed = Weighing(np.ones(1), np.zeros(1), {}), 0
+        with subset_workers(len(self.split), bench) as workers:  # first, so that they get ready meanwhile
+            with self._timed("start"):
+                self.rows, self.scaling = scale_rows(self.design, self.specification.outcome_scale)
+                rng = np.random.default_rng((seed, 0))
+                start = bench.journal.step("start", lambda: optimised_start(self.rows, self.model, bench, rng))
+                bench.journal.flush()
+            if self.is_split:
+                with self._timed("subsets"):
+                    results, resumed = self._sample_subsets(start, workers)
         if self.is_split:
-            with self._timed("subsets"):
-                results, resumed = self._sample_subsets(start, bench)
             with self._timed("median"):
                 weighing = bench.journal.step("median", lambda: self._weigh([result.posterior for result in results]))
                 bench.journal.flush()
@@ -120,7 +122,7 @@ class Pipeline:
         )
         return record
 
-    def _sample_subsets(self, start: Start, bench: Workbench) -> tuple[list[SubsetResult], int]:
+    def _sample_subsets(self, start: Start, workers: Workers) -> tuple[list[SubsetResult], int]:
         rows, x = self.rows, self.rows.columns[:, :-1]
         rng = np.random.default_rng((self.options.seed, 2))
         profiles = rows.z[rng.choice(len(x), min(COMMON_PROFILES, len(x)), replace=False)]
@@ -137,7 +139,6 @@ class Pipeline:
             len(x),
             options.seed,
         )
-        workers = Workers() if self.placement.batched and not self.remote else bench.row_workers
         stores = (self.store.within("subsets"), Store() if self.remote else self.store.within("under_way"))
         with progress_bar("Subsets", "subset", options.progress) as progress:
             return sample_subsets(job, rows, list(self.split.values()), start, workers, stores, progress)

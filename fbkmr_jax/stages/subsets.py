@@ -1,6 +1,7 @@
 """The subset stage: a posterior for each subset, on every core or worker."""
 
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +10,9 @@ from fbkmr_jax.combine.atoms import SubsetPosterior
 from fbkmr_jax.model.specification import Model
 from fbkmr_jax.posterior.surface import Terms
 from fbkmr_jax.runtime.checkpoint import Journal, Store
-from fbkmr_jax.runtime.devices import Placement
+from fbkmr_jax.runtime.devices import Placement, free_memory
 from fbkmr_jax.runtime.engine import Procedure, drive
+from fbkmr_jax.runtime.processes import process_workers
 from fbkmr_jax.runtime.progress import Progress
 from fbkmr_jax.runtime.workers import Workers
 from fbkmr_jax.solvers.interface import Rows
@@ -25,6 +27,9 @@ from fbkmr_jax.stages.workbench import Workbench
 PILOTS = 4
 BATCH_SUBSETS = 256  # in one task, where chains are batched
 HANDFUL = 10
+PROCESS_SUBSETS = 150  # with fewer, processes take longer to start than they save
+SUBSETS_A_PROCESS = 16
+PROCESS_BYTES = 10**9
 
 
 class SubsetJob(NamedTuple):
@@ -47,6 +52,18 @@ class SubsetResult(NamedTuple):
     terms: Terms | None  # of the draws of h that make the answer, unless it is pooled
     report: RunReport
     learnt: Start | None  # from a pilot
+
+
+def subset_workers(subsets: int, bench: Workbench) -> AbstractContextManager[Workers]:
+    """Who runs the subsets: the user's executor, this thread in batches, or this machine's threads or processes."""
+    if bench.row_workers is not bench.chain_workers:
+        return nullcontext(bench.row_workers)
+    if bench.placement.batched:
+        return nullcontext(Workers())
+    count = min(bench.chain_workers.count, subsets // SUBSETS_A_PROCESS, free_memory() // 2 // PROCESS_BYTES)
+    if subsets < PROCESS_SUBSETS or count < 2:
+        return nullcontext(bench.chain_workers)
+    return process_workers(count, __name__, bench.chain_workers)
 
 
 def sample_subsets(
