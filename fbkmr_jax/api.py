@@ -21,6 +21,17 @@ from fbkmr_jax.options import RunOptions
 from fbkmr_jax.results.contents import Contents, FittedRows
 from fbkmr_jax.stages.pipeline import Pipeline
 
+BKMR_ARGUMENTS = {
+    "iter": "leave it out, and the chains run until they converge; or give warmup and draws",
+    "varsel": "use selection, which is on by default",
+    "ztest": "name the exposures in selection",
+    "id": "use subject",
+    "knots": "anchors are chosen automatically",
+    "verbose": "use progress",
+    "Znew": "call h(profiles) on the fit",
+    **dict.fromkeys(("y", "Z", "X"), "for arrays, call fit_arrays(y, Z, X)"),
+}
+
 
 def fit(
     data: Any,
@@ -218,10 +229,17 @@ def _columns(values: Any, prefix: str) -> dict[str, Any]:
 
 
 def _refuse_unknown(unknown: Mapping[str, Any]) -> None:
-    for name in unknown:
-        known = [option for option in inspect.signature(fit).parameters if option != "unknown"]
+    if not unknown:
+        return
+    known = [option for option in inspect.signature(fit).parameters if option != "unknown"]
+
+    def describe(name: str) -> str:
+        if name in BKMR_ARGUMENTS:
+            return f"There is no option {name!r}: {BKMR_ARGUMENTS[name]}."
         hint = "".join(f" Did you mean {near!r}?" for near in get_close_matches(name, known, 1))
-        raise UnknownOptionError(f"There is no option {name!r}.{hint} The options are: {', '.join(known)}.")
+        return f"There is no option {name!r}.{hint}"
+
+    raise UnknownOptionError(f"{' '.join(map(describe, unknown))} The options are: {', '.join(known)}.")
 
 
 def _warn(messages: Sequence[str]) -> None:

@@ -11,12 +11,25 @@ from fbkmr_jax.cli.terminal import plain_terminal
 from fbkmr_jax.version import __version__
 
 PATH = click.Path(path_type=Path, readable=False)  # the library's messages about paths name the remedy
-FOLDER_HELP = "The folder for fit.nc, report.html and the CSV files."
+FOLDER_HELP = "The folder for fit.nc, report.html and a CSV file for each table. An earlier fit there is replaced."
 
 
 def _choice(flag: str, values: tuple[str, ...], text: str) -> Callable[[Any], Any]:
     """A flag whose default is its first choice."""
     return click.option(flag, type=click.Choice(values), default=values[0], help=text)
+
+
+class _WithLists(click.Command):
+    """A command whose flags take lists, which a shell cuts apart at any space."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        try:
+            return super().parse_args(ctx, args)
+        except click.UsageError as error:
+            if "unexpected extra argument" not in error.message:
+                raise
+            remedy = "Join names with commas and no spaces, and put quotes around anything that holds a space."
+            raise click.UsageError(f"{error.message}. {remedy}", ctx) from None
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True, "max_content_width": 110})
@@ -25,7 +38,7 @@ def main() -> None:
     """Fast Bayesian kernel machine regression. Start with `fbkmr demo`."""
 
 
-@main.command(short_help="Fit a model to a data file, and write its tables and report.")
+@main.command(cls=_WithLists, short_help="Fit a model to a data file, and write its tables and report.")
 @click.argument("file", type=PATH)
 @click.option("--outcome", required=True, metavar="NAME", help="The outcome's column.")
 @click.option("--exposures", required=True, multiple=True, metavar="NAMES", help="The exposures' columns.")

@@ -2,7 +2,7 @@
 
 import textwrap
 
-from fbkmr_jax.plots import formatting, wording
+from fbkmr_jax.plots import facts, formatting, wording
 from fbkmr_jax.plots.digest import Digest
 
 WIDTH = 100
@@ -17,7 +17,13 @@ def results_text(digest: Digest) -> str:
     def add(title: str, table: formatting.Grid) -> None:
         blocks.append(f"{textwrap.fill(title, WIDTH)}\n{table.as_text()}")
 
-    add("Posterior inclusion probabilities", formatting.pips(digest.table("pips")))
+    def note(text: str) -> None:
+        blocks.extend([textwrap.fill(text, WIDTH, break_on_hyphens=False)] * bool(text))
+
+    if contents.selects:
+        add("Posterior inclusion probabilities", formatting.pips(digest.table("pips")))
+    else:
+        note(wording.NO_SELECTION)
     for scale in (None, "risk_difference") if contents.binary else (None,):
         effect = wording.effect_name(contents, scale)
         overall, single = digest.table("overall_effect", scale), digest.table("single_exposure_effects", scale)
@@ -29,8 +35,10 @@ def results_text(digest: Digest) -> str:
             f"{effect}: one exposure from its 25th to its 75th percentile, the others at their medians",
             formatting.exposure_effects(single[single["others"] == 0.5].drop(columns="others")),
         )
+    note(wording.exclusions(contents))
     add("Parameters", formatting.summary(digest.table("summary")))
-    blocks.append(textwrap.fill(wording.intervals(contents), WIDTH))
+    note(f"{wording.R_SUMMARY} {facts.covariate_coding(contents)}")
+    note(wording.intervals(contents))
     if left_out := digest.pairs_note:
-        blocks.append(textwrap.fill(f"bivariate_response.csv: {left_out}", WIDTH))
+        note(f"bivariate_response.csv: {left_out}")
     return "\n\n".join(blocks)

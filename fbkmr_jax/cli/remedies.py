@@ -17,7 +17,7 @@ _PHRASES = {
 _PATTERN = re.compile(
     rf"Priors\((?P<prior>\w+?)_?=\.\.\.\)"
     rf"|(?<![\w/\\-])(?P<option>{_VALUED}|{'|'.join(_SWITCHES)})="
-    rf"(?:(?P<value>{_QUOTED}|True|False|-?\d+)|(?![\w/\\]))"
+    rf"(?:(?P<value>{_QUOTED}|True|False|-?\d+)|\[(?P<names>(?:(?:{_QUOTED})(?:, )?)+)\]|(?![\w/\\]))"
     rf"|(?P<phrase>{'|'.join(map(re.escape, _PHRASES))})"
     # The user's own names are quoted, and are matched only so as to be passed over.
     rf"|(?<!\w)(?:{_QUOTED})"
@@ -35,6 +35,9 @@ def _rephrase(found: re.Match[str]) -> str:
     if not found["option"]:
         return _PHRASES.get(found["phrase"], found[0])
     flag, value = found["option"].replace("_", "-"), found["value"]
+    if found["names"]:
+        names = (f'"{name[1:-1]}"' if "," in name else name[1:-1] for name in re.findall(_QUOTED, found["names"]))
+        return f"--{flag} {shlex.quote(','.join(names))}"
     if value is None or value == "True":
         return f"--{flag}"
     if value == "False" and flag in _SWITCHES:

@@ -91,6 +91,8 @@ def _fit_into(out: Path, sample: Callable[[], Fit], source: Path | None, progres
     # A fit's warnings are part of its result, whatever PYTHONWARNINGS says.
     warnings.simplefilter("always", FitWarning)
     with reserved(out, source):
+        if (out / FIT).exists():
+            say(f"{out} holds an earlier fit, which this one will replace when it has been sampled.")
         fit = sample()
         digest = Digest(fit)
         try:

@@ -13,7 +13,7 @@ from fbkmr_jax.data.coding import Coding
 from fbkmr_jax.data.columns import categories, is_numeric, numbers, row_name
 from fbkmr_jax.data.covariates import coded_matrix, coded_names, learn_factors
 from fbkmr_jax.data.expressions import columns_of
-from fbkmr_jax.data.formula import request_covariates
+from fbkmr_jax.data.formula import listed_covariates, request_covariates
 from fbkmr_jax.data.frames import Columns, as_frame, column_names, find_gaps, take_columns
 from fbkmr_jax.data.names import counted, match_names, name_list, quote
 from fbkmr_jax.data.outcome import binary_outcome
@@ -104,7 +104,11 @@ def build_design(
     if not asked:
         raise DataError("No exposure is given. Name at least one column in exposures.")
     limits.check_limit("exposures", len(asked), limits.MAX_EXPOSURES, "Screen them first, or sum related ones.")
-    outcome, *names = (available[i] for i in match_names([_one_name(outcome, "outcome"), *asked], available))
+    if not isinstance(covariates, str | None):
+        covariates = name_list(covariates, "covariates")
+    # Listed covariates are matched here too, so that one error has every wrong name.
+    wanted = [_one_name(outcome, "outcome"), *asked, *listed_covariates(covariates, available)]
+    outcome, *names = (available[i] for i in match_names(wanted, available)[: 1 + len(asked)])
     subject, labels = (
         None if name is None else available[match_names([_one_name(name, option)], available)[0]]
         for name, option in ((subject, "subject"), (labels, "the subset labels"))
@@ -236,15 +240,17 @@ def _check_rows(rows: int, coefficients: int) -> None:
 def _log_exposures(z: np.ndarray, names: list[str], logged: tuple[bool, ...], index: pd.Index) -> np.ndarray:
     if not any(logged):
         return z
-    described = [
-        f"{quote(names[j])} in {counted(len(bad), 'row')}, such as {z[bad[0], j]:g} in {row_name(index, bad[0])}"
-        for j in np.flatnonzero(logged)
-        if len(bad := np.flatnonzero(z[:, j] <= 0))
-    ]
-    if described:
+    faults = {j: bad for j in np.flatnonzero(logged).tolist() if len(bad := np.flatnonzero(z[:, j] <= 0))}
+    if faults:
+        described = [
+            f"{quote(names[j])} in {counted(len(bad), 'row')}, such as {z[bad[0], j]:g} in {row_name(index, bad[0])}"
+            for j, bad in faults.items()
+        ]
+        rest = [name for j, name in enumerate(names) if logged[j] and j not in faults]
+        otherwise = f"log only the others, with log={rest}" if rest else "do not log them"
         raise DataError(
             f"Cannot take the log of a zero or negative value: {'; '.join(described)}. Replace values below a "
-            "detection limit with a positive number, such as the limit divided by sqrt(2), or log only other exposures."
+            f"detection limit with a positive number, such as the limit divided by sqrt(2), or {otherwise}."
         )
     return np.log(z, out=z.copy(), where=np.array(logged))
 

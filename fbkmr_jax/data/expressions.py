@@ -50,9 +50,11 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
 
 
 def _refuse(node: ast.AST) -> DataError:
-    power = " Write a power as **, not ^." if isinstance(getattr(node, "op", None), ast.BitXor) else ""
+    hint = " Write a power as **, not ^." if isinstance(getattr(node, "op", None), ast.BitXor) else ""
+    if isinstance(node, ast.Call) and ast.unparse(node.func) in ("factor", "as_factor") and node.args:
+        hint = f" For a category, write {quote(f'C({ast.unparse(node.args[0])})')}."
     return DataError(
-        f"{quote(ast.unparse(node))} is not allowed in a covariate formula.{power} A formula may use columns, numbers, "
+        f"{quote(ast.unparse(node))} is not allowed in a covariate formula.{hint} A formula may use columns, numbers, "
         f"arithmetic, comparisons, date parts such as date.dt.month, and C, I, {', '.join(_TRANSFORMS)}, "
         f"{', '.join(_FUNCTIONS)}. Compute anything else as a column beforehand."
     )

@@ -1,5 +1,6 @@
 """Turning a list of names or a formula into the factors and terms that are asked for."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +13,7 @@ from fbkmr_jax.errors import DataError
 
 # A term is a product of factors, each given by its position and whether its reference level is left out.
 Term = tuple[tuple[int, bool], ...]
+_TERM = re.compile(r"[\w.]+\(.+\)")
 
 
 @dataclass(frozen=True)
@@ -48,12 +50,24 @@ class Request:
         ]
 
 
+def listed_covariates(covariates: object, available: Sequence[str]) -> list[str]:
+    """The names in a list of covariates; none for a formula."""
+    if covariates is None or (isinstance(covariates, str) and find_name(covariates, available) is None):
+        return []
+    asked = name_list(covariates, "covariates")
+    if terms := [name for name in asked if _TERM.fullmatch(name.strip()) and find_name(name, available) is None]:
+        raise DataError(
+            f"The covariate {quote(terms[0])} is no column. If it is a formula's term, give all the covariates as one "
+            f"text, joined by +: {' + '.join(asked)!r}."
+        )
+    return asked
+
+
 def request_covariates(covariates: object, available: Sequence[str], intercept: bool) -> Request:
     """Read the `covariates` option against the data's column names."""
     if isinstance(covariates, str) and find_name(covariates, available) is None:
         return _from_formula(covariates, available, intercept)
-    asked = [] if covariates is None else name_list(covariates, "covariates")
-    names = [available[position] for position in match_names(asked, available)]
+    names = [available[position] for position in match_names(listed_covariates(covariates, available), available)]
     if repeated := [name for i, name in enumerate(names) if name in names[:i]]:
         raise DataError(f"Column {quote(repeated[0])} is listed twice among the covariates. List it once.")
     factors: list[tuple[str, str, dict[str, Any] | None]] = [(name, column_expression(name), None) for name in names]

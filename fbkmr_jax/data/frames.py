@@ -13,6 +13,7 @@ from fbkmr_jax.data.reading import read_table
 from fbkmr_jax.errors import DataError
 
 Columns = dict[str, pd.Series]
+EXAMPLES = 3  # the emptiest columns, for which a row with a gap is named
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -61,14 +62,17 @@ def take_columns(frame: pd.DataFrame, names: Sequence[str]) -> Columns:
 
 def find_gaps(columns: Columns) -> tuple[np.ndarray | None, dict[str, int], str]:
     """The rows with a gap ((n,) bool, or None if there is none), the count by column, and both in words."""
-    rows, counts, described = None, {}, []
+    rows, counts, examples = None, {}, {}
     for name, column in columns.items():
         absent = gaps(column)
         if absent.any():
             rows = absent if rows is None else rows | absent
             counts[name] = int(absent.sum())
-            example = row_name(column.index, int(absent.argmax()))
-            described.append(f"{quote(name)} in {counted(counts[name], 'row')}, such as {example}")
+            examples[name] = f", such as {row_name(column.index, int(absent.argmax()))}"
+    described = [
+        f"{quote(name)} in {counted(counts[name], 'row')}{examples[name] * (place < EXAMPLES)}"
+        for place, name in enumerate(sorted(counts, key=lambda name: -counts[name]))
+    ]
     return rows, counts, "; ".join(described)
 
 

@@ -2,7 +2,7 @@
 
 import difflib
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 
 from fbkmr_jax.errors import DataError
 
@@ -59,12 +59,20 @@ def match_names(names: Sequence[str], available: Sequence[str], what: str = "col
     unclaimed = {fold(candidate): candidate for i, candidate in enumerate(available) if i not in found}
     described = []
     for name in dict.fromkeys(absent):
-        near = difflib.get_close_matches(fold(name), unclaimed, n=1)
-        described.append(quote(name) + (f" (did you mean {quote(unclaimed[near[0]])}?)" if near else ""))
+        near = _nearest(fold(name), unclaimed)
+        described.append(quote(name) + (f" (did you mean {quote(unclaimed[near])}?)" if near else ""))
     raise DataError(
         f"Missing {what}{'s' if len(described) > 1 else ''}: {', '.join(described)}. "
         f"The {what}s are {listing(available, 30) or 'none'}."
     )
+
+
+def _nearest(name: str, candidates: Collection[str]) -> str | None:
+    """A likely slip of the keys. Short names that differ by a letter, as sex and SES do, are different things."""
+    close = difflib.get_close_matches(name, candidates, n=1, cutoff=0.7) or [
+        near for near in difflib.get_close_matches(name, candidates) if near in name or name in near
+    ]
+    return close[0] if close else None
 
 
 def name_list(names: object, option: str) -> list[str]:

@@ -73,11 +73,16 @@ def leading_exposures(contents: Contents, count: int) -> list[int]:
     return sorted(order[:count].tolist())
 
 
+def leading_by(contents: Contents) -> str:
+    """What the leading exposures have, in words."""
+    return "the highest PIPs" if contents.selects else "the largest r"
+
+
 def leading_pairs(contents: Contents) -> tuple[list[tuple[str, str]], str]:
     """The pairs among the few leading exposures, and a note that says so if any pair is left out."""
     names = contents.coding.exposures
     chosen = [names[j] for j in leading_exposures(contents, LEADING_EXPOSURES)]
-    note = f"Pairs among the {len(chosen)} of {len(names)} exposures with the highest PIPs."
+    note = f"Pairs among the {len(chosen)} of {len(names)} exposures with {leading_by(contents)}."
     return list(combinations(chosen, 2)), note * (len(chosen) < len(names))
 
 

@@ -2,14 +2,18 @@
 
 from typing import NamedTuple
 
+import pandas as pd
+
 from fbkmr_jax.data.names import counted
 from fbkmr_jax.model.selection import ALWAYS
 from fbkmr_jax.plots.formatting import fixed, significant
 from fbkmr_jax.results.contents import Contents
 
 Facts = dict[str, str]
+FEW_CODES = 6
+_CHAINS = {"subsets": "Subsets' chains", "final": "Final chains"}
 _PRIORS = {
-    "lambda_": "lambda (variance of h over that of the noise)",
+    "lambda_": "lambda (variance of the exposures' effect over that of the noise)",
     "lambda_subject": "lambda_subject (the same for the random intercept)",
     "precision": "precision (1 / sigma2)",
     "r": "r (of an included exposure)",
@@ -36,7 +40,9 @@ def checks(contents: Contents) -> list[Check]:
         Check(
             "Compression error",
             "none" if exact else significant(found["compression_error"], 2),
-            "The kernel was not compressed." if exact else f"At rank {found['rank']:,}. Near 0 when nothing is lost.",
+            "The kernel was not compressed."
+            if exact
+            else f"From {found['rank']:,} anchors. Near 0 if nothing is lost.",
         ),
     ]
 
@@ -57,13 +63,32 @@ def model(contents: Contents) -> Facts:
         "Logged": ", ".join(logged) or "None",
         "Standardised": "Yes, for the kernel; results are in the original units" if coding.standardize else "No",
         "Covariates": coding.covariate_terms or "None",
+        "Coded as": covariate_coding(contents),
         "Intercept": "Yes" if coding.intercept else "No",
         "Random intercept": f"By {coding.subject}" if coding.subject else "",
         "Kernel": kernels[record.diagnostics["kernel"]],
-        "Selection": "None: every exposure is kept" if len(kept) == len(coding.exposures) else selection,
+        "Selection": selection if contents.selects else "None: every exposure is kept",
         "Groups": "; ".join(f"{label}: {', '.join(names)}" for label, names in members.items()),
     }
     return {name: text for name, text in facts.items() if text}
+
+
+def covariate_coding(contents: Contents) -> str:
+    """Each category's reference level, and the columns of a few codes that were taken as numbers."""
+    coding, notes = contents.coding, []
+    for factor in coding.factors:
+        if factor.levels is not None:
+            if factor.part_name(0) not in coding.covariates:
+                notes.append(f"{factor.label} is a category, with {factor.levels[0]} as its reference.")
+        elif factor.label in coding.covariates and factor.label in coding.covariate_columns:
+            values = pd.unique(contents.rows.covariates[:, coding.covariates.index(factor.label)])
+            if 2 < len(values) <= FEW_CODES and (values % 1 == 0).all():
+                spelt = factor.label if factor.label.isidentifier() else f"`{factor.label}`"
+                notes.append(
+                    f"{factor.label} has {len(values)} values and enters as a slope; if they are codes, write "
+                    f"C({spelt}) in a covariate formula."
+                )
+    return " ".join(notes)
 
 
 def priors(contents: Contents) -> Facts:
@@ -83,7 +108,9 @@ def run(contents: Contents) -> Facts:
         "Chains": f"{chains}, of {counted(found['iterations'], 'iteration')}",
         "Kept draws": f"{found['draws']:,}, thinned by {found['thin']}",
         "Acceptance": ", ".join(f"{move} {rate:.0%}" for move, rate in found["acceptance"].items()),
-        "Ran on": "; ".join(f"{stage}: {on['device']}, {on['precision']}" for stage, on in found["ran_on"].items()),
+        "Ran on": "; ".join(
+            f"{_CHAINS[key]}: {on['device']}, {on['precision']}" for key, on in found["ran_on"].items()
+        ),
         "Seconds": ", ".join(f"{stage} {seconds:,.1f}" for stage, seconds in found["timings"].items()),
         "Versions": ", ".join(f"{name} {version}" for name, version in found["versions"].items()),
     }

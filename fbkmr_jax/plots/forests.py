@@ -11,7 +11,7 @@ from fbkmr_jax.plots import canvas
 from fbkmr_jax.plots.canvas import Figure, styled, wrapped
 from fbkmr_jax.plots.formatting import ranked
 from fbkmr_jax.plots.naming import Names
-from fbkmr_jax.plots.wording import percentile
+from fbkmr_jax.plots.wording import exclusion_note, percentile
 
 NAME_WIDTH = 26  # characters a line
 
@@ -56,12 +56,12 @@ def single_exposure_effects(
     for k, (others, part) in enumerate(by_others):
         at = part["exposure"].map(exposures.index) + 0.8 * ((k + 0.5) / by_others.ngroups - 0.5)
         keys[percentile(others)] = _intervals(panel, at, part, canvas.series(k))
-    canvas.no_effect(panel, scale, vertical=True)
+    _effect_axis(panel, table, scale)
     panel.set_xlabel(wrapped(names.effect(scale), 42))
     page.legend(
         list(keys.values()), list(keys), title="Percentile of the other exposures", loc="outside upper center", ncols=5
     )
-    canvas.footnote(page, f"One exposure {_from_to(change)}. {_bars(level)}")
+    canvas.footnote(page, f"One exposure {_from_to(change)}. {_bars(level)}{exclusion_note(names.contents)}")
     return page
 
 
@@ -72,12 +72,12 @@ def interaction_effects(
     """How each exposure's effect changes with the level of the others."""
     page, panel = _rows([names(name) for name in table["exposure"]], 0.22, extra=1.4)
     _intervals(panel, np.arange(len(table)), table, canvas.series(0))
-    canvas.no_effect(panel, scale, vertical=True)
+    _effect_axis(panel, table, scale)
     panel.set_xlabel(wrapped(names.effect(scale, interaction=True), 42))
     canvas.footnote(
         page,
         f"The effect of one exposure {_from_to(change)}, with the others at their {percentile(others[1])} "
-        f"against their {percentile(others[0])}. {_bars(level)}",
+        f"against their {percentile(others[0])}. {_bars(level)}{exclusion_note(names.contents)}",
     )
     return page
 
@@ -115,6 +115,15 @@ def _intervals(panel: Axes, at: Any, table: pd.DataFrame, look: dict[str, Any]) 
     # Not errorbar, which refuses a mean outside its interval: a rarely included exposure has one.
     panel.hlines(at, table["lower"], table["upper"], color=look["color"], linewidth=1.1)
     return panel.plot(table["estimate"], at, linestyle="none", **look)[0]
+
+
+def _effect_axis(panel: Axes, table: pd.DataFrame, scale: str | None) -> None:
+    """Span at least an sd either way, lest intervals that have shrunk to no effect magnify mere noise."""
+    canvas.no_effect(panel, scale, vertical=True)
+    if np.isfinite(sd := table["sd"].max()):
+        ends = (1 / (1 + sd), 1 + sd) if scale == "risk_ratio" else (-sd, sd)
+        panel.update_datalim([(end, 0) for end in ends], updatey=False)
+        panel.autoscale_view(scaley=False)
 
 
 def _from_to(change: Sequence[float]) -> str:

@@ -24,7 +24,9 @@ def as_html(fit: Tables) -> str:
 
 def _pips(fit: Tables) -> tuple[formatting.Grid, str]:
     table, caption = fit.pips(), "Posterior inclusion probabilities"
-    if len(table) > SHOWN_EXPOSURES:
+    if not fit.contents.selects:
+        caption = wording.NO_SELECTION
+    elif len(table) > SHOWN_EXPOSURES:
         caption += f": the highest {SHOWN_EXPOSURES} of {len(table)}"
         table = table.nlargest(SHOWN_EXPOSURES, "pip")
-    return formatting.pips(table), caption
+    return formatting.pips(table[:SHOWN_EXPOSURES]), caption

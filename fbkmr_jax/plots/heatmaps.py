@@ -18,9 +18,11 @@ NAMED_EXPOSURES = 80
 
 
 def colour_scale(table: pd.DataFrame, scale: str | None) -> colors.Normalize:
-    """A scale that spans a table's estimates, with no effect at its centre."""
+    """A scale that spans a table's estimates and two typical sds, with no effect at its centre."""
     values = table["estimate"].dropna().to_numpy()
     values = np.log(values[values > 0]) if scale == "risk_ratio" else values
+    sds = table["sd"] / table["estimate"] if scale == "risk_ratio" else table["sd"]
+    values = np.append(values, 2 * sds.dropna().median())
     reach = np.abs(values[np.isfinite(values)]).max(initial=0) or 1.0
     return colors.LogNorm(np.exp(-reach), np.exp(reach)) if scale == "risk_ratio" else colors.Normalize(-reach, reach)
 

@@ -12,7 +12,7 @@ import matplotlib as mpl
 from fbkmr_jax.files import atomic_path
 from fbkmr_jax.plots import checks, curves, facts, forests, formatting, heatmaps, wording
 from fbkmr_jax.plots.canvas import Figure
-from fbkmr_jax.plots.digest import RISK_SCALES, Digest, leading_exposures
+from fbkmr_jax.plots.digest import RISK_SCALES, Digest, leading_by, leading_exposures
 from fbkmr_jax.plots.formatting import Grid
 from fbkmr_jax.plots.naming import Labels, Names
 from fbkmr_jax.plots.pages import render
@@ -49,6 +49,9 @@ def write_report(digest: Digest, path: str | os.PathLike[str], labels: Labels = 
             computation=wording.computation(contents),
             verdict=wording.verdict(contents),
             intervals=wording.intervals(contents),
+            exclusions=wording.exclusions(contents),
+            no_selection=wording.NO_SELECTION * (not contents.selects),
+            r_summary=wording.R_SUMMARY,
             found=digest.diagnostics,
             binary=contents.binary,
             grouped=contents.record.group_labels is not None,
@@ -74,7 +77,7 @@ class _Builder:
         self.failures: list[str] = []
         exposures = digest.contents.coding.exposures
         self.curved = [exposures[j] for j in leading_exposures(digest.contents, MOST_CURVES)]
-        note = f"These are the {MOST_CURVES} of {len(exposures)} exposures with the highest PIPs."
+        note = f"These are the {MOST_CURVES} of {len(exposures)} exposures with {leading_by(digest.contents)}."
         self.curves_note = note * (len(exposures) > MOST_CURVES)
 
     def blocks(self) -> dict[str, Block | list[Block] | None]:

@@ -5,6 +5,11 @@ import math
 from fbkmr_jax.data.names import counted
 from fbkmr_jax.results.contents import Contents
 
+ALWAYS_INCLUDED = 0.975  # with a higher PIP, exclusion alone cannot end a 95% interval
+NAMED_EXPOSURES = 8
+NO_SELECTION = "Without selection every exposure is in the model, so every PIP is 1 and says nothing."
+R_SUMMARY = "r has a long tail, so its estimate is its median when included, and its sd comes from its quartiles."
+
 _INTERVALS = {
     "unsplit": "Intervals are 95% credible intervals of the posterior given all the fitted rows.",
     "pooled": (
@@ -47,7 +52,7 @@ def event(contents: Contents) -> str:
 def computation(contents: Contents) -> str:
     """How the posterior was computed."""
     found = contents.record.diagnostics
-    split = "Unsplit" if found["subsets"] == 1 else f"{found['subsets']:,} subsets, {found['combine']}"
+    split = "All rows at once" if found["subsets"] == 1 else f"{found['subsets']:,} subsets, {found['combine']}"
     return f"{split}; {found['solver']} solver; {counted(found['draws'], 'draw')}; seed {found['seed']}."
 
 
@@ -57,7 +62,8 @@ def verdict(contents: Contents) -> str:
     if not found["converged"]:
         return "Do not rely on this fit yet: the chains have not converged"
     if found["warnings"]:
-        return f"The chains converged, but read the {counted(len(found['warnings']), 'warning')} first"
+        count = len(found["warnings"])
+        return f"The chains converged, but read the {'warning' if count == 1 else f'{count} warnings'} first"
     return "The chains converged, with no warnings"
 
 
@@ -75,6 +81,27 @@ def intervals(contents: Contents) -> str:
     """What the intervals mean, which depends on how subsets were combined."""
     found = contents.record.diagnostics
     return _INTERVALS[found["combine"]].format(factor=found["subsets"] ** 0.5)
+
+
+def exclusions(contents: Contents) -> str:
+    """Why some intervals end at no effect, or shrink to it. Empty if every exposure is all but always included."""
+    pips = dict(zip(contents.coding.exposures, contents.record.inclusion.pip, strict=True))
+    doubtful = sorted((name for name in pips if pips[name] < ALWAYS_INCLUDED), key=lambda name: -pips[name])
+    if not doubtful:
+        return ""
+    shares = ", ".join(f"{name} {1 - pips[name]:.0%}" for name in doubtful[:NAMED_EXPOSURES])
+    rest = f", and {len(doubtful) - NAMED_EXPOSURES} more" * (len(doubtful) > NAMED_EXPOSURES)
+    return (
+        f"Selection leaves an exposure out of some draws ({shares}{rest}), and in those it has exactly no effect. "
+        "So its interval can end at no effect, or shrink to it and miss the estimate. Such an interval includes no "
+        "effect: it is not a borderline finding, and does not rule out one sign. For intervals with every exposure "
+        "kept in, fit with selection=False (--no-selection)."
+    )
+
+
+def exclusion_note(contents: Contents) -> str:
+    """The same in brief, to follow a figure's note."""
+    return " An interval that ends at no effect includes it: see the PIPs." * bool(exclusions(contents))
 
 
 def effect_name(contents: Contents, scale: str | None, outcome: str | None = None, interaction: bool = False) -> str:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from fbkmr_jax.data.coding import Coding
 from fbkmr_jax.errors import DataError
+from fbkmr_jax.model.selection import ALWAYS
 from fbkmr_jax.posterior.record import Record
 
 
@@ -28,6 +29,11 @@ class Contents(NamedTuple):
     @property
     def binary(self) -> bool:
         return self.coding.family == "binomial"
+
+    @property
+    def selects(self) -> bool:
+        """Whether any exposure may be left out."""
+        return any(group != ALWAYS for group in self.record.group)
 
     def quantiles(self, probabilities: Any) -> np.ndarray:
         """The whole data's exposures at these quantiles: (..., exposures)."""

@@ -33,6 +33,8 @@ with plain_terminal():
             "With --combine median one subset's, raise --max-rank.",
         ),
         ("Pass it as subject= instead; give decimal=','.", "Pass it as --subject instead; give --decimal ','."),
+        ("Or use log=['a', 'b c'].", "Or use --log 'a,b c'."),
+        ("Or use log=['a,1', 'b'].", "Or use --log '\"a,1\",b'."),
         ("Priors(lambda_=...) must be", "--priors lambda=... must be"),
         ("Column 'seed=1' of runs/seed=2/data.csv, bs(x, df=4)", None),
     ],
