@@ -6,15 +6,18 @@ import multiprocessing
 import os
 import resource
 import sys
+import threading
 import time
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor, as_completed
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import psutil
 
 import fbkmr_jax as fb
 
@@ -32,6 +35,24 @@ def quiet_fit(data: pd.DataFrame, **options: Any) -> "fb.Fit":
 
 def peak_gigabytes(who: int = resource.RUSAGE_SELF) -> float:
     return resource.getrusage(who).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
+
+
+@contextmanager
+def watched_memory() -> Iterator[list[float]]:
+    """Gigabytes in this process and its workers together, each second, and at the end this process's own peak."""
+    seen, stop, own = [], threading.Event(), psutil.Process()
+
+    def watch() -> None:
+        while not stop.wait(1):
+            with suppress(psutil.NoSuchProcess):
+                seen.append(sum(process.memory_info().rss for process in (own, *own.children(recursive=True))) / 1e9)
+
+    threading.Thread(target=watch, daemon=True).start()
+    try:
+        yield seen
+    finally:
+        stop.set()
+        seen.append(peak_gigabytes())
 
 
 def best_seconds(function: Callable[[], Any], repeats: int = 7) -> float:

@@ -6,16 +6,17 @@ import numpy as np
 import pandas as pd
 
 import fbkmr_jax as fb
-from benchmarks.common import peak_gigabytes, quiet_fit, run_cases, show
+from benchmarks.common import quiet_fit, run_cases, show, watched_memory
 from fbkmr_jax.data.simulation import true_h
 
 
 def report(title: str, data: pd.DataFrame, **options: str) -> "fb.Fit":
     began = time.perf_counter()
-    fit = quiet_fit(data, **options)
+    with watched_memory() as gigabytes:
+        fit = quiet_fit(data, **options)
     found = fit.diagnostics()
     print(f"{title}: {time.perf_counter() - began:.0f} s, rank {found['rank']}, R-hat {found['max_r_hat']:.3f}")
-    print(f"{found['timings']}, {peak_gigabytes():.1f} GB, {len(found['dropped_subsets'])} subsets dropped")
+    print(f"{found['timings']}, {max(gigabytes):.1f} GB, {len(found['dropped_subsets'])} subsets dropped")
     print(*found["warnings"], sep="\n")
     low, middle, high = data.filter(regex="^z").quantile([0.25, 0.5, 0.75]).to_numpy()
     moves = np.eye(len(middle), dtype=bool)

@@ -1,4 +1,4 @@
-"""Time and memory by stage, against rows, exposures, subsets or cores. Each fit runs in a new process."""
+"""Time and memory by stage, against rows, exposures, subsets or devices. Each fit runs in a new process."""
 
 import argparse
 import time
@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import fbkmr_jax as fb
-from benchmarks.common import in_new_process, peak_gigabytes, quiet_fit, show
+from benchmarks.common import in_new_process, quiet_fit, show, watched_memory
 from fbkmr_jax.data.simulation import true_h
 
 REGISTRY = 685_857
@@ -16,7 +16,6 @@ SERIES = {
     "unsplit": [{"n": n, "subsets": 1} for n in (REGISTRY, 10 * REGISTRY)],
     "exposures": [{"design": "paper", "n": 2000, "exposures": q} for q in (4, 16)],
     "subsets": [{"design": "paper", "n": 5000, "subsets": k} for k in (1, 70)],
-    "cores": [{"n": REGISTRY}, {"n": REGISTRY, "cores": 1}],
     "device": [{"n": REGISTRY, "device": device} for device in ("cpu", "auto")],
 }
 
@@ -24,10 +23,10 @@ SERIES = {
 def timed_fit(case: dict) -> dict:
     design = case.get("design", "registry")
     data = fb.simulate(case["n"], case.get("exposures", 4), seed=1, design=design)
-    began, cpu_began = time.perf_counter(), time.process_time()
-    fit = quiet_fit(data, subsets=case.get("subsets", "auto"), device=case.get("device", "auto"))
+    began = time.perf_counter()
+    with watched_memory() as gigabytes:
+        fit = quiet_fit(data, subsets=case.get("subsets", "auto"), device=case.get("device", "auto"))
     seconds, found = time.perf_counter() - began, fit.diagnostics()
-    busy = (time.process_time() - cpu_began) / seconds
     effects = fit.single_exposure_effects(others=0.5)
     low, middle, high = data.filter(regex="^z").quantile([0.25, 0.5, 0.75]).to_numpy()
     moves = np.eye(len(middle), dtype=bool)
@@ -35,8 +34,7 @@ def timed_fit(case: dict) -> dict:
     del found["timings"]["total"]
     return {
         "seconds": seconds,
-        "GB": peak_gigabytes(),
-        "busy cores": busy,
+        "GB": max(gigabytes),
         **{f"{stage} s": spent for stage, spent in found["timings"].items()},
         **{name: found[name] for name in ("solver", "rank", "compression_error", "iterations", "max_r_hat")},
         "worst effect error": np.abs(effects["estimate"] - truth).max(),
@@ -53,7 +51,7 @@ def main() -> None:
     for series in parser.parse_args().series:
         for case in SERIES[series]:
             if str(case) not in measured:
-                measured[str(case)] = in_new_process(timed_fit, case, cores=case.get("cores"))
+                measured[str(case)] = in_new_process(timed_fit, case)
         table = pd.DataFrame([case | measured[str(case)] for case in SERIES[series]])
         show(
             table.assign(
