@@ -16,6 +16,13 @@ if version("jaxlib").startswith("0.10."):  # later versions abort on this flag
     QUICK_COMPILATION.append("--xla_cpu_use_fusion_emitters=false")
 os.environ.setdefault("XLA_FLAGS", " ".join(QUICK_COMPILATION))
 
+# Parallel workers that fill the machine take a core each. Their threads would otherwise spin and queue on each other's.
+if hasattr(os, "sched_setaffinity") and "PYTEST_XDIST_WORKER" in os.environ:
+    CORES = sorted(os.sched_getaffinity(0))
+    if int(os.environ["PYTEST_XDIST_WORKER_COUNT"]) == len(CORES):
+        os.sched_setaffinity(0, {CORES[int(os.environ["PYTEST_XDIST_WORKER"].removeprefix("gw")) % len(CORES)]})
+        os.environ.setdefault("JAX_CPU_ENABLE_ASYNC_DISPATCH", "0")
+
 
 @pytest.fixture(scope="session")
 def public_data():
