@@ -11,6 +11,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import psutil
 
@@ -27,14 +28,14 @@ def fit_on(cores: list[int], file: Path | None, ready: Any, done: Any) -> None:
     ready.send(None)
     ready.recv()
     found = quiet_fit(data).diagnostics()
-    done.send({name: found[name] for name in ("rank", "iterations", "max_r_hat")})
+    done.send((time.perf_counter(), found["timings"]))
 
 
 class TimedFit:
     """A fit in its own process, which runs only during `take_turn`."""
 
     def __init__(self, cores: list[int], file: Path | None) -> None:
-        self.cores, self.seconds, self.result = len(cores), 0.0, None
+        self.cores, self.turns, self.result = len(cores), [], None
         (ready, childs_ready), (self.done, childs_done) = SPAWN.Pipe(), SPAWN.Pipe()
         process = SPAWN.Process(target=fit_on, args=(cores, file, childs_ready, childs_done))
         process.start()
@@ -58,7 +59,16 @@ class TimedFit:
         if self.done.poll(TURN_CORE_SECONDS / self.cores):
             self.result = self.done.recv()
         self.signal("suspend" if self.result is None else "kill")
-        self.seconds += time.perf_counter() - began
+        self.turns.append((began, time.perf_counter()))
+
+    def seconds(self) -> dict[str, float]:
+        """Its own time in all, and in each stage."""
+        ended, timings = self.result
+        stages = {name: spent for name, spent in timings.items() if name != "total"}
+        edges = ended - timings["total"] + np.cumsum([0, *stages.values()])
+        starts, ends = np.transpose(self.turns)
+        own = np.clip(edges[:, None] - starts, 0, ends - starts).sum(1)
+        return {"total": (ends - starts).sum(), **dict(zip(stages, np.diff(own), strict=True))}
 
 
 def main() -> None:
@@ -73,8 +83,8 @@ def main() -> None:
     finally:
         for fit in fits:
             fit.signal("kill")
-    table = pd.DataFrame([{"cores": fit.cores, "seconds": fit.seconds, **fit.result} for fit in fits])
-    show(table.assign(speed=table["seconds"][0] / table["seconds"]))
+    one, every = (pd.Series(fit.seconds()) for fit in fits)
+    show(pd.DataFrame({"one core": one, f"{len(cores)} cores": every, "ratio": one / every}))
 
 
 if __name__ == "__main__":
