@@ -109,7 +109,8 @@ def fit(
     solver : {"auto", "dense", "compressed", "low_rank"}
         "auto" takes the fastest that is accurate.
     max_rank : int, optional
-        The most anchors that compression may use. Default: 1536.
+        The most anchors that compression may use. Default: 1536. Where they are too few, solver="auto" turns to a
+        slower solver if there is one for that many rows, and otherwise the fit warns.
     warmup, draws, thin : int, optional
         A chain runs warmup + draws * thin iterations, in every stage. None chooses for each stage. Unless `draws`
         is given, the final chains run on until R-hat, ESS and the PIPs' Monte Carlo errors are adequate.

@@ -109,9 +109,11 @@ def test_awkward_units_give_the_answer_of_rescaled_ones(data, fit):
 
 
 def test_a_category_of_three_rows_survives_ten_subsets():
-    data = fb.simulate(5000).assign(x_kind=np.where(np.arange(5000) < 3, "rare", "common"))
+    # With two exposures a small basis is accurate, so little is compiled.
+    data = fb.simulate(5000, exposures=2).assign(x_kind=np.where(np.arange(5000) < 3, "rare", "common"))
     data.loc[:2, "y"] += 2
-    split, unsplit = quiet_fit(data, subsets=10, draws=120, seed=1), quiet_fit(data, subsets=1, draws=120, seed=2)
+    split, unsplit = (quiet_fit(data, subsets=count, draws=120, seed=count, max_rank=48) for count in (10, 1))
+    assert unsplit.diagnostics()["compression_error"] < 0.25
     assert_same_fit(split, unsplit, data[:3])
     median, pooled = (
         fit.summary().loc["beta[x_kind[rare]]"]

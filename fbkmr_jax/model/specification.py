@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jax.scipy.special import betaln, ndtr
+from jax.scipy.special import ndtr
 from numpyro.distributions.transforms import PowerTransform, biject_to
 
 from fbkmr_jax.choices import FAMILIES, KERNELS
@@ -87,7 +87,10 @@ class Model:
         sizes = (self.group[:, None] == self.group).sum(1)
         groups, included = self.group.max() + 1, chosen.sum()
         a, b = self.inclusion
-        return betaln(a + included, b + groups - included) - betaln(a, b) - jnp.where(chosen, jnp.log(sizes), 0).sum()
+        # The ratio of Beta functions, as draws from Polya's urn: JAX's betaln would be a third of a chain's program.
+        drawn = jnp.arange(len(eta))
+        chances = jnp.where(drawn < included, a + drawn, b + drawn - included) / (a + b + drawn)
+        return jnp.log(jnp.where(drawn < groups, chances, 1) / jnp.where(chosen, sizes, 1)).sum()
 
 
 class Specification(NamedTuple):

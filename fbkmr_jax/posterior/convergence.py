@@ -35,8 +35,11 @@ def r_hat(samples: np.ndarray) -> np.ndarray:
     if len(samples) == 1:
         half = samples.shape[1] // 2
         samples = samples[0, : 2 * half].reshape(2, half, samples.shape[2])
-    # ArviZ's default also folds the draws about their median, which makes 0/0 of an r that is mostly zero.
-    return np.fmax(_each_column("rhat", samples, "rank"), _each_column("rhat", samples, "z_scale"))
+    result = _each_column("rhat", samples, "rank")
+    # That also folds the draws about their median, which makes 0/0 of an r that is mostly zero.
+    undefined = np.isnan(result)
+    result[undefined] = _each_column("rhat", samples[..., undefined], "z_scale")
+    return result
 
 
 def ess(samples: np.ndarray, method: str = "bulk") -> np.ndarray:
@@ -75,7 +78,7 @@ def _each_column(measure: str, samples: np.ndarray, method: str) -> np.ndarray:
 
     result = np.full(samples.shape[2], np.nan)
     varies = np.isfinite(samples).all((0, 1)) & (samples != samples[:1, :1]).any((0, 1))
-    if samples.shape[1] >= FEWEST_DRAWS // 2 and samples[..., 0].size >= FEWEST_DRAWS and varies.any():
+    if samples.shape[1] >= FEWEST_DRAWS // 2 and varies.any() and samples[..., 0].size >= FEWEST_DRAWS:
         dataset = xarray.Dataset({"x": (("chain", "draw", "column"), samples[..., varies].astype(float))})
         with np.errstate(invalid="ignore", divide="ignore"):
             result[varies] = getattr(arviz(), measure)(dataset, method=method)["x"].values

@@ -15,18 +15,19 @@ from fbkmr_jax.files import writable_folder
 
 # A chain is hundreds of tiny kernels around one LAPACK call. These halve its compilation and cost it no speed.
 QUICK_CPU_OPTIONS = {
-    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 1,
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_parallel_codegen_split_count": 2,
 }
+OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}  # quicker again, but gone from later versions of XLA
 
 
 def compile_for(lowered: Any, platform: str) -> Any:
-    if platform == "cpu":
+    for options in (QUICK_CPU_OPTIONS | OLDER_EMITTERS, QUICK_CPU_OPTIONS) if platform == "cpu" else ():
         try:
-            return lowered.compile(QUICK_CPU_OPTIONS)
+            return lowered.compile(options)
         except jax.errors.JaxRuntimeError as error:
-            if "No such compile option" not in str(error):  # as in versions of XLA without the older emitters
+            if "No such compile option" not in str(error):
                 raise
     return lowered.compile()
 

@@ -32,6 +32,13 @@ class Effects(NamedTuple):
     surface: SurfaceDraw  # of h / sigma
 
 
+class Variance(NamedTuple):
+    """What settles sigma2, from a caller that would rather not compile JAX's gamma sampler."""
+
+    gamma: Any  # a draw from Gamma(`posterior_shape`, 1)
+    fixed: Any  # where positive, sigma2 itself
+
+
 def log_likelihood(target: Target, scales: Scales) -> jax.Array:
     """Up to a constant. NaN where a factorisation fails."""
     return likelihood_of(target, target.solver.factorise(scales))
@@ -44,7 +51,7 @@ def log_posterior(target: Target, position: Position) -> jax.Array:
 def likelihood_of(target: Target, factor: Factor) -> jax.Array:
     root = _bordered_root(target, factor)
     squares = root[-1, -1] ** 2
-    misfit = squares / 2 if target.model.binary else _posterior_shape(target) * jnp.log(squares)
+    misfit = squares / 2 if target.model.binary else posterior_shape(target) * jnp.log(squares)
     return -(factor.log_det + log_det(root[:-1, :-1])) / 2 - misfit
 
 
@@ -54,16 +61,16 @@ def draw_effects(
     scales: Scales,
     factor: Factor,
     features: Features | None = None,
-    sigma2: jax.Array | None = None,
+    variance: Variance | None = None,
 ) -> Effects:
-    """Draw sigma2 (unless it is given and positive), then beta, then h, each given those before it."""
+    """Draw sigma2, then beta, then h, each given those before it."""
     variance_key, beta_key, surface_key = jax.random.split(key, 3)
     root = _bordered_root(target, factor)
     if target.model.binary:
         sigma2 = jnp.ones(())
     else:
-        drawn = root[-1, -1] ** 2 / 2 / jax.random.gamma(variance_key, _posterior_shape(target))
-        sigma2 = drawn if sigma2 is None else jnp.where(sigma2 > 0, sigma2, drawn)
+        gamma, fixed = variance or (jax.random.gamma(variance_key, posterior_shape(target)), 0.0)
+        sigma2 = jnp.where(fixed > 0, fixed, root[-1, -1] ** 2 / 2 / gamma)
     sigma = jnp.sqrt(sigma2)
     white = root[-1, :-1] + sigma * jax.random.normal(beta_key, (len(root) - 1,))
     beta = solve_lower(root[:-1, :-1], white, transpose=True)
@@ -80,5 +87,6 @@ def _bordered_root(target: Target, factor: Factor) -> jax.Array:
     return cholesky(factor.gram + jnp.diag(jnp.append(target.beta_precision, corner)))
 
 
-def _posterior_shape(target: Target) -> jax.Array:
+def posterior_shape(target: Target) -> Any:
+    """That of the Gamma posterior of 1 / sigma2."""
     return target.model.precision_shape + target.degrees_of_freedom / 2

@@ -11,7 +11,7 @@ from fbkmr_jax.runtime.engine import Call, Procedure
 from fbkmr_jax.runtime.progress import Progress
 from fbkmr_jax.sampling.chain import SLOTS, ChainState, Trace, advance
 from fbkmr_jax.sampling.completion import Completed, complete
-from fbkmr_jax.sampling.likelihood import Target
+from fbkmr_jax.sampling.likelihood import Target, Variance, posterior_shape
 from fbkmr_jax.solvers.basis import Cloud
 from fbkmr_jax.solvers.planning import Plan
 from fbkmr_jax.solvers.streaming import pad
@@ -60,7 +60,8 @@ def complete_draws(
     seed = int(rng.integers(2**31))
     features = draw_features(seed, chains * draws, exposures)
     features = jax.tree.map(lambda values: values.reshape(chains, draws, *values.shape[1:]), features)
-    given = (trace, features, np.zeros((chains, draws)) if sigma2 is None else sigma2)
+    gamma = np.random.default_rng(seed).standard_gamma(posterior_shape(setup.target), (chains, draws))
+    given = (trace, features, Variance(gamma, np.zeros_like(gamma) if sigma2 is None else sigma2))
     cost = setup.seconds * chains * (LIKELIHOODS_PER_DRAW + sweeps)
     longest = min(SLOTS, max(1, int(PIECE_SECONDS / cost)))
     pieces = []
