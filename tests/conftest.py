@@ -6,22 +6,24 @@ from pathlib import Path
 
 import pytest
 
-# Most of the tests' time is compilation of programs that then run only briefly.
-QUICK_COMPILATION = [
-    "--xla_backend_optimization_level=1",
-    "--xla_llvm_disable_expensive_passes=true",
-    "--xla_cpu_parallel_codegen_split_count=1",
-]
-if version("jaxlib").startswith("0.10."):  # later versions abort on this flag
-    QUICK_COMPILATION.append("--xla_cpu_use_fusion_emitters=false")
-os.environ.setdefault("XLA_FLAGS", " ".join(QUICK_COMPILATION))
-
 # Parallel workers that fill the machine take a core each. Their threads would otherwise spin and queue on each other's.
 if hasattr(os, "sched_setaffinity") and "PYTEST_XDIST_WORKER" in os.environ:
     CORES = sorted(os.sched_getaffinity(0))
     if int(os.environ["PYTEST_XDIST_WORKER_COUNT"]) == len(CORES):
         os.sched_setaffinity(0, {CORES[int(os.environ["PYTEST_XDIST_WORKER"].removeprefix("gw")) % len(CORES)]})
         os.environ.setdefault("JAX_CPU_ENABLE_ASYNC_DISPATCH", "0")
+
+
+def pytest_configure(config):
+    """Compile quickly. All but the long tests run their programs so briefly that no optimisation repays its time."""
+    flags = [
+        f"--xla_backend_optimization_level={0 if config.option.markexpr == 'not long' else 1}",
+        "--xla_llvm_disable_expensive_passes=true",
+        "--xla_cpu_parallel_codegen_split_count=1",
+    ]
+    if version("jaxlib").startswith("0.10."):  # later versions abort on this flag
+        flags.append("--xla_cpu_use_fusion_emitters=false")
+    os.environ.setdefault("XLA_FLAGS", " ".join(flags))
 
 
 @pytest.fixture(scope="session")

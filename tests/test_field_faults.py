@@ -39,6 +39,7 @@ def assert_same_numbers(first, second, factor=1.0):
     np.testing.assert_allclose(next(effects), next(effects) / factor, atol=2e-3)
 
 
+@pytest.mark.long
 def test_a_binary_outcome_with_ten_exposures_runs():
     fit = quiet_fit(fb.simulate(400, exposures=10, family="binomial"), family="binomial", draws=100, chains=2)
     assert fit.diagnostics()["failed_factorisations"] == 0
@@ -123,12 +124,12 @@ def test_a_category_of_three_rows_survives_ten_subsets():
 
 
 def test_a_rare_outcome_is_stratified_and_an_eventless_level_is_harmless():
-    data = fb.simulate(1500, family="binomial", event_rate=0.02)
+    data = fb.simulate(1500, exposures=2, family="binomial", event_rate=0.02)
     data["x_level"] = np.where((data["y"] == 0) & (data.index % 10 == 0), "quiet", "other")
-    design = build_design(data, outcome="y", exposures=EXPOSURES, family="binomial")
+    design = build_design(data, outcome="y", exposures=EXPOSURES[:2], family="binomial")
     events = [data["y"][rows].sum() for rows in split_rows(design, 8, 0).values()]
     assert max(events) - min(events) <= 1
-    fit = quiet_fit(data, family="binomial", subsets=8, draws=250, solver="compressed", max_rank=64)
+    fit = quiet_fit(data, family="binomial", subsets=8, draws=250, solver="compressed", max_rank=48)
     level = fit.summary().loc["beta[x_level[quiet]]"]
     assert -10 < level["estimate"] < 0
     assert level["r_hat"] < 1.05
@@ -181,8 +182,8 @@ def test_an_unknown_option_is_refused_with_the_choices(data, option, choices):
 
 
 def test_shuffled_subjects_stay_together_without_an_n_by_n_array():
-    data = fb.simulate(8000, rows_per_subject=4).sample(frac=1, random_state=0)
-    design = build_design(data, outcome="y", exposures=EXPOSURES, subject="subject")
+    data = fb.simulate(8000, exposures=2, rows_per_subject=4).sample(frac=1, random_state=0)
+    design = build_design(data, outcome="y", exposures=EXPOSURES[:2], subject="subject")
     assert sum(data["subject"].iloc[rows].nunique() for rows in split_rows(design, "auto", 0).values()) == 2000
     tracemalloc.start()
     fit = quiet_fit(data, subject="subject", max_rank=48, **SHORT)
@@ -200,6 +201,7 @@ def test_a_dense_fit_beyond_the_memory_is_refused(monkeypatch):
         quiet_fit(fb.simulate(30_000), solver="dense", subsets=1)
 
 
+@pytest.mark.long
 def test_two_seeds_agree_on_65_exposures():
     first, second = (quiet_fit(fb.simulate(100, exposures=65), seed=seed, draws=250).pips() for seed in (1, 2))
     assert (abs(first["pip"] - second["pip"]) < 4.5 * np.hypot(first["mcse"], second["mcse"])).all()

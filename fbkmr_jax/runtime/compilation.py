@@ -23,9 +23,11 @@ OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}  # quicker again, but go
 
 
 def compile_for(lowered: Any, platform: str) -> Any:
+    """On a CPU, with the quick options that this XLA has and that the user has not set in XLA_FLAGS."""
+    users_flags = os.environ.get("XLA_FLAGS", "")
     for options in (QUICK_CPU_OPTIONS | OLDER_EMITTERS, QUICK_CPU_OPTIONS) if platform == "cpu" else ():
         try:
-            return lowered.compile(options)
+            return lowered.compile({name: value for name, value in options.items() if name not in users_flags})
         except jax.errors.JaxRuntimeError as error:
             if "No such compile option" not in str(error):
                 raise

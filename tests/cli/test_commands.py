@@ -123,6 +123,11 @@ def test_a_folder_that_cannot_take_the_results_is_refused_before_sampling(fbkmr,
     assert not replayed
 
 
+@pytest.mark.usefixtures("replayed")
+def test_an_earlier_fit_is_replaced_with_notice(fit_command):
+    assert ["holds an earlier fit" in fit_command().stderr for _ in range(2)] == [False, True]
+
+
 def test_a_refused_fit_keeps_earlier_results_and_a_finished_one_removes_them(fit_command, request, tmp_path):
     for name in ("report.html", "pips.csv", "overall_effect_risk_ratio.csv", "notes.csv"):
         (tmp_path / name).write_text("old")

@@ -62,6 +62,7 @@ def test_programs_lower_without_callbacks(name, platform, double):
     assert "HIGHEST" in text
 
 
+@pytest.mark.long
 def test_four_devices_in_float32_give_the_float64_posterior(tmp_path):
     environment = os.environ | {"XLA_FLAGS": os.environ["XLA_FLAGS"] + " --xla_force_host_platform_device_count=4"}
     root = os.path.dirname(os.path.dirname(os.path.dirname(__file__)))

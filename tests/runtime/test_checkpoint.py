@@ -28,6 +28,7 @@ def stop_when(command, reached, how):
     return process.communicate(timeout=60)[1], process.returncode
 
 
+@pytest.mark.long
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 def test_a_run_killed_in_each_stage_ends_with_the_draws_of_an_unbroken_one(tmp_path):
     fb.simulate(448).to_parquet(data := tmp_path / "data.parquet")

@@ -27,6 +27,7 @@ def local(data):
     return quiet_fit(data, **OPTIONS)
 
 
+@pytest.mark.long
 def test_a_dask_cluster_gives_the_local_result_though_a_worker_is_killed(data, local, monkeypatch):
     distributed = pytest.importorskip("distributed")
     cluster = distributed.LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)

@@ -81,6 +81,7 @@ def test_a_sample_of_skewed_rows_estimates_the_error_without_bias():
     assert errors.std() < 0.2 * expected
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::fbkmr_jax.FitWarning")
 def test_a_compressed_fit_of_a_thousand_rows_matches_the_dense_one():
     data = pd.read_csv(REFERENCE / "speed.csv")

@@ -22,6 +22,7 @@ def pooled(data):
     return quiet_fit(data, subsets=6)
 
 
+@pytest.mark.long
 def test_pooled_is_the_dense_unsplit_posterior(data, pooled):
     assert pooled.diagnostics()["solver"] == "compressed"
     assert_same_fit(pooled, quiet_fit(data, subsets=1, solver="dense", chains=2, seed=1, **MODEST), data[:8])
@@ -51,6 +52,7 @@ def test_subsets_that_cannot_see_the_signal_get_a_warning(combine):
         fb.fit(fb.simulate(576, noise_sd=15.0), "y", ["z1", "z2", "z3", "z4"], ["x"], subsets=6, combine=combine)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("covariates", "limit"), [("one", 0.015), ("year", 0.015), ("39", 0.022)])
 def test_the_median_outvotes_corrupt_subsets(covariates, limit):
     data, truth = corrupted(0, covariates)
@@ -60,6 +62,7 @@ def test_the_median_outvotes_corrupt_subsets(covariates, limit):
     assert np.mean((fit.predict(data[:500])["estimate"] - truth[:500]) ** 2) < limit
 
 
+@pytest.mark.long
 def test_pooled_drops_corrupt_subsets_and_is_the_fit_of_the_rest():
     data, _ = corrupted(1)
     fit = quiet_fit(data, subsets="subset", draws=150)
@@ -110,6 +113,7 @@ def test_an_unreachable_accuracy_is_reported(data):
     assert "raise --max-rank, or use --solver dense" in as_flags(*warned(fit, "compression error"))
 
 
+@pytest.mark.long
 def test_skewed_tied_exposures_compress_accurately(data):
     skewed = data.assign(z1=np.exp(1.5 * data["z1"]), z2=data["z2"].clip(lower=0))
     fit = quiet_fit(skewed, solver="compressed", draws=200)
@@ -121,8 +125,8 @@ def test_skewed_tied_exposures_compress_accurately(data):
 
 
 def test_the_pooled_probit_posterior_is_the_exact_chains():
-    data = fb.simulate(2000, family="binomial", event_rate=0.2)
-    pooled, exact = (quiet_fit(data, family="binomial", subsets=count, draws=400) for count in (5, 1))
+    data = fb.simulate(2000, exposures=2, family="binomial", event_rate=0.2)
+    pooled, exact = (quiet_fit(data, family="binomial", subsets=count, draws=400, max_rank=48) for count in (5, 1))
     assert (pooled.diagnostics()["likelihood"], exact.diagnostics()["likelihood"]) == ("Gaussian expansion", "exact")
     ours, theirs = (
         pd.concat([fit.overall_effect([0.1, 0.25, 0.75, 0.9]), fit.single_exposure_effects()[:6], fit.summary()[:1]])

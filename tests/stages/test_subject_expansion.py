@@ -101,6 +101,7 @@ def integrate(data, axes):
     return mean, np.sqrt(weights @ (points - mean) ** 2)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("design", [(8000, 3, 1.0, -2.0), (300, 40, 0.1, -0.5)], ids=["small and rare", "large"])
 def test_the_posterior_is_that_of_direct_integration(design):
     data = families(*design)
@@ -117,6 +118,7 @@ def test_the_posterior_is_that_of_direct_integration(design):
     assert fit.predict(data[:1])["estimate"].item() == pytest.approx(risk, rel=0.01)
 
 
+@pytest.mark.long
 def test_covariates_of_whole_subjects_do_not_shrink_their_variance():
     """100 sites with 15 covariates, against a Gibbs sampler that draws each site's predictor on a grid."""
     rng, sites, size = np.random.default_rng(0), 100, 120
@@ -143,6 +145,7 @@ def test_covariates_of_whole_subjects_do_not_shrink_their_variance():
     assert_agrees(*mean_and_error(draws), mean, np.hypot(error, 0.025 * draws.std()), "lambda_subject")
 
 
+@pytest.mark.long
 def test_a_risk_is_as_certain_as_the_rows_make_it_however_uncertain_the_variance():
     """Nearly all subjects have one row, so the overall risk has about the binomial standard error."""
     data = families(100_000, 2, 1.0, -1.5).drop(columns="x")
@@ -157,6 +160,7 @@ def test_a_risk_is_as_certain_as_the_rows_make_it_however_uncertain_the_variance
     assert_agrees(*sd_and_error(risks), error, 0.01 * error, "its sd")
 
 
+@pytest.mark.long
 def test_a_level_with_no_event_gets_a_warning_where_exact_chains_cannot_run(monkeypatch):
     data = families(6000, 2, 0.5, -1.5)
     data["x_level"] = ((data.index < 100) & (data["y"] == 0)).astype(int)
