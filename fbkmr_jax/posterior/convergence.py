@@ -1,5 +1,6 @@
 """R-hat, effective sample sizes and Monte Carlo errors, from ArviZ."""
 
+import threading
 import warnings
 from functools import cache
 from types import ModuleType
@@ -8,6 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 FEWEST_DRAWS = 8  # a chain shorter than this has no diagnostics
+
+_importing = threading.Lock()  # two threads' `catch_warnings` would restore each other's filters
 
 
 class InclusionSummary(NamedTuple):
@@ -23,8 +26,8 @@ class InclusionSummary(NamedTuple):
 @cache
 def arviz() -> ModuleType:
     """ArviZ, which takes seconds to import and announces its own future when it does."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)
+    with _importing, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"\s*ArviZ", FutureWarning)
         import arviz
 
     return arviz

@@ -99,7 +99,7 @@ def cores() -> int:
 
 
 @contextmanager
-def local_workers(count: int) -> Iterator[Workers]:
+def local_workers(count: int) -> Iterator[ExecutorWorkers]:
     """Threads, which share one compilation and need no start-up: XLA and NumPy release the GIL as they work."""
     stop = threading.Event()
     pool = ThreadPoolExecutor(count, "fbkmr", initializer=lambda: setattr(_local, "stop", stop))

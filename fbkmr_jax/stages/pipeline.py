@@ -24,8 +24,9 @@ from fbkmr_jax.runtime.checkpoint import Journal, Store, open_checkpoint
 from fbkmr_jax.runtime.compilation import persistent_cache
 from fbkmr_jax.runtime.devices import place
 from fbkmr_jax.runtime.engine import drive
+from fbkmr_jax.runtime.processes import ProcessWorkers
 from fbkmr_jax.runtime.progress import Progress, progress_bar
-from fbkmr_jax.runtime.workers import RemoteWorkers, Workers, cores, local_workers
+from fbkmr_jax.runtime.workers import ExecutorWorkers, RemoteWorkers, Workers, cores, local_workers
 from fbkmr_jax.solvers.planning import Shape
 from fbkmr_jax.solvers.streaming import take_rows
 from fbkmr_jax.spacing import evenly
@@ -34,7 +35,7 @@ from fbkmr_jax.stages.expansion import ExpandedProblem
 from fbkmr_jax.stages.planner import Rules
 from fbkmr_jax.stages.problem import Problem
 from fbkmr_jax.stages.products import CHECKPOINT_TYPES, Answer, Weighing
-from fbkmr_jax.stages.recording import make_record
+from fbkmr_jax.stages.recording import make_record, subset_chains
 from fbkmr_jax.stages.sampler import RunReport, Sampler, Start
 from fbkmr_jax.stages.scaling import scale_rows
 from fbkmr_jax.stages.schedule import Lengths, default_schedule
@@ -81,24 +82,27 @@ class Pipeline:
         journal = Journal(self.store.within("final"))
         try:
             with persistent_cache(), local_workers(cores()) as local:
-                return self._run(Workbench(self.placement, journal, local, self.remote or local, Progress()))
+                bench = Workbench(self.placement, journal, local, self.remote or local, Progress())
+                with subset_workers(len(self.split), bench) as workers:  # first, so that they get ready meanwhile
+                    if isinstance(workers, ProcessWorkers):
+                        # A pass is faster there too: threads split each product over XLA's pool, and so over caches.
+                        bench = bench._replace(row_workers=workers)
+                    return self._run(bench, local, workers)
         finally:
             journal.flush()
 
-    def _run(self, bench: Workbench) -> Record:
-        seed = self.options.seed
+    def _run(self, bench: Workbench, local: ExecutorWorkers, for_subsets: Workers) -> Record:
         results: list[SubsetResult] = []
-        weighing, resumed = Weighing(np.ones(1), np.zeros(1), {}), 0
-        with subset_workers(len(self.split), bench) as workers:  # first, so that they get ready meanwhile
-            with self._timed("start"):
-                self.rows, self.scaling = scale_rows(self.design, self.specification.outcome_scale)
-                rng = np.random.default_rng((seed, 0))
-                start = bench.journal.step("start", lambda: optimised_start(self.rows, self.model, bench, rng))
-                bench.journal.flush()
-            if self.is_split:
-                with self._timed("subsets"):
-                    results, resumed = self._sample_subsets(start, workers)
+        weighing, resumed, chains = Weighing(np.ones(1), np.zeros(1), {}), 0, None
+        with self._timed("start"):
+            self.rows, self.scaling = scale_rows(self.design, self.specification.outcome_scale)
+            rng = np.random.default_rng((self.options.seed, 0))
+            start = bench.journal.step("start", lambda: optimised_start(self.rows, self.model, bench, rng))
+            bench.journal.flush()
         if self.is_split:
+            with self._timed("subsets"):
+                results, resumed = self._sample_subsets(start, for_subsets)
+            chains = local.submit(subset_chains, (results, self.scaling))  # beside the stages that follow
             with self._timed("median"):
                 weighing = bench.journal.step("median", lambda: self._weigh([result.posterior for result in results]))
                 bench.journal.flush()
@@ -112,8 +116,9 @@ class Pipeline:
             answer = self._combine(results, weighing.weights)
         with self._timed("diagnostics"):
             record = make_record(
-                self.design, self.specification, self.split, self.options, self.scaling, results, weighing, answer
-            )
+                self.design, self.specification, self.split, self.options, self.scaling,
+                results, chains and chains.result(), weighing, answer,
+            )  # fmt: skip
         ran = {"subsets": [result.report for result in results], "final": [answer.report] if answer.report else []}
         record.diagnostics.update(
             timings=self.timings,

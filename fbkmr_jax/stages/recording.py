@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from importlib.metadata import version
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from fbkmr_jax.posterior import convergence
 from fbkmr_jax.posterior.convergence import InclusionSummary, extreme
 from fbkmr_jax.posterior.draws import Draws
 from fbkmr_jax.posterior.record import Mixing, Record, SubsetRecord
+from fbkmr_jax.runtime.workers import Workers
 from fbkmr_jax.sampling.moves import moves_for
 from fbkmr_jax.stages import cautions
 from fbkmr_jax.stages.products import Answer, Weighing
@@ -21,6 +22,20 @@ from fbkmr_jax.stages.sampler import RunReport
 from fbkmr_jax.stages.scaling import Scaling
 from fbkmr_jax.stages.subsets import SubsetResult
 from fbkmr_jax.version import __version__
+
+SUBSETS_A_TASK = 32
+
+
+class SubsetChains(NamedTuple):
+    """Each subset's draws in the data's units, with its worst R-hat and ESS."""
+
+    draws: list[Draws]
+    r_hat: np.ndarray
+    ess_bulk: np.ndarray
+
+
+def subset_chains(results: Sequence[SubsetResult], scaling: Scaling) -> SubsetChains:
+    return _with_mixing([_own_draws(result, scaling) for result in results])
 
 
 def make_record(
@@ -30,22 +45,23 @@ def make_record(
     options: RunOptions,
     scaling: Scaling,
     results: Sequence[SubsetResult],
+    chains: SubsetChains | None,
     weighing: Weighing,
     answer: Answer,
 ) -> Record:
     selection, membership = specification.selection, specification.selection.membership()
     draws = scaling.restore_draws(answer.draws)
     surface = scaling.restore_surface(answer.surface, answer.draws.flat().beta)
-    by_subset = [_own_draws(result, scaling) for result in results] or [draws]
+    chains = chains or _with_mixing([draws])
     if answer.report:
         reports, shares = [answer.report], np.ones(1)
         mixing, inclusion = _mixing(draws), convergence.summarise_inclusion(draws.eta, membership)
     else:
         used = np.flatnonzero(weighing.weights).tolist()
         reports, shares = [results[k].report for k in used], weighing.weights[used]
-        mixing, inclusion = _mixing_of_combination(draws, [by_subset[k] for k in used], shares, membership)
+        mixing, inclusion = _mixing_of_combination(draws, [chains.draws[k] for k in used], shares, membership)
     subset_reports = [result.report for result in results] or reports
-    subsets = _subset_record(split, by_subset, subset_reports, weighing, pooled=bool(answer.report))
+    subsets = _subset_record(split, chains, subset_reports, weighing, pooled=bool(answer.report))
 
     always = np.array(selection.group) == ALWAYS
     a, b = specification.model.inclusion
@@ -67,7 +83,7 @@ def make_record(
         "compression_error": float(shares @ np.sqrt([report.compression_error for report in reports])) ** 2,
         "birth_error": float(shares @ np.sqrt([report.birth_error for report in reports])) ** 2,
         "likelihood": "exact" if answer.expansion is None else "Gaussian expansion",
-        "chains": by_subset[0].eta.shape[0] if not answer.report else draws.eta.shape[0],
+        "chains": chains.draws[0].eta.shape[0] if not answer.report else draws.eta.shape[0],
         "draws": draws.sigma2.size,
         "thin": max(int(report.thin) for report in reports),
         "iterations": max(int(report.iterations) for report in reports),
@@ -115,6 +131,17 @@ def _own_draws(result: SubsetResult, scaling: Scaling) -> Draws:
     return scaling.restore_draws(draws._replace(beta=np.where(known, draws.beta, np.nan)))
 
 
+def _with_mixing(by_subset: list[Draws]) -> SubsetChains:
+    def worst(some: list[Draws]) -> tuple[np.ndarray, np.ndarray]:
+        watched = np.dstack([values for draws in some for values in (draws.lambda_, draws.sigma2, draws.r.sum(-1))])
+        r_hat, ess = (measure(watched).reshape(len(some), -1) for measure in (convergence.r_hat, convergence.ess))
+        return np.fmax.reduce(r_hat, axis=1), np.fmin.reduce(ess, axis=1)
+
+    # In tasks, between which Ctrl-C takes effect.
+    tasks = ((by_subset[first : first + SUBSETS_A_TASK],) for first in range(0, len(by_subset), SUBSETS_A_TASK))
+    return SubsetChains(by_subset, *np.hstack(list(Workers().map(worst, tasks))))
+
+
 def _mixing(draws: Draws) -> Mixing:
     columns = draws.columns()
     return Mixing(convergence.r_hat(columns), convergence.ess(columns), convergence.mcse(columns))
@@ -144,23 +171,22 @@ def _mixing_of_combination(
 
 def _subset_record(
     split: dict[int | str, np.ndarray],
-    by_subset: Sequence[Draws],
+    chains: SubsetChains,
     reports: Sequence[RunReport],
     weighing: Weighing,
     pooled: bool,
 ) -> SubsetRecord:
     rows = np.array([len(index) for index in split.values()])
     kept = rows * ~np.isin(np.arange(len(rows)), list(weighing.dropped))
-    watched = np.dstack([values for draws in by_subset for values in (draws.lambda_, draws.sigma2, draws.r.sum(-1))])
     return SubsetRecord(
         labels=list(split),
         rows=rows,
         weight=kept / kept.sum() if pooled else weighing.weights,
         median_weight=weighing.weights,
         distance=weighing.distances,
-        r_hat=np.fmax.reduce(convergence.r_hat(watched).reshape(len(rows), -1), axis=1),
-        ess_bulk=np.fmin.reduce(convergence.ess(watched).reshape(len(rows), -1), axis=1),
+        r_hat=chains.r_hat,
+        ess_bulk=chains.ess_bulk,
         rank=np.array([report.rank for report in reports]),
         compression_error=np.array([report.compression_error for report in reports]),
-        draws=Draws(*map(np.stack, zip(*by_subset, strict=True))),
+        draws=Draws(*map(np.stack, zip(*chains.draws, strict=True))),
     )

@@ -26,14 +26,15 @@ with process_workers(1, "math", Workers()) as workers:
 
 
 def test_processes_give_the_draws_of_threads(monkeypatch):
-    data, options = fb.simulate(1152), {"subsets": 12, "combine": "median", **SHORT}
+    data, options = fb.simulate(1152), {"subsets": 12, **SHORT}
     on_threads, sent, submit = quiet_fit(data, **options), [], ProcessWorkers.submit
     monkeypatch.setattr(ProcessWorkers, "submit", lambda *given: sent.append(submit(*given)) or sent[-1])
     monkeypatch.setattr(pipeline, "cores", lambda: 2)
     for name in ("PROCESS_SUBSETS", "SUBSETS_A_PROCESS", "PROCESS_BYTES"):
         monkeypatch.setattr(subsets, name, 1)
     assert_identical(quiet_fit(data, **options), on_threads)
-    assert [future.exception() for future in sent] == [None] * 12
+    assert len(sent) > 12  # the subsets, and then the passes over the rows
+    assert not any(future.exception() for future in sent)
     assert not [child for child in psutil.Process().children() if "LokyProcess" in " ".join(child.cmdline())]
 
 

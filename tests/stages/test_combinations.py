@@ -7,6 +7,8 @@ import pytest
 import fbkmr_jax as fb
 from benchmarks.robustness import CORRUPT, corrupted
 from fbkmr_jax.cli.remedies import as_flags
+from fbkmr_jax.posterior.convergence import arviz
+from fbkmr_jax.stages import recording
 from tests.fitting import SHORT, assert_same_fit, quiet_fit, warned
 
 MODEST = {"warmup": 200, "draws": 150, "thin": 2}
@@ -36,6 +38,16 @@ def test_final_chains_run_on_until_they_are_adequate(data, pooled):
     fixed = quiet_fit(data[:96], **SHORT)
     assert fixed.diagnostics()["iterations"] == 100
     assert warned(fixed, "not converged")
+
+
+def test_each_subset_has_the_diagnostics_of_its_own_chains(data, monkeypatch):
+    monkeypatch.setattr(recording, "SUBSETS_A_TASK", 4)
+    fit, az = quiet_fit(data, subsets=6, **SHORT), arviz()
+    for label, row in fit.subsets().iterrows():
+        own = fit.to_arviz(subset=label).posterior
+        watched = [own["lambda"].values, own["sigma2"].values, own["r"].values.sum(-1)]
+        assert row["r_hat"] == pytest.approx(max(float(az.rhat(values)) for values in watched))
+        assert row["ess_bulk"] == pytest.approx(min(float(az.ess(values)) for values in watched))
 
 
 def test_the_median_has_the_full_datas_width_and_the_mixture_a_subsets(data, pooled):
