@@ -102,10 +102,11 @@ class Pipeline:
         if self.is_split:
             with self._timed("subsets"):
                 results, resumed = self._sample_subsets(start, for_subsets)
-            chains = local.submit(subset_chains, (results, self.scaling))  # beside the stages that follow
             with self._timed("median"):
                 weighing = bench.journal.step("median", lambda: self._weigh([result.posterior for result in results]))
                 bench.journal.flush()
+            # Beside the final chains, which need the GIL far less than the median does.
+            chains = local.submit(subset_chains, (results, self.scaling))
         if self.has_final_chains:
             with self._timed("pooled" if self.is_split else "chains"):
                 answer = self._sample_final(start, weighing, bench)
