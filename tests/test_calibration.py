@@ -6,6 +6,7 @@ import pytest
 from benchmarks.calibration import QUANTITIES, p_value, ranks
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("solver", ["dense", "compressed"])
 def test_the_truth_has_uniform_ranks(solver):
     found = pd.DataFrame([ranks(solver, replicate)[0] for replicate in range(48)])

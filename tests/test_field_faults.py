@@ -137,6 +137,7 @@ def test_a_rare_outcome_is_stratified_and_an_eventless_level_is_harmless():
     assert warned(fit, "quiet")
 
 
+@pytest.mark.long
 def test_sorted_rows_give_the_answer_of_shuffled_ones():
     data = fb.simulate(576)
     shuffled, ordered = (quiet_fit(rows, subsets=6, draws=250) for rows in (data, data.sort_values("y")))

@@ -81,6 +81,7 @@ def test_pips_match_bkmr(name, solver):
     assert_agrees(pips["pip"], pips["mcse"], expected["mean"], expected["mcse"], "pip")
 
 
+@pytest.mark.long
 def test_pips_under_a_weak_signal_match_direct_integration():
     fit, _, known = fitted("weak", "dense")
     pips, expected = fit.pips(), pd.DataFrame(known["pip"]).T

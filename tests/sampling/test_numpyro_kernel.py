@@ -51,6 +51,7 @@ def test_it_agrees_with_nuts(sequential, nuts):
     assert_same_sites(sequential, nuts)
 
 
+@pytest.mark.long
 def test_it_agrees_with_nuts_on_a_binary_outcome_with_subjects():
     ours = run(fb.BKMRKernel(), EVENTS, BINARY, draws=8000)
     assert set(ours.get_samples()) == {"beta", "lambda", "lambda_subject", "r", "eta", "h"}

@@ -50,6 +50,7 @@ def test_each_subset_has_the_diagnostics_of_its_own_chains(data, monkeypatch):
         assert row["ess_bulk"] == pytest.approx(min(float(az.ess(values)) for values in watched))
 
 
+@pytest.mark.long
 def test_the_median_has_the_full_datas_width_and_the_mixture_a_subsets(data, pooled):
     whole = pooled.summary().loc["beta[x]"]
     for combine, widening in (("median", 1), ("mixture", np.sqrt(6))):
@@ -58,6 +59,7 @@ def test_the_median_has_the_full_datas_width_and_the_mixture_a_subsets(data, poo
         assert abs(beta["estimate"] - whole["estimate"]) < 2 * whole["sd"]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("combine", ["median", "mixture"])
 def test_subsets_that_cannot_see_the_signal_get_a_warning(combine):
     with pytest.warns(fb.FitWarning, match='pulled toward zero.*combine="pooled"'):
