@@ -25,15 +25,16 @@ with process_workers(1, "math", Workers()) as workers:
 """
 
 
-def test_processes_give_the_draws_of_threads(monkeypatch):
-    data, options = fb.simulate(1152), {"subsets": 12, **SHORT}
+@pytest.mark.parametrize("combine", ["median", "pooled"])
+def test_processes_give_the_draws_of_threads(monkeypatch, combine):
+    data, options = fb.simulate(1152), {"subsets": 12, "combine": combine, **SHORT}
     on_threads, sent, submit = quiet_fit(data, **options), [], ProcessWorkers.submit
     monkeypatch.setattr(ProcessWorkers, "submit", lambda *given: sent.append(submit(*given)) or sent[-1])
     monkeypatch.setattr(pipeline, "cores", lambda: 2)
     for name in ("PROCESS_SUBSETS", "SUBSETS_A_PROCESS", "PROCESS_BYTES"):
         monkeypatch.setattr(subsets, name, 1)
     assert_identical(quiet_fit(data, **options), on_threads)
-    assert len(sent) > 12  # the subsets, and then the passes over the rows
+    assert len(sent) > 12 if combine == "pooled" else len(sent) == 12  # pooling adds the passes over the rows
     assert not any(future.exception() for future in sent)
     assert not [child for child in psutil.Process().children() if "LokyProcess" in " ".join(child.cmdline())]
 
