@@ -7,7 +7,7 @@ import pandas as pd
 
 import fbkmr_jax as fb
 from benchmarks.common import quiet_fit, run_cases, show, watched_memory
-from fbkmr_jax.data.simulation import true_h
+from fbkmr_jax.simulation import true_h
 
 
 def report(title: str, data: pd.DataFrame, **options: str) -> "fb.Fit":

@@ -8,7 +8,7 @@ import pandas as pd
 
 import fbkmr_jax as fb
 from benchmarks.common import in_new_process, quiet_fit, show, watched_memory
-from fbkmr_jax.data.simulation import true_h
+from fbkmr_jax.simulation import true_h
 
 REGISTRY = 685_857
 SERIES = {

@@ -9,12 +9,12 @@ from fbkmr_jax.version import __version__
 if TYPE_CHECKING:
     from fbkmr_jax.api import fit, fit_arrays
     from fbkmr_jax.combine.median import median_posterior
-    from fbkmr_jax.data.reading import read_table
-    from fbkmr_jax.data.simulation import simulate
     from fbkmr_jax.fitted import Fit, load
     from fbkmr_jax.model.numpyro_model import bkmr_model
     from fbkmr_jax.model.priors import InverseUniform, Priors
     from fbkmr_jax.numpyro_kernel import BKMRKernel
+    from fbkmr_jax.reading.tables import read_table
+    from fbkmr_jax.simulation import simulate
 
 __all__ = [
     "BKMRKernel",
@@ -44,8 +44,8 @@ _HOMES = {
     "fit_arrays": "api",
     "load": "fitted",
     "median_posterior": "combine.median",
-    "read_table": "data.reading",
-    "simulate": "data.simulation",
+    "read_table": "reading.tables",
+    "simulate": "simulation",
 }
 
 

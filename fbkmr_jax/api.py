@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fbkmr_jax.data.design import build_design
-from fbkmr_jax.data.split import split_rows
+from fbkmr_jax.design.build import build_design
+from fbkmr_jax.design.split import split_rows
 from fbkmr_jax.errors import DataError, FitWarning, UnknownOptionError
 from fbkmr_jax.fitted import Fit
 from fbkmr_jax.model.priors import Priors

@@ -8,8 +8,8 @@ import polars as pl
 import pytest
 
 import fbkmr_jax as fb
-from fbkmr_jax.data.design import build_design
-from fbkmr_jax.data.split import split_rows
+from fbkmr_jax.design.build import build_design
+from fbkmr_jax.design.split import split_rows
 from fbkmr_jax.stages import feasibility, pipeline
 from tests.fitting import SHORT, assert_identical, assert_same_fit, quiet_fit, warned
 

@@ -5,8 +5,8 @@ from contextlib import contextmanager
 from typing import Any
 
 from fbkmr_jax.cli.terminal import say
-from fbkmr_jax.data.names import quote
 from fbkmr_jax.errors import DataError
+from fbkmr_jax.names import quote
 
 CONNECT_SECONDS = 10
 

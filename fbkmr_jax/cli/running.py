@@ -14,12 +14,12 @@ from fbkmr_jax.cli.folder import FIT, REPORT, attempt, reserved, save_fit, write
 from fbkmr_jax.cli.printing import results_text
 from fbkmr_jax.cli.priors import read_priors
 from fbkmr_jax.cli.terminal import FAILED, say, show
-from fbkmr_jax.data.frames import column_names
-from fbkmr_jax.data.reading import read_table
-from fbkmr_jax.data.simulation import simulate
+from fbkmr_jax.design.frames import column_names
 from fbkmr_jax.errors import DataError, FitWarning
 from fbkmr_jax.fitted import Fit, load
 from fbkmr_jax.plots.digest import Digest
+from fbkmr_jax.reading.tables import read_table
+from fbkmr_jax.simulation import simulate
 
 DEMO_ROWS = 500
 DEMO_DRAWS = 500  # a chain: enough to converge here, and the tables take time in proportion

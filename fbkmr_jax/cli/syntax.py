@@ -4,8 +4,8 @@ import csv
 import re
 from collections.abc import Sequence
 
-from fbkmr_jax.data.names import fold, quote
 from fbkmr_jax.errors import DataError
+from fbkmr_jax.names import fold, quote
 
 _SWITCH_WORDS = {"true": True, "all": True, "false": False, "none": False}
 

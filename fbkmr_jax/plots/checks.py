@@ -8,8 +8,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 from scipy.special import ndtri
 
-from fbkmr_jax.data.names import counted, listing, match_names, quote
 from fbkmr_jax.errors import DataError
+from fbkmr_jax.names import counted, listing, match_names, quote
 from fbkmr_jax.plots import canvas
 from fbkmr_jax.plots.canvas import Figure, styled, wrapped
 from fbkmr_jax.plots.digest import leading_exposures

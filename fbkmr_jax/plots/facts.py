@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from fbkmr_jax.data.names import counted
 from fbkmr_jax.model.selection import ALWAYS
+from fbkmr_jax.names import counted
 from fbkmr_jax.plots.formatting import fixed, significant
 from fbkmr_jax.results.contents import Contents
 

@@ -3,8 +3,8 @@
 import re
 from collections.abc import Mapping, Sequence
 
-from fbkmr_jax.data.names import match_names
 from fbkmr_jax.errors import DataError
+from fbkmr_jax.names import match_names
 from fbkmr_jax.plots import wording
 from fbkmr_jax.results.contents import Contents
 

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from fbkmr_jax.data.names import match_names, name_list
 from fbkmr_jax.errors import DataError, check_choice
+from fbkmr_jax.names import match_names, name_list
 from fbkmr_jax.options import check_count
 from fbkmr_jax.plots import checks, curves, digest, forests, heatmaps, wording
 from fbkmr_jax.plots.canvas import Figure

@@ -2,7 +2,7 @@
 
 import math
 
-from fbkmr_jax.data.names import counted
+from fbkmr_jax.names import counted
 from fbkmr_jax.results.contents import Contents
 
 ALWAYS_INCLUDED = 0.975  # with a higher PIP, exclusion alone cannot end a 95% interval

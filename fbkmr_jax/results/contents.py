@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from fbkmr_jax.data.coding import Coding
+from fbkmr_jax.design.coding import Coding
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.model.selection import ALWAYS
 from fbkmr_jax.posterior.record import Record

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from fbkmr_jax.data.frames import as_frame
+from fbkmr_jax.design.frames import as_frame
 from fbkmr_jax.posterior.interpolation import Evaluator
 from fbkmr_jax.results.contents import Contents
 from fbkmr_jax.results.estimates import estimate_table, in_blocks

@@ -14,7 +14,7 @@ import h5netcdf
 import numpy as np
 import pandas as pd
 
-from fbkmr_jax.data.coding import Coding
+from fbkmr_jax.design.coding import Coding
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.files import atomic_path
 from fbkmr_jax.packing import pack, unpack

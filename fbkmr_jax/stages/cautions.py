@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fbkmr_jax.data.design import Design
-from fbkmr_jax.data.names import counted, listing
+from fbkmr_jax.design.build import Design
 from fbkmr_jax.model.selection import ALWAYS
 from fbkmr_jax.model.specification import robust_scale
+from fbkmr_jax.names import counted, listing
 from fbkmr_jax.posterior.record import Record
 from fbkmr_jax.solvers.planning import BIRTH_ALLOWANCE
 from fbkmr_jax.spacing import evenly

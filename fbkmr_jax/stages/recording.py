@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fbkmr_jax.data.design import Design
+from fbkmr_jax.design.build import Design
 from fbkmr_jax.model.selection import ALWAYS
 from fbkmr_jax.model.specification import Specification
 from fbkmr_jax.options import RunOptions

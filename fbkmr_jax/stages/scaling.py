@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fbkmr_jax.data.design import Design
+from fbkmr_jax.design.build import Design
 from fbkmr_jax.posterior.draws import Draws
 from fbkmr_jax.posterior.surface import Surface
 from fbkmr_jax.solvers.interface import Rows

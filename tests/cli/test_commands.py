@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 import fbkmr_jax as fb
 from fbkmr_jax import api
 from fbkmr_jax.cli import cluster, main, running
-from fbkmr_jax.data.reading import read_table
+from fbkmr_jax.reading.tables import read_table
 
 TABLES = ["summary", "overall_effect", "single_exposure_effects", "interaction_effects", "univariate_response"]
 FILES = {"fit.nc", "report.html"} | {

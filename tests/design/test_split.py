@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from fbkmr_jax.data.design import build_design
-from fbkmr_jax.data.simulation import simulate
-from fbkmr_jax.data.split import split_rows
+from fbkmr_jax.design.build import build_design
+from fbkmr_jax.design.split import split_rows
 from fbkmr_jax.errors import DataError
+from fbkmr_jax.simulation import simulate
 
 
 def design_of(data, **options):

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fbkmr_jax.data.columns import numbers
-from fbkmr_jax.data.covariates import Factor, coded_matrix, coded_names, factor_values
-from fbkmr_jax.data.expressions import columns_of
-from fbkmr_jax.data.formula import Term
-from fbkmr_jax.data.frames import as_frame, complete_columns
-from fbkmr_jax.data.names import counted, listing, match_names, quote
+from fbkmr_jax.design.covariates import Factor, coded_matrix, coded_names, factor_values
+from fbkmr_jax.design.expressions import columns_of
+from fbkmr_jax.design.formula import Term
+from fbkmr_jax.design.frames import as_frame, complete_columns
 from fbkmr_jax.errors import DataError
+from fbkmr_jax.names import counted, listing, match_names, quote
+from fbkmr_jax.reading.columns import numbers
 
 FORMAT = 1
 

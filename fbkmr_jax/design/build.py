@@ -8,16 +8,16 @@ import numpy as np
 import pandas as pd
 
 from fbkmr_jax.choices import FAMILIES, MISSING
-from fbkmr_jax.data import checks, limits
-from fbkmr_jax.data.coding import Coding
-from fbkmr_jax.data.columns import categories, is_numeric, numbers, row_name
-from fbkmr_jax.data.covariates import coded_matrix, coded_names, learn_factors
-from fbkmr_jax.data.expressions import columns_of
-from fbkmr_jax.data.formula import listed_covariates, request_covariates
-from fbkmr_jax.data.frames import Columns, as_frame, column_names, find_gaps, take_columns
-from fbkmr_jax.data.names import counted, match_names, name_list, quote
-from fbkmr_jax.data.outcome import binary_outcome
+from fbkmr_jax.design import checks, limits
+from fbkmr_jax.design.coding import Coding
+from fbkmr_jax.design.covariates import coded_matrix, coded_names, learn_factors
+from fbkmr_jax.design.expressions import columns_of
+from fbkmr_jax.design.formula import listed_covariates, request_covariates
+from fbkmr_jax.design.frames import Columns, as_frame, column_names, find_gaps, take_columns
+from fbkmr_jax.design.outcome import binary_outcome
 from fbkmr_jax.errors import DataError, check_choice
+from fbkmr_jax.names import counted, match_names, name_list, quote
+from fbkmr_jax.reading.columns import categories, is_numeric, numbers, row_name
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from fbkmr_jax.data.design import build_design
+from fbkmr_jax.design.build import build_design
 
 
 @pytest.fixture(scope="session")

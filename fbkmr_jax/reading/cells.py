@@ -8,9 +8,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as arrow
 
-from fbkmr_jax.data.columns import MISSING_TEXT
-from fbkmr_jax.data.names import quote
 from fbkmr_jax.errors import DataError
+from fbkmr_jax.names import quote
+from fbkmr_jax.reading.columns import MISSING_TEXT
 
 SAMPLE_ROWS = 200  # looked at to find the header, and to rule a type out cheaply
 

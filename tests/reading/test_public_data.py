@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from fbkmr_jax.data.design import build_design
-from fbkmr_jax.data.reading import read_table
+from fbkmr_jax.design.build import build_design
 from fbkmr_jax.errors import DataError
+from fbkmr_jax.reading.tables import read_table
 
 DATA = Path(__file__).resolve().parents[3] / "shared" / "data"
 pytestmark = pytest.mark.skipif(not DATA.is_dir(), reason="the public data sets are absent")

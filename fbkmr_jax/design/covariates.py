@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fbkmr_jax.data import limits
-from fbkmr_jax.data.columns import as_text, categories, codes_among, find_level, is_category, numbers, row_name
-from fbkmr_jax.data.expressions import evaluate, plain_column
-from fbkmr_jax.data.formula import Request, Term
-from fbkmr_jax.data.frames import Columns
-from fbkmr_jax.data.names import counted, listing, quote
+from fbkmr_jax.design import limits
+from fbkmr_jax.design.expressions import evaluate, plain_column
+from fbkmr_jax.design.formula import Request, Term
+from fbkmr_jax.design.frames import Columns
 from fbkmr_jax.errors import DataError
+from fbkmr_jax.names import counted, listing, quote
+from fbkmr_jax.reading.columns import as_text, categories, codes_among, find_level, is_category, numbers, row_name
 
 _BLOCK = 4096  # rows filled at a time, so that turning columns into rows stays in the cache
 

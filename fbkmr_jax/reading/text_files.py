@@ -12,9 +12,9 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
-from fbkmr_jax.data.cells import SAMPLE_ROWS, find_header, tidy
-from fbkmr_jax.data.names import counted, quote
 from fbkmr_jax.errors import DataError
+from fbkmr_jax.names import counted, quote
+from fbkmr_jax.reading.cells import SAMPLE_ROWS, find_header, tidy
 
 _BOMS = (  # UTF-32's begins with UTF-16's, so it comes first
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -6,11 +6,11 @@ import re
 
 import numpy as np
 
-from fbkmr_jax.data import limits
-from fbkmr_jax.data.columns import row_name
-from fbkmr_jax.data.design import Design
-from fbkmr_jax.data.names import counted, listing, quote
+from fbkmr_jax.design import limits
+from fbkmr_jax.design.build import Design
 from fbkmr_jax.errors import DataError
+from fbkmr_jax.names import counted, listing, quote
+from fbkmr_jax.reading.columns import row_name
 
 _UNSPLIT_ROWS = 2_000
 _SUBSET_ROWS = 1_000

@@ -8,8 +8,8 @@ import pandas as pd
 import pyreadstat
 import pytest
 
-from fbkmr_jax.data.reading import read_table
 from fbkmr_jax.errors import DataError
+from fbkmr_jax.reading.tables import read_table
 
 FRAME = pd.DataFrame({"y": [1.234, 0.0, np.nan, 4.5], "lead": [0.1, 0.2, 0.3, 0.4], "sex": ["f", "m", "f", "m"]})
 

@@ -13,9 +13,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from fbkmr_jax.data.design import build_design
-from fbkmr_jax.data.reading import read_table
+from fbkmr_jax.design.build import build_design
 from fbkmr_jax.errors import DataError
+from fbkmr_jax.reading.tables import read_table
 
 CLEAN = b"y,lead,sex\n1.5,10,f\n2.25,20,m\n3.5,30,f\n"
 EXPECTED = {"y": [1.5, 2.25, 3.5], "lead": [10, 20, 30], "sex": ["f", "m", "f"]}

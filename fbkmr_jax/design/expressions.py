@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fbkmr_jax.data.columns import categories, dates, find_level, numbers
-from fbkmr_jax.data.limits import MAX_COVARIATES, check_memory
-from fbkmr_jax.data.names import find_name, listing, match_names, quote
+from fbkmr_jax.design.limits import MAX_COVARIATES, check_memory
 from fbkmr_jax.errors import DataError
+from fbkmr_jax.names import find_name, listing, match_names, quote
+from fbkmr_jax.reading.columns import categories, dates, find_level, numbers
 
 _UNARY = "log log2 log10 log1p exp exp2 expm1 sqrt cbrt square abs sign floor ceil sin cos tan arcsin arccos arctan"
 _FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {

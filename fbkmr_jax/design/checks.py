@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from fbkmr_jax.data.columns import row_name
-from fbkmr_jax.data.covariates import Factor
-from fbkmr_jax.data.names import counted, fold, listing, quote
+from fbkmr_jax.design.covariates import Factor
 from fbkmr_jax.errors import DataError
+from fbkmr_jax.names import counted, fold, listing, quote
+from fbkmr_jax.reading.columns import row_name
 
 # A column is collinear if others leave less than this share of its variance. Percentages that sum to 100 +- 0.2
 # leave 1e-4, and a calendar year's square 1e-7; rounding in a Gram matrix is near 1e-14.

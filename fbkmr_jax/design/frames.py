@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fbkmr_jax.data.columns import POSITIONS, gaps, row_name
-from fbkmr_jax.data.names import counted, match_names, quote
-from fbkmr_jax.data.reading import read_table
 from fbkmr_jax.errors import DataError
+from fbkmr_jax.names import counted, match_names, quote
+from fbkmr_jax.reading.columns import POSITIONS, gaps, row_name
+from fbkmr_jax.reading.tables import read_table
 
 Columns = dict[str, pd.Series]
 EXAMPLES = 3  # the emptiest columns, for which a row with a gap is named

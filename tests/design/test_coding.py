@@ -9,7 +9,7 @@ import pytest
 from formulaic import model_matrix
 from numpy.testing import assert_allclose, assert_array_equal
 
-from fbkmr_jax.data.coding import Coding
+from fbkmr_jax.design.coding import Coding
 from fbkmr_jax.errors import DataError
 
 

@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from fbkmr_jax.data.cells import SAMPLE_ROWS, find_header, tidy
-from fbkmr_jax.data.columns import as_text
-from fbkmr_jax.data.names import listing, match_names, quote
 from fbkmr_jax.errors import DataError
+from fbkmr_jax.names import listing, match_names, quote
+from fbkmr_jax.reading.cells import SAMPLE_ROWS, find_header, tidy
+from fbkmr_jax.reading.columns import as_text
 
 
 def _optional(module: str, package: str, kind: str) -> Any:

@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 from scipy import optimize, special
 
 from fbkmr_jax.choices import FAMILIES
-from fbkmr_jax.data import limits
+from fbkmr_jax.design import limits
 from fbkmr_jax.errors import DataError, check_choice
 
 _DESIGNS = ("paper", "registry")

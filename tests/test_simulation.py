@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
-from fbkmr_jax.data.simulation import simulate, true_h
 from fbkmr_jax.errors import DataError
+from fbkmr_jax.simulation import simulate, true_h
 
 N = 40_000
 
@@ -79,3 +79,9 @@ def test_registry():
 def test_an_option_that_cannot_be_honoured_raises(options):
     with pytest.raises(DataError, match=next(iter(options))):
         simulate(**{"n": 100, **options})
+
+
+def test_the_first_releases_module_names_still_import():
+    from fbkmr_jax.data.simulation import true_h as under_its_old_name
+
+    assert under_its_old_name is true_h

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from fbkmr_jax.data import limits
+from fbkmr_jax.design import limits
 from fbkmr_jax.errors import DataError
 
 COVARIATES = ["age", "race", "smoker"]

@@ -7,9 +7,9 @@ from typing import Any
 
 import pandas as pd
 
-from fbkmr_jax.data.expressions import column_expression, columns_of, plain_column, translate
-from fbkmr_jax.data.names import find_name, match_names, name_list, quote
+from fbkmr_jax.design.expressions import column_expression, columns_of, plain_column, translate
 from fbkmr_jax.errors import DataError
+from fbkmr_jax.names import find_name, match_names, name_list, quote
 
 # A term is a product of factors, each given by its position and whether its reference level is left out.
 Term = tuple[tuple[int, bool], ...]

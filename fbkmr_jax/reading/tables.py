@@ -15,10 +15,10 @@ from typing import IO, Any
 import pandas as pd
 import psutil
 
-from fbkmr_jax.data import binary_files
-from fbkmr_jax.data.names import listing, quote
-from fbkmr_jax.data.text_files import read_text
 from fbkmr_jax.errors import DataError, check_choice
+from fbkmr_jax.names import listing, quote
+from fbkmr_jax.reading import binary_files
+from fbkmr_jax.reading.text_files import read_text
 
 # Formats are told by their first bytes, since exports are often misnamed (tab-separated text called .xls).
 _SIGNATURES = {

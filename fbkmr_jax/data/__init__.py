@@ -1,1 +1,0 @@
-"""Reading files, checking them, and building the design."""

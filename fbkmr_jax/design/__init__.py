@@ -1,0 +1,1 @@
+"""A frame becomes checked arrays: formulas, coding, checks and splits."""
