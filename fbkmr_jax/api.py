@@ -245,4 +245,4 @@ def _refuse_unknown(unknown: Mapping[str, Any]) -> None:
 
 def _warn(messages: Sequence[str]) -> None:
     for message in messages:
-        warnings.warn(message, FitWarning, stacklevel=3)
+        warnings.warn(FitWarning(message), stacklevel=3)

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
-import numpy as np
-
 from fbkmr_jax.choices import COMBINATIONS, PRECISIONS, SOLVERS
-from fbkmr_jax.errors import DataError, check_choice
+from fbkmr_jax.errors import DataError, check_choice, check_switch, unavailable
+from fbkmr_jax.messages import option
 
 DEFAULT_MAX_RANK = 1536
 
@@ -37,22 +36,22 @@ class RunOptions:
         check_choice("solver", self.solver, SOLVERS)
         check_choice("precision", self.precision, PRECISIONS)
         for name in ("robust", "progress"):
-            if not isinstance(getattr(self, name), bool | np.bool_):
-                raise DataError(f"{name}={getattr(self, name)!r} is not available. Choose True or False.")
+            check_switch(name, getattr(self, name))
         for name, least in {"warmup": 0, "draws": 1, "thin": 1, "chains": 1, "max_rank": 2, "seed": 0}.items():
             if (value := getattr(self, name)) is not None or name == "seed":
                 object.__setattr__(self, name, check_count(name, value, least))
         if not self.robust and self.combine != "pooled":
             raise DataError(
-                f'robust=False applies only to combine="pooled": "{self.combine}" always weighs the subsets.'
+                f"{option(robust=False)} applies only to {option(combine='pooled')}: "
+                f'"{self.combine}" always weighs the subsets.'
             )
         if self.max_rank is not None and self.solver == "dense":
-            raise DataError('max_rank does not apply to solver="dense". Leave one of them out.')
+            raise DataError(f"{option('max_rank')} does not apply to {option(solver='dense')}. Leave one of them out.")
         if self.checkpoint is not None and not isinstance(self.checkpoint, str | os.PathLike):
             raise DataError(f"checkpoint must be the path of a folder, not {self.checkpoint!r}.")
 
 
 def check_count(name: str, value: Any, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise DataError(f"{name}={value!r} is not available. Give a whole number, {least} or more.")
+        raise unavailable(name, value, f"Give a whole number, {least} or more.")
     return int(value)

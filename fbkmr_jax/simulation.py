@@ -8,6 +8,7 @@ from scipy import optimize, special
 from fbkmr_jax.choices import FAMILIES
 from fbkmr_jax.design import limits
 from fbkmr_jax.errors import DataError, check_choice
+from fbkmr_jax.messages import option
 
 _DESIGNS = ("paper", "registry")
 _PAPER_CORRELATION = np.array([[1.0, 0.1, 0.8], [0.1, 1.0, 0.3], [0.8, 0.3, 1.0]])
@@ -110,7 +111,7 @@ def simulate(
     _check_count("covariates", p, 0, limits.MAX_COVARIATES)
     repeated = rows_per_subject is not None or subjects is not None
     for wrong, message in (
-        (event_rate is not None and not binary, "event_rate needs family='binomial'."),
+        (event_rate is not None and not binary, f"event_rate needs {option(family='binomial')}."),
         (event_rate is not None and not 0 < event_rate < 1, "event_rate must lie between 0 and 1."),
         (binary and (noise_sd, noise_df) != (None, None), "A probit outcome has no noise_sd or noise_df to set."),
         (noise_sd is not None and not noise_sd >= 0, "noise_sd cannot be negative."),

@@ -1,6 +1,5 @@
 """What each command does."""
 
-import shlex
 import sys
 import warnings
 from collections.abc import Callable
@@ -17,6 +16,7 @@ from fbkmr_jax.cli.terminal import FAILED, say, show
 from fbkmr_jax.design.frames import column_names
 from fbkmr_jax.errors import DataError, FitWarning
 from fbkmr_jax.fitted import Fit, load
+from fbkmr_jax.messages import shell_word
 from fbkmr_jax.plots.digest import Digest
 from fbkmr_jax.reading.tables import read_table
 from fbkmr_jax.simulation import simulate
@@ -100,7 +100,7 @@ def _fit_into(out: Path, sample: Callable[[], Fit], source: Path | None, progres
         except DataError:
             show(results_text(digest))
             raise
-    again = f"fbkmr report {shlex.quote(str(folder / FIT))} --tables"
+    again = f"fbkmr report {shell_word(str(folder / FIT))} --tables"
     try:
         if progress:
             say(f"Saved {folder / FIT}. Writing the tables and the report.")

@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
 from typing import Any, TextIO
 
-from fbkmr_jax.cli.remedies import as_flags
 from fbkmr_jax.errors import DataError
+from fbkmr_jax.messages import speaking
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
@@ -61,12 +61,12 @@ def plain_terminal() -> Iterator[None]:
     """Run a command so that bad input, Ctrl-C and warnings each come out as one plain message."""
     with open(os.devnull, "w") as nowhere:  # for a stream that was closed from the start
         out, err = (ForgivingStream(stream or nowhere) for stream in (sys.stdout, sys.stderr))
-        with redirect_stdout(out), redirect_stderr(err), warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: say(f"Warning: {as_flags(str(message))}")
+        with redirect_stdout(out), redirect_stderr(err), warnings.catch_warnings(), speaking("shell"):
+            warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
             try:
                 yield
             except DataError as error:
-                say(f"Error: {as_flags(str(error))}")
+                say(f"Error: {error}")
                 sys.exit(BAD_INPUT)
             except MemoryError:
                 say("Error: The memory ran out. Use more --subsets, a smaller --max-rank, or a larger machine.")

@@ -15,7 +15,8 @@ from fbkmr_jax.design.expressions import columns_of
 from fbkmr_jax.design.formula import listed_covariates, request_covariates
 from fbkmr_jax.design.frames import Columns, as_frame, column_names, find_gaps, take_columns
 from fbkmr_jax.design.outcome import binary_outcome
-from fbkmr_jax.errors import DataError, check_choice
+from fbkmr_jax.errors import DataError, check_choice, check_switch
+from fbkmr_jax.messages import option
 from fbkmr_jax.names import counted, match_names, name_list, quote
 from fbkmr_jax.reading.columns import categories, is_numeric, numbers, row_name
 
@@ -40,6 +41,8 @@ class Design:
         The gaps in each column that has any. A row with several gaps counts in each.
     cautions
         Messages about what deserves a look. They have not been raised as warnings.
+    named_index
+        `index`, marked if it holds positions in the user's table.
     """
 
     coding: Coding
@@ -53,6 +56,11 @@ class Design:
     dropped_rows: int
     dropped_by_column: dict[str, int]
     cautions: list[str]
+    named_index: pd.Index
+
+    def row_name(self, position: int) -> str:
+        """A kept row, as every message names it."""
+        return row_name(self.named_index, position)
 
 
 def build_design(
@@ -110,8 +118,8 @@ def build_design(
     wanted = [_one_name(outcome, "outcome"), *asked, *listed_covariates(covariates, available)]
     outcome, *names = (available[i] for i in match_names(wanted, available)[: 1 + len(asked)])
     subject, labels = (
-        None if name is None else available[match_names([_one_name(name, option)], available)[0]]
-        for name, option in ((subject, "subject"), (labels, "the subset labels"))
+        None if name is None else available[match_names([_one_name(name, role)], available)[0]]
+        for name, role in ((subject, "subject"), (labels, "the subset labels"))
     )
     request = request_covariates(covariates, available, intercept)
     used = _check_roles(outcome, names, request.columns, subject, labels)
@@ -132,7 +140,10 @@ def build_design(
     if family == "binomial":
         y, event_text = binary_outcome(columns[outcome], event)
     else:
-        y, event_text = numbers(columns[outcome], " For a binary outcome, pass family='binomial'.").copy(), None
+        y, event_text = (
+            numbers(columns[outcome], f" For a binary outcome, pass {option(family='binomial')}.").copy(),
+            None,
+        )
     factors, values = learn_factors(request, columns)
     terms = request.terms([factor.levels is not None for factor in factors])
     coded = coded_names(factors, terms)
@@ -167,7 +178,20 @@ def build_design(
     label_codes, label_names = (None, []) if labels is None else categories(columns[labels])
     remedy = f"Column {quote(labels)} looks like an ID: give a column with fewer labels, or a number of subsets."
     limits.check_limit("subset labels", len(label_names), limits.MAX_SUBSETS, remedy)
-    return Design(coding, y, z, x, subject_codes, label_codes, label_names, index, len(frame) - n, dropped, cautions)
+    return Design(
+        coding,
+        y,
+        z,
+        x,
+        subject_codes,
+        label_codes,
+        label_names,
+        index,
+        len(frame) - n,
+        dropped,
+        cautions,
+        columns[outcome].index,
+    )
 
 
 def _check_options(family: str, event: object, missing: str, **flags: object) -> None:
@@ -175,16 +199,16 @@ def _check_options(family: str, event: object, missing: str, **flags: object) ->
     check_choice("missing", missing, MISSING)
     if event is not None and family != "binomial":
         raise DataError(
-            f"event={event!r} applies only to a binary outcome. Pass family='binomial', or leave event out."
+            f"{option(event=event)} applies only to a binary outcome. "
+            f"Pass {option(family='binomial')}, or leave it out."
         )
-    for option, value in flags.items():
-        if not isinstance(value, bool | np.bool_):
-            raise DataError(f"{option}={value!r} is not available. Choose True or False.")
+    for name, value in flags.items():
+        check_switch(name, value)
 
 
-def _one_name(name: object, option: str) -> str:
+def _one_name(name: object, role: str) -> str:
     if not isinstance(name, str | int | np.integer):
-        raise DataError(f"Give the name of one column for {option}, not a {type(name).__name__}.")
+        raise DataError(f"Give the name of one column for {role}, not a {type(name).__name__}.")
     return str(name)
 
 
@@ -223,8 +247,8 @@ def _dropping(incomplete: np.ndarray, described: str, missing: str) -> str:
         )
     if missing == "error":
         raise DataError(
-            f"Values are missing (NaN) or infinite: {described}. Fill them in, or pass missing='drop' to leave out "
-            f"{count:,} of the {total:,} rows."
+            f"Values are missing (NaN) or infinite: {described}. Fill them in, or pass {option(missing='drop')} to "
+            f"leave out {count:,} of the {total:,} rows."
         )
     return f"Dropped {count:,} of {total:,} rows ({count / total:.1%}) with missing or infinite values: {described}."
 
@@ -247,7 +271,7 @@ def _log_exposures(z: np.ndarray, names: list[str], logged: tuple[bool, ...], in
             for j, bad in faults.items()
         ]
         rest = [name for j, name in enumerate(names) if logged[j] and j not in faults]
-        otherwise = f"log only the others, with log={rest}" if rest else "do not log them"
+        otherwise = f"log only the others, with {option(log=rest)}" if rest else "do not log them"
         raise DataError(
             f"Cannot take the log of a zero or negative value: {'; '.join(described)}. Replace values below a "
             f"detection limit with a positive number, such as the limit divided by sqrt(2), or {otherwise}."

@@ -58,6 +58,11 @@ class Coding:
         """The columns that `covariate_matrix` reads."""
         return tuple(dict.fromkeys(name for factor in self.factors for name in columns_of(factor.expression)))
 
+    @property
+    def names_in_checkpoints(self) -> tuple[str, tuple[str, ...], tuple[str, ...]]:
+        """The names of the outcome, exposures and coded covariates by which a checkpoint knows its fit."""
+        return self.outcome, self.exposures, self.covariates
+
     def exposure_position(self, name: str) -> int:
         """The position of an exposure. Case and spacing are forgiven."""
         return match_names([str(name)], self.exposures, "exposure")[0]

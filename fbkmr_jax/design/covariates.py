@@ -14,6 +14,7 @@ from fbkmr_jax.design.expressions import evaluate, plain_column
 from fbkmr_jax.design.formula import Request, Term
 from fbkmr_jax.design.frames import Columns
 from fbkmr_jax.errors import DataError
+from fbkmr_jax.messages import option
 from fbkmr_jax.names import counted, listing, quote
 from fbkmr_jax.reading.columns import as_text, categories, codes_among, find_level, is_category, numbers, row_name
 
@@ -86,7 +87,8 @@ def _learn_levels(column: pd.Series, options: dict[str, Any]) -> tuple[np.ndarra
         raise DataError(
             f"The covariate {name} has {len(levels):,} levels in {rows:,} rows, such as {listing(levels[:3])}: it "
             f"looks like an ID, a date or free text. The limit is {limits.MAX_COVARIATES:,} coded columns, with two "
-            "rows a level on average. Leave it out, merge its levels, or pass it as subject= for a random intercept."
+            f"rows a level on average. Leave it out, merge its levels, or pass it as {option(subject=...)} for a "
+            "random intercept."
         )
     if len(levels) < 2:
         raise DataError(f"The covariate {name} is constant: every row has {listing(levels)}. Leave it out.")

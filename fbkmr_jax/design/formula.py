@@ -9,6 +9,7 @@ import pandas as pd
 
 from fbkmr_jax.design.expressions import column_expression, columns_of, plain_column, translate
 from fbkmr_jax.errors import DataError
+from fbkmr_jax.messages import option
 from fbkmr_jax.names import find_name, match_names, name_list, quote
 
 # A term is a product of factors, each given by its position and whether its reference level is left out.
@@ -89,7 +90,8 @@ def _from_formula(text: str, available: Sequence[str], intercept: bool) -> Reque
     if not isinstance(formula, SimpleFormula):
         raise DataError(
             f"The covariate formula {quote(text)} has a '~' or '|'. Give only its terms, as in 'age + sex': the "
-            "outcome and a random intercept have options of their own, outcome= and subject=."
+            f"outcome and a random intercept have options of their own, "
+            f"{option(outcome=...)} and {option(subject=...)}."
         )
     factors: list[tuple[str, str, dict[str, Any] | None]] = []
     products, has_intercept = [], False
@@ -107,5 +109,7 @@ def _from_formula(text: str, available: Sequence[str], intercept: bool) -> Reque
             product.append(factors.index(entry))
         products.append(tuple(product))
     if intercept and not has_intercept:
-        raise DataError(f"The formula {quote(text)} removes the intercept. Pass intercept=False too, or keep it in.")
+        raise DataError(
+            f"The formula {quote(text)} removes the intercept. Pass {option(intercept=False)} too, or keep it in."
+        )
     return Request(text.strip(), factors, products, has_intercept)

@@ -4,11 +4,17 @@ import numpy as np
 import pandas as pd
 
 from fbkmr_jax.errors import DataError
+from fbkmr_jax.messages import option
 from fbkmr_jax.names import counted, fold, listing, quote
 from fbkmr_jax.reading.columns import as_text, categories, find_level, row_name
 
 # Codings that mean the same to everyone, as (no event, event). 1/2 is not one: NHANES has 1 for yes.
 _PLAIN = (("0", "1"), ("0.0", "1.0"), ("false", "true"), ("no", "yes"))
+
+
+def two_valued(values: np.ndarray) -> bool:
+    """Whether the numbers, (n,), take two values at most."""
+    return bool(((values == values.min()) | (values == values.max())).all())
 
 
 def binary_outcome(column: pd.Series, event: object) -> tuple[np.ndarray, str]:
@@ -18,7 +24,7 @@ def binary_outcome(column: pd.Series, event: object) -> tuple[np.ndarray, str]:
     if len(spellings) > 20:
         raise DataError(
             f"A binary outcome has two values, but {name} has {len(spellings):,}, such as {listing(spellings[:4])}. "
-            "Use family='gaussian', or recode it."
+            f"Use {option(family='gaussian')}, or recode it."
         )
     first: dict[str, str] = {}
     for spelling in spellings:
@@ -34,16 +40,16 @@ def binary_outcome(column: pd.Series, event: object) -> tuple[np.ndarray, str]:
         raise DataError(
             f"A binary outcome has two values, but {name} has {len(levels)}: {described}. The rarest, "
             f"{quote(levels[rarest])}, is first in {row_name(column.index, int((codes == rarest).argmax()))}. "
-            "Recode it; if it means unknown, make it blank and pass missing='drop'."
+            f"Recode it; if it means unknown, make it blank and pass {option(missing='drop')}."
         )
     if event is None:
         event = next((pair[1] for pair in _PLAIN if set(pair) == set(first)), None)
     if event is None:
         raise DataError(
             f"The outcome {name} has the values {listing(levels)}, and either could be the event. "
-            f"Say which with event={quote(levels[0])} or event={quote(levels[1])}."
+            f"Say which with {option(event=levels[0])} or {option(event=levels[1])}."
         )
     position = find_level(event, levels)
     if position is None:
-        raise DataError(f"event={quote(as_text(event))} is not a value of {name}. Choose one of {listing(levels)}.")
+        raise DataError(f"{option(event=as_text(event))} is not a value of {name}. Choose one of {listing(levels)}.")
     return (codes == position).astype(np.float64), levels[position]

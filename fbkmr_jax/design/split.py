@@ -8,7 +8,8 @@ import numpy as np
 
 from fbkmr_jax.design import limits
 from fbkmr_jax.design.build import Design
-from fbkmr_jax.errors import DataError
+from fbkmr_jax.errors import DataError, unavailable
+from fbkmr_jax.messages import option
 from fbkmr_jax.names import counted, listing, quote
 from fbkmr_jax.reading.columns import row_name
 
@@ -41,7 +42,7 @@ def split_rows(design: Design, subsets: int | str, seed: int) -> dict[int | str,
         keys, assigned = [int(name) if whole else name for name in design.label_names], design.labels
     else:
         if not _is_whole(seed) or seed < 0:
-            raise DataError(f"seed={seed!r} is not available. Give a whole number, 0 or more.")
+            raise unavailable("seed", seed, "Give a whole number, 0 or more.")
         count = _count(design, subsets)
         keys, assigned = list(range(count)), _deal(design, count, np.random.default_rng(seed))
     sizes = np.bincount(assigned, minlength=len(keys))
@@ -80,10 +81,10 @@ def _count(design: Design, subsets: int | str) -> int:
         room = n // (_ROWS_PER_COEFFICIENT * max(coefficients, 1))
         return max(1, min(round(n / _SUBSET_ROWS), math.isqrt(n), room, units // _UNITS_PER_SUBSET))
     if not _is_whole(subsets) or int(subsets) < 1:
-        raise DataError(f"subsets={subsets!r} is not available. Give 'auto', a count of 1 or more, or a column's name.")
+        raise unavailable("subsets", subsets, "Give 'auto', a count of 1 or more, or a column's name.")
     count, needed = int(subsets), coefficients + limits.SPARE_ROWS
-    limits.check_limit("subsets", count, limits.MAX_SUBSETS, "Use fewer, or subsets='auto'.")
-    remedy = f"Use at most {counted(min(n // needed, units), 'subset')}, or subsets='auto'."
+    limits.check_limit("subsets", count, limits.MAX_SUBSETS, f"Use fewer, or {option(subsets='auto')}.")
+    remedy = f"Use at most {counted(min(n // needed, units), 'subset')}, or {option(subsets='auto')}."
     if n // count < needed:
         raise DataError(
             f"{count:,} subsets of {n:,} rows would have {counted(n // count, 'row')} each, too small for the "

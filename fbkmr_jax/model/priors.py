@@ -12,6 +12,7 @@ from numpyro.distributions import constraints
 from numpyro.distributions.util import validate_sample
 
 from fbkmr_jax.errors import DataError
+from fbkmr_jax.messages import prior_option
 
 
 class InverseUniform(dist.Distribution):
@@ -90,7 +91,7 @@ class Priors:
                 _check_distribution(name, prior, families.get(name, dist.Distribution))
         sd = self.beta_sd
         if sd is not None and not (_is_number(sd) and sd > 0):
-            raise DataError(f"Priors(beta_sd=...) must be a positive number, not {sd!r}.")
+            raise DataError(f"{prior_option('beta_sd')} must be a positive number, not {sd!r}.")
 
     @staticmethod
     def gamma(mean: float, sd: float) -> dist.Gamma:
@@ -122,7 +123,7 @@ def _is_number(value: Any) -> bool:
 
 
 def _check_distribution(name: str, prior: Any, family: type[dist.Distribution]) -> None:
-    where = f"Priors({name}=...)"
+    where = prior_option(name)
     if not isinstance(prior, family):
         raise DataError(f"{where} must be a numpyro.distributions.{family.__name__}, not {type(prior).__name__}.")
     if isinstance(prior, dist.ImproperUniform):

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from fbkmr_jax.errors import DataError
+from fbkmr_jax.errors import DataError, unavailable
+from fbkmr_jax.messages import option
 
 ALWAYS = -1
 
@@ -38,12 +39,14 @@ def resolve_selection(
     if isinstance(selection, bool | np.bool_):
         candidates = set(exposures) if selection else set()
     elif isinstance(selection, str | Mapping) or not hasattr(selection, "__iter__"):
-        raise DataError(f'selection={selection!r} is not available. Choose "auto", True, False or a list of exposures.')
+        raise unavailable("selection", selection, 'Choose "auto", True, False or a list of exposures.')
     else:
         candidates = {_exposure(name, exposures, "selection") for name in selection}
     label = _group_labels(exposures, groups)
     if isotropic and (candidates or label):
-        raise DataError('The isotropic kernel has one r for all exposures, so it cannot select. Use kernel="ard".')
+        raise DataError(
+            f"The isotropic kernel has one r for all exposures, so it cannot select. Use {option(kernel='ard')}."
+        )
     if kept := [name for name in label if name not in candidates]:
         raise DataError(
             f"groups holds {', '.join(kept)}, which the selection option always keeps. "

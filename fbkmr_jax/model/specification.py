@@ -13,6 +13,7 @@ from numpyro.distributions.transforms import PowerTransform, biject_to
 
 from fbkmr_jax.choices import FAMILIES, KERNELS
 from fbkmr_jax.errors import DataError, check_choice
+from fbkmr_jax.messages import option, prior_option
 from fbkmr_jax.model.priors import InverseUniform, Priors, describe
 from fbkmr_jax.model.selection import ALWAYS, Selection, resolve_selection
 
@@ -132,18 +133,18 @@ def specify(
     candidates = {
         "lambda_": (lambda_prior, True, ""),
         "lambda_subject": (lambda_prior, has_subject, "a subject column"),
-        "precision": (dist.Gamma(0.001, 0.001 * scale**2), not binary, 'family="gaussian"'),
-        "r": (InverseUniform(), not isotropic, 'kernel="ard"'),
-        "isotropic": (dist.Gamma(1 / len(exposures), 1.0), isotropic, 'kernel="isotropic"'),
+        "precision": (dist.Gamma(0.001, 0.001 * scale**2), not binary, option(family="gaussian")),
+        "r": (InverseUniform(), not isotropic, option(kernel="ard")),
+        "isotropic": (dist.Gamma(1 / len(exposures), 1.0), isotropic, option(kernel="isotropic")),
         "inclusion": (dist.Beta(1.0, 1.0), chosen.selects, "selection"),
-        "beta_sd": (5.0, binary, 'family="binomial"'),
+        "beta_sd": (5.0, binary, option(family="binomial")),
     }
     prior: dict[str, Any] = {}
     described = {}
     for name, (default, applies, needs) in candidates.items():
         given = getattr(priors, name)
         if given is not None and not applies:
-            raise DataError(f"Priors({name}=...) applies only with {needs}. Leave it out, or change the model.")
+            raise DataError(f"{prior_option(name)} applies only with {needs}. Leave it out, or change the model.")
         prior[name] = default if given is None else given
         if applies:
             described[name] = f"{prior[name]:g}" if name == "beta_sd" else describe(prior[name])

@@ -34,7 +34,7 @@ class Digest:
 
     def __init__(self, tables: Tables) -> None:
         self.tables, self.contents = tables, tables.contents
-        self.diagnostics = tables.contents.record.diagnostics
+        self.diagnostics = tables.diagnostics()
         self.pairs, self.pairs_note = leading_pairs(self.contents)
         self._computed: dict[str, pd.DataFrame] = {}
 

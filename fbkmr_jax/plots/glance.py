@@ -11,14 +11,14 @@ NEXT = "Next: .summary(), .overall_effect(), .plot.univariate_response(), .repor
 def as_text(fit: Tables) -> str:
     """The overview, the warnings and the PIPs."""
     grid, caption = _pips(fit)
-    warnings = [f"Warning: {message}" for message in fit.contents.record.diagnostics["warnings"]]
+    warnings = [f"Warning: {message}" for message in fit.diagnostics()["warnings"]]
     return "\n".join([*wording.overview(fit.contents), *warnings, "", caption, grid.as_text(), "", NEXT])
 
 
 def as_html(fit: Tables) -> str:
     """The same, as a fragment of HTML."""
     grid, caption = _pips(fit)
-    lines, warnings = wording.overview(fit.contents), fit.contents.record.diagnostics["warnings"]
+    lines, warnings = wording.overview(fit.contents), fit.diagnostics()["warnings"]
     return render("glance.html", lines=lines, warnings=warnings, grid=grid, caption=caption, next=NEXT)
 
 

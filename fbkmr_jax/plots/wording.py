@@ -2,6 +2,7 @@
 
 import math
 
+from fbkmr_jax.messages import option, spell
 from fbkmr_jax.names import counted
 from fbkmr_jax.results.contents import Contents
 
@@ -95,7 +96,7 @@ def exclusions(contents: Contents) -> str:
         f"Selection leaves an exposure out of some draws ({shares}{rest}), and in those it has exactly no effect. "
         "So its interval can end at no effect, or shrink to it and miss the estimate. Such an interval includes no "
         "effect: it is not a borderline finding, and does not rule out one sign. For intervals with every exposure "
-        "kept in, fit with selection=False (--no-selection)."
+        f"kept in, fit with {spell(option(selection=False))}."
     )
 
 

@@ -13,7 +13,8 @@ import pandas as pd
 import pyarrow as pa
 
 from fbkmr_jax.errors import DataError
-from fbkmr_jax.names import listing, match_names, quote
+from fbkmr_jax.messages import option
+from fbkmr_jax.names import listing, match_names
 from fbkmr_jax.reading.cells import SAMPLE_ROWS, find_header, tidy
 from fbkmr_jax.reading.columns import as_text
 
@@ -31,7 +32,7 @@ def _choose(names: Sequence[str], table: str | None, what: str) -> int:
     if table is not None:
         return match_names([str(table)], names, what)[0]
     if len(names) > 1:
-        raise DataError(f"It has several {what}s: {listing(names, 50)}. Choose one, as in table={quote(names[0])}.")
+        raise DataError(f"It has several {what}s: {listing(names, 50)}. Choose one, as in {option(table=names[0])}.")
     return 0
 
 
@@ -121,7 +122,7 @@ def _read_r(content: bytes, table: str | None, encoding: str | None) -> pd.DataF
         value = rdata.conversion.convert(parsed, classes, default_encoding=encoding or parsed.extra.encoding or "utf-8")
     frames = dict(_r_frames("", value))
     if table is not None and list(frames) == [""]:
-        raise DataError(f"It holds one data frame, without a name. Leave out table={table!r}.")
+        raise DataError(f"It holds one data frame, without a name. Leave out {option(table=table)}.")
     frame = _trim_names(list(frames.values())[_choose(list(frames), table, "data frame")])
     automatic = frame.index.equals(pd.RangeIndex(1, len(frame) + 1))
     return frame.reset_index(drop=True) if automatic else frame

@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as arrow
 
 from fbkmr_jax.errors import DataError
+from fbkmr_jax.messages import option
 from fbkmr_jax.names import quote
 from fbkmr_jax.reading.columns import MISSING_TEXT
 
@@ -185,7 +186,7 @@ def _refuse_ambiguous(name: str, column: pa.ChunkedArray) -> str:
     raise DataError(
         f"Column {quote(name)} is ambiguous: {quote(value)} in data row {row + 1:,} could be "
         f"{re.sub('[.,]', '.', value)} or {re.sub('[.,]', '', value)}, and no other column settles it. Give the "
-        "decimal mark, decimal='.' or decimal=',', or save the file without thousands separators."
+        f"decimal mark, {option(decimal='.')} or {option(decimal=',')}, or save the file without thousands separators."
     )
 
 

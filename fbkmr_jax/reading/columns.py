@@ -9,6 +9,7 @@ import pandas as pd
 from pandas.api import types
 
 from fbkmr_jax.errors import DataError
+from fbkmr_jax.messages import option
 from fbkmr_jax.names import counted, fold, listing, quote
 
 # "None" is absent on purpose: it is a common level of education, smoking or prenatal care.
@@ -113,7 +114,10 @@ def _remedy_for(text: str) -> str:
     if re.search(r"^[<>\u2264\u2265]|\b(l?lo[dq]|n\.?d|bdl|mdl)\b", text, re.IGNORECASE):
         return "Replace values beyond a detection limit with a number, such as the limit divided by sqrt(2)."
     if re.fullmatch(r"[+-]?[\d.]*,[\d.,]+", text):
-        return "A comma can mark decimals or thousands: write plain numbers, or read the file with decimal=',' or '.'."
+        return (
+            "A comma can mark decimals or thousands: write plain numbers, or read the file with "
+            f"{option(decimal=',')} or {option(decimal='.')}."
+        )
     return "Replace the text with a number, or leave the cell blank if the value is missing."
 
 

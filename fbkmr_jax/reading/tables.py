@@ -16,6 +16,7 @@ import pandas as pd
 import psutil
 
 from fbkmr_jax.errors import DataError, check_choice
+from fbkmr_jax.messages import option
 from fbkmr_jax.names import listing, quote
 from fbkmr_jax.reading import binary_files
 from fbkmr_jax.reading.text_files import read_text
@@ -78,12 +79,12 @@ def read_table(
         try:
             "a".encode(encoding)
         except (LookupError, TypeError, ValueError) as error:
-            raise DataError(f"encoding={encoding!r} is not known. Try 'utf-8', 'utf-16' or 'cp1252'.") from error
+            raise DataError(f"{option(encoding=encoding)} is not known. Try 'utf-8', 'utf-16' or 'cp1252'.") from error
     file = Path(os.path.expanduser(path))
     try:
         frame = _read(file, {"table": table, "encoding": encoding, "delimiter": delimiter, "decimal": decimal})
     except DataError as error:
-        raise DataError(f"Cannot read {path}. {error}") from error.__cause__
+        raise DataError(f"Cannot read {path}. {error.text}") from error.__cause__
     if frame.empty:
         raise DataError(f"Cannot read {path}. It has no rows of data. Check that the export finished.")
     return frame
@@ -97,11 +98,11 @@ def _read(file: Path, options: dict[str, Any]) -> pd.DataFrame:
     reader, accepted = (
         (read_text, ("encoding", "delimiter", "decimal")) if kind == "text" else binary_files.READERS[kind]
     )
-    for option, value in options.items():
-        if value is not None and option not in accepted:
-            raise DataError(f"{option}={value!r} does not apply to {kind} files. Leave it out.")
+    for name, value in options.items():
+        if value is not None and name not in accepted:
+            raise DataError(f"{option(**{name: value})} does not apply to {kind} files. Leave it out.")
     try:
-        return reader(content, **{option: options[option] for option in accepted})
+        return reader(content, **{name: options[name] for name in accepted})
     except DataError:
         raise
     except MemoryError as error:

@@ -12,7 +12,8 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
-from fbkmr_jax.errors import DataError
+from fbkmr_jax.errors import DataError, unavailable
+from fbkmr_jax.messages import option
 from fbkmr_jax.names import counted, quote
 from fbkmr_jax.reading.cells import SAMPLE_ROWS, find_header, tidy
 
@@ -71,7 +72,7 @@ def _as_utf8(content: bytes, encoding: str | None) -> bytes:
         except UnicodeError as error:
             if encoding is not None:
                 raise DataError(
-                    f"It is not {encoding} text ({error}). Give its encoding=, or save it as UTF-8."
+                    f"It is not {encoding} text ({error}). Give its {option(encoding=...)}, or save it as UTF-8."
                 ) from error
             _refuse_binary(content[:2000])
             content = _western(content).encode()
@@ -87,7 +88,7 @@ def _refuse_binary(content: bytes) -> None:
     if b"\x00" in content or len(re.findall(rb"[\x01-\x08\x0e-\x19]", content[:2000])) > 20:
         raise DataError(
             "It is not text, nor a format that is known: CSV, TSV, Excel, Parquet, Feather, SAS, Stata, SPSS, rds or "
-            "RData. If it is text, give its encoding=; else export it again."
+            f"RData. If it is text, give its {option(encoding=...)}; else export it again."
         )
 
 
@@ -99,7 +100,7 @@ def _western(content: bytes) -> str:
         line = content.count(b"\n", 0, odd.start()) + 1
         raise DataError(
             f"It is neither UTF-8 nor Windows-1252 throughout (see line {line:,}). Give its encoding, such as "
-            "encoding='cp1251' or 'shift_jis', or save it as UTF-8."
+            f"{option(encoding='cp1251')} or 'shift_jis', or save it as UTF-8."
         )
     return content.decode("cp1252")
 
@@ -132,7 +133,7 @@ def _delimiter(lines: list[str], given: str | None) -> str:
     if given is not None:
         given = {"\\t": "\t", "tab": "\t"}.get(given, given)
         if not isinstance(given, str) or len(given) != 1 or not given.isascii() or given in '"\r\n':
-            raise DataError(f"delimiter={given!r} is not available. Give one character, such as ',' or ';', or 'tab'.")
+            raise unavailable("delimiter", given, "Give one character, such as ',' or ';', or 'tab'.")
         return given
     if lines and (declared := re.fullmatch(r'"?sep=([ -~\t])"?[\r\n]*', lines[0])):  # Excel's own hint
         return declared[1]

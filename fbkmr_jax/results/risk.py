@@ -4,6 +4,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from fbkmr_jax.errors import DataError, check_choice
+from fbkmr_jax.messages import option
 from fbkmr_jax.results.contents import Contents
 from fbkmr_jax.spacing import evenly
 
@@ -19,7 +20,7 @@ class EffectScale:
         if scale is not None:
             check_choice("scale", scale, SCALES)
             if not contents.binary:
-                raise DataError(f"scale={scale!r} applies only to a binary outcome. Leave it out.")
+                raise DataError(f"{option(scale=scale)} applies only to a binary outcome. Leave it out.")
         self.scale = scale
         self.bins = _covariate_bins(contents) if scale in ("risk_difference", "risk_ratio") else None
 

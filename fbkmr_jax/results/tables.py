@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fbkmr_jax.messages import spell
 from fbkmr_jax.results import inference_data, parameters, prediction
 from fbkmr_jax.results.contents import Contents
 from fbkmr_jax.results.effects import Effects
@@ -49,7 +50,8 @@ class Tables:
 
     def diagnostics(self) -> dict[str, Any]:
         """Convergence, acceptance, solver, compression error, what was dropped, warnings, devices and timings."""
-        return copy.deepcopy(self.contents.record.diagnostics)
+        found = copy.deepcopy(self.contents.record.diagnostics)
+        return found | {"warnings": [spell(text) for text in found["warnings"]]}
 
     def h(self, profiles: Any, level: float = 0.95) -> pd.DataFrame:
         """The exposure-response function at each profile, with the intercept: the mean where all covariates are 0."""

@@ -9,6 +9,7 @@ import psutil
 
 from fbkmr_jax.choices import DEVICES
 from fbkmr_jax.errors import DataError, check_choice
+from fbkmr_jax.messages import option
 
 
 class Placement(NamedTuple):
@@ -41,7 +42,7 @@ def place(device: Any, precision: str) -> Placement:
         except RuntimeError:
             extra = "cuda" if platform == "gpu" else platform
             raise DataError(
-                f'JAX finds no {platform} here. Install the "{extra}" extra, or use device="auto".'
+                f'JAX finds no {platform} here. Install the "{extra}" extra, or use {option(device="auto")}.'
             ) from None
     else:
         chosen = list(device) if isinstance(device, list | tuple) else [device]
@@ -49,7 +50,7 @@ def place(device: Any, precision: str) -> Placement:
             raise DataError(f"device must be one of {', '.join(DEVICES)}, or a list of JAX devices of one kind.")
         platform, ids = chosen[0].platform, tuple(one.id for one in chosen)
     if platform == "tpu" and precision == "float64":
-        raise DataError('A TPU has no float64. Use precision="auto", or device="cpu".')
+        raise DataError(f"A TPU has no float64. Use {option(precision='auto')}, or {option(device='cpu')}.")
     single = precision == "float32" or (precision == "auto" and platform != "cpu")
     return Placement(platform, ids, platform != "cpu" or ids is not None, single)
 

@@ -5,6 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from fbkmr_jax.design.build import Design
+from fbkmr_jax.design.outcome import two_valued
+from fbkmr_jax.messages import option, phrase
 from fbkmr_jax.model.selection import ALWAYS
 from fbkmr_jax.model.specification import robust_scale
 from fbkmr_jax.names import counted, listing
@@ -22,6 +24,7 @@ OPEN_INCLUSION = (0.1, 0.9)
 WILD_RESIDUAL = 10.0  # in robust sds
 WILD_SHARE = 0.05  # of the residual sum of squares
 CHECKED_ROWS = 2000
+NAMED_ROWS = 20
 
 
 def convergence(record: Record) -> list[str]:
@@ -38,7 +41,8 @@ def convergence(record: Record) -> list[str]:
         return []
     cap = " They ran on to their cap." if found["reached_cap"] else ""
     return [
-        f"The chains have not converged: {'; '.join(faults)}.{cap} Run them longer, with more warmup, draws or thin."
+        f"The chains have not converged: {'; '.join(faults)}.{cap} Run them longer, with more "
+        f"{option('warmup')}, {option('draws')} or {option('thin')}."
     ]
 
 
@@ -50,12 +54,13 @@ def accuracy(record: Record, answer: Answer) -> Iterator[str]:
             f"{found['compression_error']:.3g} at the draws and {found['birth_error']:.3g} at proposed births, and "
             f"should be under {POOR_COMPRESSION:g} and {BIRTH_ALLOWANCE * POOR_COMPRESSION:g}. "
             "Estimates may be biased, and intervals too narrow. Log skewed "
-            'exposures, use fewer exposures, raise max_rank, or use solver="dense" with combine="median".'
+            f"exposures, use fewer exposures, raise {option('max_rank')}, or use {option(solver='dense')} with "
+            f"{option(combine='median')}."
         )
     if found["failed_factorisations"] > 0.01 * found["proposals"]:
         yield (
             f"{found['failed_factorisations']:,} of {found['proposals']:,} proposals could not be factorised and were "
-            "rejected, so part of the posterior may be missing. Keep standardize=True, and check the priors."
+            f"rejected, so part of the posterior may be missing. Keep {option(standardize=True)}, and check the priors."
         )
     if answer.expansion and not answer.expansion.settled:
         yield (
@@ -78,11 +83,13 @@ def subsets(record: Record, design: Design, weighing: Weighing) -> Iterator[str]
         rows = int(record.subsets.rows[list(weighing.dropped)].sum())
         yield (
             f"Dropped {len(weighing.dropped)} of {len(labels)} subsets ({rows:,} rows) that lie far from the median: "
-            f"{named}. Check those rows for errors, or pass robust=False to keep them."
+            f"{named}. Check those rows for errors, or pass {option(robust=False)} to keep them."
         )
     if not record.identified.all():
         names = listing(np.array(design.coding.covariates)[~record.identified].tolist())
-        remedy = 'Use combine="pooled".' if combine in ("median", "mixture") else "Remove it, or pass robust=False."
+        remedy = f"Remove it, or pass {option(robust=False)}."
+        if combine in ("median", "mixture"):
+            remedy = f"Use {option(combine='pooled')}."
         yield (
             f"No subset that counts can estimate the coefficient of {names}: within each it is constant, or has "
             f"one outcome. The summary shows NaN for it, and predictions that depend on it are unreliable. {remedy}"
@@ -96,14 +103,14 @@ def subsets(record: Record, design: Design, weighing: Weighing) -> Iterator[str]
             names = listing(np.array(design.coding.exposures)[undecided].tolist())
             yield (
                 f"The subsets are too small to settle whether to include {names}. With "
-                f'combine="{combine}" the PIPs carry one subset\'s evidence, and effects are pulled toward zero. '
-                'Use combine="pooled", or fewer subsets.'
+                f"{option(combine=combine)} the PIPs carry one subset's evidence, and effects are pulled toward zero. "
+                f"Use {option(combine='pooled')}, or fewer subsets."
             )
 
 
 def wild_outcomes(record: Record, design: Design, split: dict[int | str, np.ndarray]) -> Iterator[str]:
     """Rows that inflate the noise though no subset was left out for them."""
-    if design.coding.family != "gaussian":
+    if design.coding.family != "gaussian" or two_valued(design.outcome):  # the rarer value is no error
         return
     rows = np.concatenate([index for index, w in zip(split.values(), record.subsets.weight, strict=True) if w])
     partial = (design.outcome - design.covariates @ record.draws.beta.mean((0, 1)))[rows]
@@ -121,10 +128,13 @@ def wild_outcomes(record: Record, design: Design, split: dict[int | str, np.ndar
         record.diagnostics["wild_rows"] = [
             label if isinstance(label, int) else str(label) for label in design.index[worst]
         ]
-        named = ", ".join(f"{design.index[row]} ({design.outcome[row]:.6g})" for row in worst[:20])
+        named = ", ".join(f"{design.outcome[row]:.6g} in {design.row_name(row)}" for row in worst[:NAMED_ROWS])
+        if len(worst) > NAMED_ROWS:
+            named += ", ..."
+        where = phrase('diagnostics()["wild_rows"]', shell="diagnostics.csv", r="diagnostics(fit)$wild_rows")
         yield (
             f"The outcome {design.coding.outcome!r} is wild in {counted(len(worst), 'row')}, over {WILD_RESIDUAL:g} "
-            f"robust sds from the fit: {named}{', ...' * (len(worst) > 20)}. They widen every interval and can "
+            f"robust sds from the fit: {named}. They widen every interval and can "
             "bias the effects, and the median gives no protection from rows scattered over the subsets. Correct or "
-            'remove them; diagnostics()["wild_rows"] lists them.'
+            f"remove them; {where} lists them by index."
         )

@@ -1,6 +1,7 @@
 """Refusing, before any sampling, a fit that cannot be carried out."""
 
 from fbkmr_jax.errors import DataError
+from fbkmr_jax.messages import option
 from fbkmr_jax.runtime.devices import free_memory
 from fbkmr_jax.runtime.workers import cores
 from fbkmr_jax.solvers.planning import LOW_RANK_ROWS, Plan, Shape, dense_plan, memory
@@ -26,10 +27,12 @@ def needs_expansion(rows: int, subjects: int | None, is_split: bool) -> bool:
 def check_posterior(shape: Shape, solver: str, side_by_side: int, pooled: bool) -> None:
     """Check the largest posterior of a stage, of which up to `side_by_side` chains run at once."""
     rows = f"{shape.rows:,} rows"
-    smaller = 'combine="median"' if pooled else "more subsets"
+    smaller = option(combine="median") if pooled else "more subsets"
     if solver == "dense":
         needed = memory(dense_plan(shape.rows), shape) * min(side_by_side, cores())
-        _check_memory(needed, f"The dense solver on {rows}", f'Use solver="auto", which compresses them, or {smaller}.')
+        _check_memory(
+            needed, f"The dense solver on {rows}", f"Use {option(solver='auto')}, which compresses them, or {smaller}."
+        )
     elif shape.subject_sizes and solver != "low_rank":
         needed = memory(Plan("compressed", USUAL_RANK, None, USUAL_RANK), shape) * min(side_by_side, cores())
         what = f"Compression with subjects of {shape.subject_sizes:,} different sizes"
@@ -37,7 +40,7 @@ def check_posterior(shape: Shape, solver: str, side_by_side: int, pooled: bool) 
     if solver == "low_rank" and shape.rows > LOW_RANK_ROWS:
         raise DataError(
             f"The low_rank solver reads every row for each likelihood, so it takes at most {LOW_RANK_ROWS:,} rows at "
-            f'once, not {rows}. Use solver="auto", or {smaller}.'
+            f"once, not {rows}. Use {option(solver='auto')}, or {smaller}."
         )
     if shape.latent and shape.rows > LATENT_ROWS:
         few_subjects = shape.subject_sizes and pooled and solver != "dense"

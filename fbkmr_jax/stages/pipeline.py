@@ -16,6 +16,7 @@ from fbkmr_jax.combine.median import median_posterior
 from fbkmr_jax.combine.screening import screen
 from fbkmr_jax.design.build import Design
 from fbkmr_jax.errors import DataError
+from fbkmr_jax.messages import option
 from fbkmr_jax.model.specification import Specification
 from fbkmr_jax.options import DEFAULT_MAX_RANK, RunOptions
 from fbkmr_jax.posterior.record import Record
@@ -214,7 +215,9 @@ class Pipeline:
         if expands:
             whole = whole._replace(subject_sizes=0, latent=False)
         if self.options.precision == "float32" and not self.is_split and whole.rows > FLOAT32_ROWS:
-            raise DataError(f'Unsplit chains on over {FLOAT32_ROWS:,} rows need float64. Use precision="auto".')
+            raise DataError(
+                f"Unsplit chains on over {FLOAT32_ROWS:,} rows need float64. Use {option(precision='auto')}."
+            )
         schedule = self.lengths.over(default_schedule("final" if self.has_final_chains else "subset", exposures, False))
         if self.is_split:
             rows = max(map(len, self.split.values()))
@@ -230,7 +233,7 @@ class Pipeline:
         identity: dict[str, Any] = {
             "the data": _digest(design.outcome, design.exposures, design.covariates, design.subject),
             "the subsets": _digest(*self.split.values()),
-            "the columns": (coding.outcome, coding.exposures, coding.covariates),
+            "the columns": coding.names_in_checkpoints,
             "priors": self.specification.priors,
             "selection or groups": self.specification.selection.group,
             "log": coding.logged,

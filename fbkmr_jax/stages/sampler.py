@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from fbkmr_jax.errors import DataError
+from fbkmr_jax.messages import option
 from fbkmr_jax.posterior.draws import Draws
 from fbkmr_jax.posterior.surface import Terms
 from fbkmr_jax.runtime.engine import Procedure
@@ -199,7 +200,7 @@ class Sampler:
         if not (np.isfinite(completed.beta).all() and np.isfinite(completed.coefficients).all()):
             raise DataError(
                 "The covariance could not be factorised at some draws, as happens when the outcome has no noise or "
-                "the exposures are on a vast scale. Check the outcome, and keep standardize=True."
+                f"the exposures are on a vast scale. Check the outcome, and keep {option(standardize=True)}."
             )
         scales = trace.scales
         beta = self.problem.restore_beta(completed.beta)

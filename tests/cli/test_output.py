@@ -6,9 +6,7 @@ import subprocess
 import sys
 
 import pandas as pd
-import pytest
 
-from fbkmr_jax.cli.remedies import as_flags
 from fbkmr_jax.cli.spreadsheets import diagnostics_table, write_csv
 
 CHATTY = """
@@ -20,27 +18,6 @@ with plain_terminal():
         say("progress")
     open(sys.argv[1], "w").close()
 """
-
-
-@pytest.mark.parametrize(
-    ("message", "expected"),
-    [
-        ("Pass missing='drop'.", "Pass --missing drop."),
-        ("Say event='not ill' or event='2'.", "Say --event 'not ill' or --event 2."),
-        ("Keep standardize=True, or pass robust=False.", "Keep --standardize, or pass --no-robust."),
-        (
-            'With combine="median" one subset\'s, raise max_rank.',
-            "With --combine median one subset's, raise --max-rank.",
-        ),
-        ("Pass it as subject= instead; give decimal=','.", "Pass it as --subject instead; give --decimal ','."),
-        ("Or use log=['a', 'b c'].", "Or use --log 'a,b c'."),
-        ("Or use log=['a,1', 'b'].", "Or use --log '\"a,1\",b'."),
-        ("Priors(lambda_=...) must be", "--priors lambda=... must be"),
-        ("Column 'seed=1' of runs/seed=2/data.csv, bs(x, df=4)", None),
-    ],
-)
-def test_remedies_are_phrased_as_flags(message, expected):
-    assert as_flags(message) == (expected or message)
 
 
 def test_text_cannot_become_a_formula(tmp_path):

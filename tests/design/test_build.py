@@ -118,7 +118,7 @@ def test_bad_options(build, options, message):
 @pytest.mark.parametrize(
     ("column", "value", "message"),
     [
-        ("lead", np.nan, r"'lead' in 2 rows, such as data row 5 \(index 4\).*missing='drop'"),
+        ("lead", np.nan, r"'lead' in 2 rows, such as data row 5 \(index 4\).*missing=.drop"),
         ("y", np.inf, "infinite: 'y' in 2 rows"),
         ("race", " ", "'race' in 2 rows"),
         ("lead", 0.0, "log of a zero.*'lead' in 2 rows, such as 0 in data row 5"),
@@ -195,7 +195,7 @@ def test_binary_codings(study, build, no, yes, event, named):
 def test_unclear_binary_codings(study, build):
     data = study.assign(y=np.where(study.y > 0, 1, 2))
     for table, event, message in [
-        (data, None, "event='1' or event='2'"),
+        (data, None, 'event="1" or event="2"'),
         (data, "yes", "not a value of 'y'"),
         (spoil(data, "y", 9), 1, "'9' in 1 row.*data row 5"),
         (data.assign(y=1), None, "constant"),

@@ -42,7 +42,7 @@ def test_sas_transport_zeros_are_zero():
 def test_gaps_and_a_wild_bmi_are_reported():
     roles = {"outcome": "QI", "exposures": ["Cadmium", "Mercury", "Arsenic", "Lead", "Manganese"]}
     roles["covariates"] = ["age", "Gender", "BMI", "SES"]
-    with pytest.raises(DataError, match=r"'BMI' in 199 rows.*'SES' in 109 rows.*missing='drop'"):
+    with pytest.raises(DataError, match=r"'BMI' in 199 rows.*'SES' in 109 rows.*missing=.drop"):
         build_design(DATA / "children_iq.csv", **roles)
     dropped, wild = build_design(DATA / "children_iq.csv", missing="drop", **roles).cautions
     assert "216 of 437" in dropped

@@ -6,7 +6,7 @@ import pytest
 
 import fbkmr_jax as fb
 from benchmarks.robustness import CORRUPT, corrupted
-from fbkmr_jax.cli.remedies import as_flags
+from fbkmr_jax.messages import speaking
 from fbkmr_jax.posterior.convergence import arviz
 from fbkmr_jax.stages import recording
 from tests.fitting import SHORT, assert_same_fit, quiet_fit, warned
@@ -97,7 +97,8 @@ def test_scattered_wild_outcomes_are_named(data, pooled):
     wild = list(range(5, 576, 40))
     fit = quiet_fit(data.assign(y=data["y"].mask(data.index.isin(wild), 300.0)), subsets=6, robust=False, **SHORT)
     assert sorted(fit.diagnostics()["wild_rows"]) == wild
-    assert "diagnostics.csv lists them" in as_flags(*warned(fit, "45 (300)"))
+    with speaking("shell"):
+        assert "diagnostics.csv lists them" in warned(fit, "300 in data row 46 (index 45)")[0]
     assert not pooled.diagnostics()["warnings"]
 
 
@@ -124,7 +125,8 @@ def test_an_unreachable_accuracy_is_reported(data):
     with pytest.warns(fb.FitWarning, match="compression error is .* raise max_rank"):
         fit = fb.fit(data, "y", ["z1", "z2", "z3", "z4"], ["x"], solver="compressed", max_rank=4, draws=200)
     assert fit.diagnostics()["compression_error"] > 1
-    assert "raise --max-rank, or use --solver dense" in as_flags(*warned(fit, "compression error"))
+    with speaking("shell"):
+        assert "raise --max-rank, or use --solver dense" in warned(fit, "compression error")[0]
 
 
 @pytest.mark.long
