@@ -130,3 +130,12 @@ def report(file: Path, out: Path | None, tables: bool) -> None:
         from fbkmr_jax.cli import running
 
         running.report(file, out, tables)
+
+
+@main.command(hidden=True)
+def bridge() -> None:
+    """Answer the R package over standard input and output."""
+    from fbkmr_jax.bridge.server import serve
+    from fbkmr_jax.cli.cluster import connected
+
+    serve(connected)
