@@ -1,0 +1,61 @@
+# control.params: the priors in it are honoured, and the rest tunes a sampler that is not used.
+
+PRIOR_DEFAULTS <- list(
+  mu.lambda = 10, sigma.lambda = 10, a.p0 = 1, b.p0 = 1, a.sigsq = 0.001, b.sigsq = 0.001,
+  r.prior = "invunif", mu.r = 5, sigma.r = 5, r.a = 0, r.b = 100
+)
+TUNING_DEFAULTS <- list(lambda.jump = 10, r.muprop = 1, r.jump = 0.1, r.jump1 = 2, r.jump2 = 0.1)
+
+# `lambdas` is 2 with a random intercept, whose values come second.
+complete_control <- function(given, lambdas) {
+  control <- c(PRIOR_DEFAULTS, TUNING_DEFAULTS)
+  given <- split_arguments(as.list(given))
+  unknown <- c(setdiff(names(given$keywords), names(control)), if (length(given$arguments)) "entry without a name")
+  if (length(unknown)) fail("control.params has no ", listed(unknown), ". It takes: ", listed(names(control)), ".")
+  control <- utils::modifyList(control, Filter(Negate(is.null), given$keywords))
+  check_choice(control$r.prior, "control.params$r.prior", c("invunif", "unif", "gamma"))
+  for (name in setdiff(names(PRIOR_DEFAULTS), "r.prior")) {
+    value <- control[[name]]
+    most <- if (endsWith(name, ".lambda")) lambdas else 1
+    sound <- is.numeric(value) && length(value) %in% c(1, most) && all(is.finite(value))
+    if (!sound || any(if (name == "r.a") value < 0 else value <= 0)) {
+      fail("control.params$", name, " must be ", c("one positive number.", "one or two positive numbers.")[most])
+    }
+    control[[name]] <- rep_len(value, most)
+  }
+  if (control$r.a >= control$r.b) fail("control.params$r.a must be less than r.b.")
+  control
+}
+
+control_priors <- function(control, family, varsel) {
+  gamma <- function(mean, sd) fbkmr_prior("Gamma", mean = mean, sd = sd)
+  priors <- Map(gamma, control$mu.lambda, control$sigma.lambda)
+  names(priors) <- c("lambda", "lambda_subject")[seq_along(priors)]
+  priors$r <- switch(control$r.prior,
+    invunif = fbkmr_prior("InverseUniform", control$r.a, control$r.b),
+    unif = fbkmr_prior("Uniform", control$r.a, control$r.b),
+    gamma = gamma(control$mu.r, control$sigma.r)
+  )
+  if (family == "gaussian") priors$precision <- fbkmr_prior("Gamma", control$a.sigsq, control$b.sigsq)
+  if (varsel) priors$inclusion <- fbkmr_prior("Beta", control$a.p0, control$b.p0)
+  priors
+}
+
+# The priors that were changed although this model has no such part.
+idle_priors <- function(control, family, varsel) {
+  idle <- c(
+    if (control$r.prior == "gamma") c("r.a", "r.b") else c("mu.r", "sigma.r"),
+    if (family != "gaussian") c("a.sigsq", "b.sigsq"),
+    if (!varsel) c("a.p0", "b.p0")
+  )
+  idle[unlist(control[idle]) != unlist(PRIOR_DEFAULTS[idle])]
+}
+
+InvestigatePrior <- function(...) {
+  fail(
+    "InvestigatePrior() and PlotPriorFits() are not available. For a sensitivity analysis, run kmbayes() under each ",
+    "prior in control.params and compare the tables: see ?InvestigatePrior."
+  )
+}
+
+PlotPriorFits <- InvestigatePrior

@@ -1,0 +1,103 @@
+# The Python package's own interface. Options and tables are passed on by name, so this file lists none of them.
+
+fbkmr <- function(data, outcome, exposures, covariates = NULL, ...) {
+  fbkmr_call("fit", data, outcome = outcome, exposures = exposures, covariates = covariates, ...)
+}
+
+fbkmr_load <- function(path) fbkmr_call("load", path.expand(path))
+
+fbkmr_call <- function(.name, ...) {
+  given <- for_python(list(...))
+  if (.name %in% SEEDED && !"seed" %in% names(given$keywords)) {
+    given$keywords$seed <- sample.int(.Machine$integer.max, 1)
+  }
+  # What is wrong with the data is said before sampling, and should be seen then.
+  if (getOption("warn") == 0) {
+    before <- options(warn = 1)
+    on.exit(options(before))
+  }
+  python("function", .name, given$arguments, given$keywords)
+}
+
+SEEDED <- c("fit", "fit_arrays", "simulate")
+
+fbkmr_prior <- function(.name, ...) {
+  check_text(.name, "The distribution's name")
+  structure(list(name = .name, numbers = list(...)), class = "fbkmr_prior")
+}
+
+# Respell the few arguments that R writes differently.
+for_python <- function(given) {
+  given <- split_arguments(lapply(given, function(item) if (inherits(item, "formula")) formula_text(item) else item))
+  for (name in names(Filter(Negate(is.null), given$keywords))) {
+    value <- given$keywords[[name]]
+    given$keywords[[name]] <- switch(name,
+      selection = if (is.character(value) && !identical(value, "auto")) I(value) else value,
+      labels = as.list(value),
+      priors = if (is.character(value)) value else prior_list(value),
+      checkpoint = ,
+      path = if (is.character(value)) path.expand(value) else value,
+      value
+    )
+  }
+  given
+}
+
+prior_list <- function(parts) {
+  if (!is.list(parts) || inherits(parts, "fbkmr_prior") || length(split_arguments(parts)$arguments)) {
+    fail("priors must be a named list, such as list(r = fbkmr_prior(\"InverseUniform\", 0, 100)).")
+  }
+  structure(split_arguments(parts)$keywords, class = "fbkmr_priors")
+}
+
+formula_text <- function(formula) {
+  if (length(formula) != 2) fail("Give the covariates' formula without a left side, as in ~ age + sex.")
+  text <- paste(deparse(formula[[2]], width.cutoff = 500, backtick = TRUE), collapse = " ")
+  outside_quotes <- "(?:`[^`]*`|\"(?:[^\"\\\\]|\\\\.)*\")(*SKIP)(*FAIL)|"
+  words <- c(
+    "**" = "\\^", "C(" = "(?<![\\w.])(?:as\\.)?factor\\(",
+    "True" = "(?<![\\w.])TRUE(?![\\w.])", "False" = "(?<![\\w.])FALSE(?![\\w.])"
+  )
+  for (word in names(words)) text <- gsub(paste0(outside_quotes, words[[word]]), word, text, perl = TRUE)
+  text
+}
+
+call_method <- function(.fit, .name, ...) {
+  given <- for_python(list(...))
+  if (.name %in% c("report", "save")) {
+    given$arguments <- rapply(given$arguments, path.expand, "character", how = "replace")
+  }
+  value <- python("method", .fit, .name, given$arguments, given$keywords)
+  if (is.null(value)) invisible() else value
+}
+
+`$.fbkmr` <- function(x, name) {
+  if (name == "plot") fail("Draw a figure with plot(fit, \"pips\"), or with another table's name.")
+  member <- python("member", x, name)
+  if (member$method) function(...) call_method(x, name, ...) else member$value
+}
+
+.DollarNames.fbkmr <- function(x, pattern = "") grep(pattern, python("members", x), value = TRUE)
+
+print.fbkmr <- function(x, ...) {
+  next_steps <- "Next: fit$summary(), fit$overall_effect(), plot(fit), fit$report(\"report.html\")"
+  cat(sub("Next: [.][^\n]*", next_steps, python("text", x)), "\n", sep = "")
+  invisible(x)
+}
+
+summary.fbkmr <- function(object, ...) call_method(object, "summary", ...)
+
+plot.fbkmr <- function(x, y = "univariate_response", ..., file = NULL) {
+  check_text(y, "The figure's name")
+  given <- for_python(list(...))
+  pixels <- python("figure", x, y, if (!is.null(file)) path.expand(file), given$arguments, given$keywords)
+  if (is.null(file)) {
+    size <- dim(pixels)
+    before <- graphics::par(mar = numeric(4))
+    on.exit(graphics::par(before))
+    graphics::plot.new()
+    graphics::plot.window(c(0, size[1]), c(0, size[2]), asp = 1, xaxs = "i", yaxs = "i")
+    graphics::rasterImage(structure(pixels, dim = rev(size), class = "nativeRaster"), 0, 0, size[1], size[2])
+  }
+  invisible(x)
+}

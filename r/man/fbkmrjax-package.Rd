@@ -1,0 +1,26 @@
+\name{fbkmrjax-package}
+\alias{fbkmrjax-package}
+\alias{fbkmrjax}
+\docType{package}
+\title{Fast Bayesian kernel machine regression}
+\description{
+Write \code{library(fbkmrjax)} in place of \code{library(bkmr)}, and a script that calls \code{\link{kmbayes}} runs on the
+sampler of the Python package fbkmr_jax. \code{\link{fbkmr}} gives that package's own options, tables and report.
+}
+\section{Finding Python}{
+The first of these that is set names a Python that has fbkmr_jax: the option \code{fbkmrjax.python}, and the environment
+variable \env{FBKMR_PYTHON}. Otherwise the command \command{fbkmr} on the path is used.
+
+Python starts at the first call, as a child process, and ends with R or at an interrupt. The two talk over pipes and
+through files in \code{tempdir()}. No port is opened.
+}
+\section{Conditions}{
+\describe{
+\item{\code{fbkmr_data_error}}{The data or an argument cannot be used.}
+\item{\code{fbkmr_setup_error}}{The Python package was not found.}
+\item{\code{fbkmr_python_error}}{Anything else that failed in Python. \code{$traceback} says where.}
+\item{\code{fbkmr_fit_warning}}{The fit needs a look before its numbers are used.}
+\item{\code{fbkmr_message}}{An argument for bkmr's sampler was not needed.}
+}
+Each error is also an \code{fbkmr_error}, and each warning an \code{fbkmr_warning}.
+}

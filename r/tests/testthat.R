@@ -1,0 +1,4 @@
+library(testthat)
+library(fbkmrjax)
+
+test_check("fbkmrjax")
