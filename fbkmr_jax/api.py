@@ -1,27 +1,29 @@
 """`fit` and `fit_arrays`."""
 
+import functools
 import inspect
 import os
 import time
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from difflib import get_close_matches
-from typing import Any
+from typing import Any, ParamSpec
 
 import numpy as np
-import pandas as pd
 
+from fbkmr_jax.design.arrays import array_table
 from fbkmr_jax.design.build import build_design
 from fbkmr_jax.design.split import split_rows
-from fbkmr_jax.errors import DataError, FitWarning, UnknownOptionError
+from fbkmr_jax.errors import FitWarning, UnknownOptionError, check_switch
 from fbkmr_jax.fitted import Fit
 from fbkmr_jax.model.priors import Priors
 from fbkmr_jax.model.specification import specify
 from fbkmr_jax.options import RunOptions
-from fbkmr_jax.results.contents import Contents, FittedRows
+from fbkmr_jax.results.contents import Contents, FittedRows, kept_rows
 from fbkmr_jax.stages.pipeline import Pipeline
 
-BKMR_ARGUMENTS = {
+ROW_LABEL_OPTIONS = ("subject", "subsets")  # those that `fit_arrays` also takes as arrays
+OTHER_ARGUMENTS = {
     "iter": "leave it out, and the chains run until they converge; or give warmup and draws",
     "varsel": "use selection, which is on by default",
     "ztest": "name the exposures in selection",
@@ -30,9 +32,27 @@ BKMR_ARGUMENTS = {
     "verbose": "use progress",
     "Znew": "call h(profiles) on the fit",
     **dict.fromkeys(("y", "Z", "X"), "for arrays, call fit_arrays(y, Z, X)"),
+    **dict.fromkeys(("table", "join", "encoding", "delimiter", "decimal"), "give it to read_table, and pass the frame"),
+    "keep_names": "it belongs to fit_arrays",
 }
 
 
+P = ParamSpec("P")
+
+
+def _known_options_only(function: Callable[P, Fit]) -> Callable[P, Fit]:
+    """Explain unknown keywords first. For fit(y=, Z=), Python would only say that `data` is missing."""
+
+    @functools.wraps(function)
+    def checked(*args: P.args, **kwargs: P.kwargs) -> Fit:
+        known = list(inspect.signature(function).parameters)
+        _refuse_unknown([name for name in kwargs if name not in known], known)
+        return function(*args, **kwargs)
+
+    return checked
+
+
+@_known_options_only
 def fit(
     data: Any,
     outcome: str,
@@ -65,7 +85,6 @@ def fit(
     executor: Any = None,
     device: Any = "auto",
     precision: str = "auto",
-    **unknown: Any,
 ) -> Fit:
     """Fit a Bayesian kernel machine regression.
 
@@ -144,7 +163,6 @@ def fit(
         Of anything that bears on whether the fit can be trusted. `diagnostics()["warnings"]` keeps the messages.
     """
     began = time.perf_counter()
-    _refuse_unknown(unknown)
     options = RunOptions(
         combine, robust, solver, max_rank, warmup, draws, thin, chains, seed, progress, checkpoint, executor, device,
         precision,
@@ -173,7 +191,8 @@ def fit(
         has_subject=subject is not None,
         priors=priors,
     )
-    pipeline = Pipeline(design, specification, split_rows(design, subsets, options.seed), options)
+    split = split_rows(design, subsets, options.seed)
+    pipeline = Pipeline(design, specification, split, options)
     pipeline.timings["data"] = time.perf_counter() - began
     # What is wrong with the data is said at once, so that a long run need not be wasted on it.
     _warn(design.cautions)
@@ -188,55 +207,39 @@ def fit(
         raise KeyboardInterrupt(f"Stopped. {resume}") from None
     record.diagnostics["timings"]["total"] = time.perf_counter() - began
     _warn(record.diagnostics["warnings"][len(design.cautions) :])
-    rows = FittedRows(design.outcome, design.exposures, design.covariates, design.subject)
+    rows = FittedRows(design.outcome, design.exposures, design.covariates, design.subject, kept_rows(split, record))
     return Fit(Contents(design.coding, record, rows, design.index))
 
 
-def fit_arrays(y: Any, Z: Any, X: Any = None, **options: Any) -> Fit:
-    """Fit from arrays, whose columns are named z1, z2, ... and x1, x2, ...
+def fit_arrays(y: Any, Z: Any, X: Any = None, *, keep_names: bool = False, **options: Any) -> Fit:
+    """Fit from arrays, whose rows are paired by position and whose columns are named z1, z2, ... and x1, x2, ...
 
     Parameters
     ----------
     y : (n,)
     Z : (n, exposures)
     X : (n, covariates), optional
+    keep_names : bool
+        Name the columns of frames as the frames do. That is also done where numbering would give a column another's
+        name, as for `d[["z3", "z1"]]`. Otherwise, profiles may use either name.
     **options
         Those of `fit`. `subject` and `subsets` may be arrays of n labels.
     """
-    outcome, exposures, covariates = _columns(y, "y"), _columns(Z, "z"), {} if X is None else _columns(X, "x")
-    if len(outcome) != 1:
-        raise DataError(f"y must be one column, not {len(outcome)}.")
-    columns = {"y": outcome["y1"], **exposures, **covariates}
-    for name in ("subject", "subsets"):
-        if np.ndim(options.get(name, 0)) == 1:
-            columns[name], options[name] = np.asarray(options[name]), name
-    for name, column in columns.items():
-        if len(column) != len(columns["y"]):
-            raise DataError(f"{name} has {len(column):,} rows and y has {len(columns['y']):,}. They must match.")
-    options.setdefault("covariates", list(covariates))
-    return fit(pd.DataFrame(columns, copy=False), "y", list(exposures), **options)
+    check_switch("keep_names", keep_names)
+    labels = {name: options[name] for name in ROW_LABEL_OPTIONS if np.ndim(options.get(name, 0)) == 1}
+    table = array_table(y, Z, X, labels, keep_names)
+    options.setdefault("covariates", table.covariates)
+    options.update(table.labels)
+    return fit(table.prepared, table.outcome, table.exposures, **options)
 
 
-def _columns(values: Any, prefix: str) -> dict[str, Any]:
-    if isinstance(values, pd.DataFrame):
-        return {f"{prefix}{j + 1}": values.iloc[:, j].array for j in range(values.shape[1])}
-    try:
-        array = np.ma.filled(values.astype(float), np.nan) if np.ma.isMaskedArray(values) else np.asarray(values)
-    except ValueError:
-        raise DataError(f"The rows of {prefix.upper()} differ in length. Give a rectangular array.") from None
-    if array.ndim not in (1, 2):
-        raise DataError(f"{prefix.upper()} must have one or two dimensions, not the shape {array.shape}.")
-    return {f"{prefix}{j + 1}": column for j, column in enumerate(np.atleast_2d(array.T))}
-
-
-def _refuse_unknown(unknown: Mapping[str, Any]) -> None:
+def _refuse_unknown(unknown: Sequence[str], known: Sequence[str]) -> None:
     if not unknown:
         return
-    known = [option for option in inspect.signature(fit).parameters if option != "unknown"]
 
     def describe(name: str) -> str:
-        if name in BKMR_ARGUMENTS:
-            return f"There is no option {name!r}: {BKMR_ARGUMENTS[name]}."
+        if name in OTHER_ARGUMENTS:
+            return f"There is no option {name!r}: {OTHER_ARGUMENTS[name]}."
         hint = "".join(f" Did you mean {near!r}?" for near in get_close_matches(name, known, 1))
         return f"There is no option {name!r}.{hint}"
 
@@ -245,4 +248,4 @@ def _refuse_unknown(unknown: Mapping[str, Any]) -> None:
 
 def _warn(messages: Sequence[str]) -> None:
     for message in messages:
-        warnings.warn(FitWarning(message), stacklevel=3)
+        warnings.warn(FitWarning(message), stacklevel=4)

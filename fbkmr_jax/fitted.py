@@ -1,11 +1,11 @@
 """The object that `fit` returns."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from fbkmr_jax.plots import glance
-from fbkmr_jax.plots.digest import Digest
+from fbkmr_jax.plots.digest import QUARTILES, Digest
 from fbkmr_jax.results import storage
 from fbkmr_jax.results.tables import Tables
 
@@ -23,7 +23,9 @@ class Fit(Tables):
 
         return Plotter(self)
 
-    def report(self, path: str | os.PathLike[str], labels: Mapping[str, str] | None = None) -> None:
+    def report(
+        self, path: str | os.PathLike[str], labels: Mapping[str, str] | None = None, change: Sequence[float] = QUARTILES
+    ) -> None:
         """Write one self-contained HTML page that opens offline.
 
         Parameters
@@ -32,6 +34,8 @@ class Fit(Tables):
             The file to write, whole or not at all.
         labels : dict, optional
             Display names for the figures, such as {"lead": "Blood lead (ug/dL)"}.
+        change : two numbers
+            The quantiles between which one exposure moves, in its effects and interactions.
 
         Warns
         -----
@@ -45,7 +49,7 @@ class Fit(Tables):
         """
         from fbkmr_jax.plots.report import write_report
 
-        write_report(Digest(self), path, labels)
+        write_report(Digest(self, change), path, labels)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole fit to one netCDF file, which holds the fitted rows' values too."""

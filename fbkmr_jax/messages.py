@@ -35,7 +35,7 @@ def option(name: str | None = None, /, **setting: Any) -> str:
 
 def phrase(python: str, *, shell: str | None = None, r: str | None = None) -> str:
     """Words that differ by language and are no option. Those not given are Python's."""
-    return _marked({"python": python, "shell": shell or python, "r": r or python})
+    return _marked({"python": python, "shell": python if shell is None else shell, "r": python if r is None else r})
 
 
 def prior_option(name: str) -> str:

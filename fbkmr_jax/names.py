@@ -7,6 +7,12 @@ from collections.abc import Collection, Iterable, Sequence
 from fbkmr_jax.errors import DataError
 
 
+class MissingNamesError(DataError):
+    """Some names were not found."""
+
+    absent: Sequence[str] = ()
+
+
 def fold(name: str) -> str:
     """A name without the differences that a reader would not see or mind: case, spacing, composed accents."""
     return " ".join(unicodedata.normalize("NFKC", name).split()).casefold()
@@ -61,10 +67,12 @@ def match_names(names: Sequence[str], available: Sequence[str], what: str = "col
     for name in dict.fromkeys(absent):
         near = _nearest(fold(name), unclaimed)
         described.append(quote(name) + (f" (did you mean {quote(unclaimed[near])}?)" if near else ""))
-    raise DataError(
+    error = MissingNamesError(
         f"Missing {what}{'s' if len(described) > 1 else ''}: {', '.join(described)}. "
         f"The {what}s are {listing(available, 30) or 'none'}."
     )
+    error.absent = absent
+    raise error
 
 
 def _nearest(name: str, candidates: Collection[str]) -> str | None:

@@ -19,17 +19,12 @@ def _choice(flag: str, values: tuple[str, ...], text: str) -> Callable[[Any], An
     return click.option(flag, type=click.Choice(values), default=values[0], help=text)
 
 
-class _WithLists(click.Command):
-    """A command whose flags take lists, which a shell cuts apart at any space."""
-
-    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        try:
-            return super().parse_args(ctx, args)
-        except click.UsageError as error:
-            if "unexpected extra argument" not in error.message:
-                raise
-            remedy = "Join names with commas and no spaces, and put quotes around anything that holds a space."
-            raise click.UsageError(f"{error.message}. {remedy}", ctx) from None
+_label = click.option(
+    "--label", multiple=True, metavar="NAME=TEXT", help="A column's name in the figures. Default: its variable label."
+)
+_change = click.option(
+    "--change", default="0.25,0.75", metavar="FROM,TO", help="The quantiles between which a single exposure moves."
+)
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True, "max_content_width": 110})
@@ -38,8 +33,8 @@ def main() -> None:
     """Fast Bayesian kernel machine regression. Start with `fbkmr demo`."""
 
 
-@main.command(cls=_WithLists, short_help="Fit a model to a data file, and write its tables and report.")
-@click.argument("file", type=PATH)
+@main.command(short_help="Fit a model to a data file, and write its tables and report.")
+@click.argument("files", type=PATH, nargs=-1, required=True, metavar="FILE...")
 @click.option("--outcome", required=True, metavar="NAME", help="The outcome's column.")
 @click.option("--exposures", required=True, multiple=True, metavar="NAMES", help="The exposures' columns.")
 @click.option(
@@ -90,24 +85,40 @@ def main() -> None:
 @click.option("--executor", "--scheduler", metavar="ADDRESS", help="A Dask scheduler, as tcp://HOST:PORT.")
 @_choice("--device", choices.DEVICES, "Where the chains run.")
 @_choice("--precision", choices.PRECISIONS, "auto is float32 on accelerators.")
-@click.option("--table", "--sheet", metavar="NAME", help="The sheet of a workbook, or the data frame of an R file.")
+@click.option(
+    "--table",
+    "--sheet",
+    multiple=True,
+    metavar="NAME",
+    help="A sheet, R data frame or SAS table. Repeat it to join several.",
+)
+@click.option("--join", multiple=True, metavar="NAMES", help="The ID on which to join several files or tables.")
 @click.option("--encoding", metavar="NAME", help="The file's encoding, such as cp1251, if it cannot be detected.")
 @click.option("--delimiter", metavar="CHARACTER|tab", help="What separates the columns, if it cannot be detected.")
 @click.option("--decimal", metavar=".|,", help="The decimal mark, if it cannot be detected.")
-def fit(file: Path, out: Path, **flags: Any) -> None:
+@_label
+@_change
+def fit(files: tuple[Path, ...], out: Path, **flags: Any) -> None:
     """Fit a model to FILE: CSV, TSV, Excel, Parquet, Feather, SAS, Stata, SPSS, rds or RData.
 
     \b
       fbkmr fit births.csv --outcome weight --exposures pm25,ec,ozone --covariates age,race --out out
+      fbkmr fit exam.xpt metals.xpt --join SEQN --outcome BPXSY1 --exposures LBXBPB,LBXBCD
 
     NAMES are separated by commas; put "double quotes" around one that holds a comma. Tables go to standard output,
     progress and warnings to standard error. Bad input exits with 2. In DIR, fit.nc and residuals.csv hold
     individual-level values.
     """
+    # A shell cuts a list apart at any space, and its later names then arrive here.
+    if stray := [str(file) for file in files[1:] if not flags["join"] and not file.exists()]:
+        raise click.UsageError(
+            f"Got unexpected extra arguments ({' '.join(stray)}). Join names with commas and no spaces, and put quotes "
+            "around anything that holds a space."
+        )
     with plain_terminal():
         from fbkmr_jax.cli import running
 
-        running.fit_file(file, out, flags)
+        running.fit_files(files, out, flags)
 
 
 @main.command(short_help="Fit simulated data with a known answer.")
@@ -124,12 +135,14 @@ def demo(out: Path) -> None:
 @click.argument("file", type=PATH)
 @click.option("--out", type=PATH, help="An .html file, or a folder. Default: report.html beside FILE.")
 @click.option("--tables", is_flag=True, help="Also write the CSV files, beside the report.")
-def report(file: Path, out: Path | None, tables: bool) -> None:
+@_label
+@_change
+def report(file: Path, out: Path | None, tables: bool, label: tuple[str, ...], change: str) -> None:
     """Write the report of a saved fit, such as out/fit.nc. The original data is not needed."""
     with plain_terminal():
         from fbkmr_jax.cli import running
 
-        running.report(file, out, tables)
+        running.report(file, out, tables, label, change)
 
 
 @main.command(hidden=True)

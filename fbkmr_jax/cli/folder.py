@@ -2,7 +2,7 @@
 
 import os
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
@@ -21,7 +21,7 @@ DERIVED = (REPORT, "diagnostics.csv", *(f"{name}.csv" for name in TABLES))
 
 
 @contextmanager
-def reserved(folder: Path, source: Path | None = None) -> Iterator[None]:
+def reserved(folder: Path, sources: Sequence[Path] = ()) -> Iterator[None]:
     """Refuse a folder that cannot take the results. If it had to be made and stays empty, remove it again."""
     made = [path for path in (folder, *folder.parents) if not os.path.lexists(path)]
     try:
@@ -29,8 +29,9 @@ def reserved(folder: Path, source: Path | None = None) -> Iterator[None]:
         for target in (folder / name for name in (FIT, *DERIVED)):
             if target.is_dir():
                 raise DataError(f"{target} is a folder, where a result must go. Move it, or choose another --out.")
-            if source and os.path.exists(source) and target.exists() and target.samefile(source):
-                raise DataError(f"The results would overwrite the data file {source}. Choose another --out.")
+            for source in sources:
+                if os.path.exists(source) and target.exists() and target.samefile(source):
+                    raise DataError(f"The results would overwrite the data file {source}. Choose another --out.")
         yield
     finally:
         for path in made:

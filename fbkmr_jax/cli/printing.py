@@ -15,7 +15,8 @@ def results_text(digest: Digest) -> str:
     blocks = ["\n".join(textwrap.fill(line, WIDTH) for line in wording.overview(contents))]
 
     def add(title: str, table: formatting.Grid) -> None:
-        blocks.append(f"{textwrap.fill(title, WIDTH)}\n{table.as_text()}")
+        notes = (textwrap.fill(text, WIDTH, break_on_hyphens=False) for text in table.notes)
+        blocks.append("\n".join([textwrap.fill(title, WIDTH), table.as_text(), *notes]))
 
     def note(text: str) -> None:
         blocks.extend([textwrap.fill(text, WIDTH, break_on_hyphens=False)] * bool(text))
@@ -32,7 +33,7 @@ def results_text(digest: Digest) -> str:
             formatting.overall_effect(overall[overall["quantile"].isin(PRINTED_QUANTILES)]),
         )
         add(
-            f"{effect}: one exposure from its 25th to its 75th percentile, the others at their medians",
+            f"{effect}: one exposure {wording.from_to(contents, digest.change)}, the others at their medians",
             formatting.exposure_effects(single[single["others"] == 0.5].drop(columns="others")),
         )
     note(wording.exclusions(contents))

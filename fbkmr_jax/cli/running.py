@@ -2,7 +2,7 @@
 
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,28 +10,35 @@ from fbkmr_jax import api
 from fbkmr_jax.cli import syntax
 from fbkmr_jax.cli.cluster import connected
 from fbkmr_jax.cli.folder import FIT, REPORT, attempt, reserved, save_fit, write_tables
+from fbkmr_jax.cli.labels import labelled, read_labels
 from fbkmr_jax.cli.printing import results_text
 from fbkmr_jax.cli.priors import read_priors
 from fbkmr_jax.cli.terminal import FAILED, say, show
-from fbkmr_jax.design.frames import column_names
+from fbkmr_jax.design.frames import Prepared, column_names
 from fbkmr_jax.errors import DataError, FitWarning
 from fbkmr_jax.fitted import Fit, load
 from fbkmr_jax.messages import shell_word
-from fbkmr_jax.plots.digest import Digest
-from fbkmr_jax.reading.tables import read_table
+from fbkmr_jax.plots.digest import QUARTILES, Digest
+from fbkmr_jax.plots.naming import labellable
+from fbkmr_jax.reading.shelves import LABELS
+from fbkmr_jax.reading.tables import read_joined
 from fbkmr_jax.simulation import simulate
 
 DEMO_ROWS = 500
 DEMO_DRAWS = 500  # a chain: enough to converge here, and the tables take time in proportion
 
 
-def fit_file(file: Path, out: Path, flags: dict[str, Any]) -> None:
+def fit_files(files: Sequence[Path], out: Path, flags: dict[str, Any]) -> None:
     """`fbkmr fit`. `flags` holds the options of `fit` and of `read_table`, as typed."""
     reading = {name: flags.pop(name) for name in ("table", "encoding", "delimiter", "decimal")}
+    reading["join"] = syntax.names(flags.pop("join"), []) or None
+    change, label = syntax.change(flags.pop("change")), flags.pop("label")
     flags["priors"] = read_priors(flags["priors"])
 
     def sample() -> Fit:
-        data = read_table(file, **reading)
+        data, account, lost_rows = read_joined(files, **reading)
+        if account and not lost_rows:
+            say(account)
         columns = column_names(data)
         flags.update(
             exposures=syntax.names(flags["exposures"], columns),
@@ -41,15 +48,17 @@ def fit_file(file: Path, out: Path, flags: dict[str, Any]) -> None:
             log=bool(flags["log"]) and syntax.switch_or_names("--log", flags["log"], columns),
             subsets=syntax.subsets(flags["subsets"]),
         )
+        labels = read_labels(label, list(dict.fromkeys([*columns, *(flags["groups"] or ())])))
         try:
             with connected(flags.pop("executor")) as executor:
-                return api.fit(data, executor=executor, **flags)
+                fit = api.fit(Prepared(data, [account]) if lost_rows else data, executor=executor, **flags)
+            return labelled(fit, data.attrs.get(LABELS, {}), labels)
         except KeyboardInterrupt:
             if checkpoint := flags["checkpoint"]:
                 raise KeyboardInterrupt(f"Stopped. Run the same command again to resume from {checkpoint}.") from None
             raise KeyboardInterrupt("Stopped. With --checkpoint DIR, the same command resumes a stopped run.") from None
 
-    _fit_into(out, sample, source=file, progress=flags["progress"])
+    _fit_into(out, sample, files, flags["progress"], change)
 
 
 def demo(out: Path) -> None:
@@ -64,13 +73,14 @@ def demo(out: Path) -> None:
         except KeyboardInterrupt:
             raise KeyboardInterrupt("Stopped.") from None
 
-    _fit_into(out, sample, source=None, progress=True)
+    _fit_into(out, sample, (), progress=True)
 
 
-def report(file: Path, out: Path | None, tables: bool) -> None:
+def report(file: Path, out: Path | None, tables: bool, label: Sequence[str], change: str) -> None:
     """`fbkmr report`."""
     file = file / FIT if file.is_dir() else file
-    digest = Digest(load(file))
+    fit = load(file)
+    digest = Digest(labelled(fit, {}, read_labels(label, labellable(fit.contents))), syntax.change(change))
     if out is not None and out.suffix.lower() in (".html", ".htm") and not out.is_dir():
         page = out
     else:
@@ -87,20 +97,24 @@ def report(file: Path, out: Path | None, tables: bool) -> None:
         sys.exit(FAILED)
 
 
-def _fit_into(out: Path, sample: Callable[[], Fit], source: Path | None, progress: bool) -> None:
+def _fit_into(
+    out: Path, sample: Callable[[], Fit], sources: Sequence[Path], progress: bool, change: Sequence[float] = QUARTILES
+) -> None:
     # A fit's warnings are part of its result, whatever PYTHONWARNINGS says.
     warnings.simplefilter("always", FitWarning)
-    with reserved(out, source):
+    with reserved(out, sources):
         if (out / FIT).exists():
             say(f"{out} holds an earlier fit, which this one will replace when it has been sampled.")
         fit = sample()
-        digest = Digest(fit)
+        digest = Digest(fit, change)
         try:
             folder = save_fit(fit, out)
         except DataError:
             show(results_text(digest))
             raise
     again = f"fbkmr report {shell_word(str(folder / FIT))} --tables"
+    if tuple(change) != QUARTILES:
+        again += f" --change {change[0]:g},{change[1]:g}"
     try:
         if progress:
             say(f"Saved {folder / FIT}. Writing the tables and the report.")

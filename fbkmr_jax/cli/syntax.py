@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.names import fold, quote
 
+_SHARE = r"(0?\.[0-9]+|0|1(\.0*)?)"
 _SWITCH_WORDS = {"true": True, "all": True, "false": False, "none": False}
 
 
@@ -46,7 +47,7 @@ def covariates(texts: Sequence[str], columns: Sequence[str]) -> list[str] | str:
         outside, removed = re.subn(r"`[^`]*`|\([^()]*\)|\[[^\[\]]*\]|\{[^{}]*\}", "", outside)
     # An unclosed bracket is a broken formula, and is best described as one.
     is_list = "," in outside and "(" not in outside
-    return texts[0] if re.search(r"[-+*:~(`{|/]", texts[0]) and not is_list else listed
+    return texts[0] if re.search(r"[-+*^:~(`{|/]|\.dt\.", texts[0]) and not is_list else listed
 
 
 def groups(texts: Sequence[str], columns: Sequence[str]) -> dict[str, list[str]] | None:
@@ -67,6 +68,13 @@ def groups(texts: Sequence[str], columns: Sequence[str]) -> dict[str, list[str]]
 def subsets(text: str) -> int | str:
     """A count, or else "auto" or a column's name."""
     return int(text) if re.fullmatch(r"\s*[+-]?[0-9]{1,18}\s*", text) else text
+
+
+def change(text: str) -> list[float]:
+    """Two quantiles, as 0.25,0.75."""
+    if not re.fullmatch(rf"{_SHARE},{_SHARE}", text.replace(" ", "")):
+        raise DataError(f"Cannot read --change {quote(text)}. Give two quantiles from 0 to 1, as in --change 0.1,0.9.")
+    return [float(part) for part in text.replace(" ", "").split(",")]
 
 
 def _split(text: str) -> list[str]:

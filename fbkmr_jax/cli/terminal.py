@@ -6,6 +6,7 @@ import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
+from functools import cache
 from typing import Any, TextIO
 
 from fbkmr_jax.errors import DataError
@@ -59,10 +60,11 @@ def say(text: str) -> None:
 @contextmanager
 def plain_terminal() -> Iterator[None]:
     """Run a command so that bad input, Ctrl-C and warnings each come out as one plain message."""
+    warn_once = cache(lambda text: say(f"Warning: {text}"))  # several tables may have one cause
     with open(os.devnull, "w") as nowhere:  # for a stream that was closed from the start
         out, err = (ForgivingStream(stream or nowhere) for stream in (sys.stdout, sys.stderr))
         with redirect_stdout(out), redirect_stderr(err), warnings.catch_warnings(), speaking("shell"):
-            warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
+            warnings.showwarning = lambda message, *_, **__: warn_once(str(message))
             try:
                 yield
             except DataError as error:

@@ -10,11 +10,22 @@ import pandas as pd
 from fbkmr_jax.choices import FAMILIES, MISSING
 from fbkmr_jax.design import checks, limits
 from fbkmr_jax.design.coding import Coding
-from fbkmr_jax.design.covariates import coded_matrix, coded_names, learn_factors
+from fbkmr_jax.design.covariates import coded_matrix, coded_names, learn_factor
+from fbkmr_jax.design.exposures import read_exposures
 from fbkmr_jax.design.expressions import columns_of
-from fbkmr_jax.design.formula import listed_covariates, request_covariates
-from fbkmr_jax.design.frames import Columns, as_frame, column_names, find_gaps, take_columns
-from fbkmr_jax.design.outcome import binary_outcome
+from fbkmr_jax.design.frames import (
+    Columns,
+    Prepared,
+    as_frame,
+    column_names,
+    find_gaps,
+    pointing_elsewhere,
+    take_columns,
+    take_rows,
+)
+from fbkmr_jax.design.outcome import read_outcome
+from fbkmr_jax.design.problems import Problems
+from fbkmr_jax.design.roles import match_roles
 from fbkmr_jax.errors import DataError, check_choice, check_switch
 from fbkmr_jax.messages import option
 from fbkmr_jax.names import counted, match_names, name_list, quote
@@ -105,46 +116,47 @@ def build_design(
         If the data cannot be fitted as asked. The message names the column and the remedy.
     """
     _check_options(family, event, missing, standardize=standardize, intercept=intercept)
-    frame = as_frame(data)
+    prepared = data if isinstance(data, Prepared) else Prepared(as_frame(data), [])
+    frame = prepared.frame
     limits.check_limit("rows", len(frame), limits.MAX_ROWS, "Fit a random sample of them.")
-    available = column_names(frame)
-    asked = name_list(exposures, "exposures")
-    if not asked:
-        raise DataError("No exposure is given. Name at least one column in exposures.")
-    limits.check_limit("exposures", len(asked), limits.MAX_EXPOSURES, "Screen them first, or sum related ones.")
-    if not isinstance(covariates, str | None):
-        covariates = name_list(covariates, "covariates")
-    # Listed covariates are matched here too, so that one error has every wrong name.
-    wanted = [_one_name(outcome, "outcome"), *asked, *listed_covariates(covariates, available)]
-    outcome, *names = (available[i] for i in match_names(wanted, available)[: 1 + len(asked)])
-    subject, labels = (
-        None if name is None else available[match_names([_one_name(name, role)], available)[0]]
-        for name, role in ((subject, "subject"), (labels, "the subset labels"))
-    )
-    request = request_covariates(covariates, available, intercept)
-    used = _check_roles(outcome, names, request.columns, subject, labels)
+    with pointing_elsewhere(frame):
+        roles = match_roles(
+            column_names(frame), outcome, exposures, covariates, intercept, subject=subject, labels=labels
+        )
+    outcome, names, request = roles.outcome, roles.exposures, roles.covariates
+    subject, labels = roles.others.get("subject"), roles.others.get("labels")
     logged = _logged(log, names)
 
-    columns = take_columns(frame, used)
+    columns, problems = take_columns(frame, roles.columns), Problems()
     incomplete, dropped, described = find_gaps(columns)
-    index, cautions = frame.index, []
+    index, cautions = frame.index, list(prepared.cautions)
     if incomplete is not None:
-        cautions.append(_dropping(incomplete, described, missing))
-        limits.check_memory(len(frame), len(columns))
-        kept = np.flatnonzero(~incomplete)
-        index, shared = index[kept], columns[outcome].index[kept]
-        columns = {k: pd.Series(v.array.take(kept), shared, name=k, copy=False) for k, v in columns.items()}
+        with problems.noted():
+            cautions.append(_dropping(incomplete, described, missing))
+            limits.check_memory(len(frame), len(columns))
+            kept = np.flatnonzero(~incomplete)
+            index, columns, incomplete = index[kept], take_rows(columns, kept), None
+        if incomplete is not None and incomplete.all():
+            problems.refuse_any()
     n = len(index)
     _check_rows(n, int(intercept))
 
-    if family == "binomial":
-        y, event_text = binary_outcome(columns[outcome], event)
-    else:
-        y, event_text = (
-            numbers(columns[outcome], f" For a binary outcome, pass {option(family='binomial')}.").copy(),
-            None,
-        )
-    factors, values = learn_factors(request, columns)
+    def present(wanted: list[str]) -> Columns:
+        """Some columns without their gaps, so that those hide no other problem."""
+        some = {name: columns[name] for name in wanted}
+        absent = None if incomplete is None else find_gaps(some)[0]
+        return some if absent is None else take_rows(some, np.flatnonzero(~absent))
+
+    with problems.noted():
+        y, event_text, about_outcome = read_outcome(present([outcome])[outcome], family, event)
+    measured = read_exposures([columns[name] for name in names], logged, problems)
+    learnt = []
+    for label, expression, options in request.factors:
+        with problems.noted():
+            learnt.append(learn_factor(label, expression, options, present(columns_of(expression))))
+    problems.refuse_any()
+
+    factors, values = [factor for factor, _ in learnt], [value for _, value in learnt]
     terms = request.terms([factor.levels is not None for factor in factors])
     coded = coded_names(factors, terms)
     _check_rows(n, len(coded) + intercept)
@@ -152,8 +164,7 @@ def build_design(
         twice = next(name for name in coded if coded.count(name) > 1)
         raise DataError(f"Two coded covariates would be named {quote(twice)}. Rename a column, or drop the repeat.")
     limits.check_memory(n, len(coded) + 2 * len(names))
-    z = np.column_stack([numbers(columns[name]) for name in names])
-    seen = _log_exposures(z, names, logged, columns[outcome].index)
+    z, seen = measured.values, measured.seen()
     x = coded_matrix(factors, terms, values, n)
     checks.check_columns(x, y, seen, [*coded, outcome, *names], intercept)
 
@@ -162,7 +173,7 @@ def build_design(
         family=family,
         event=event_text,
         exposures=tuple(names),
-        logged=logged,
+        logged=measured.logged,
         centre=tuple(float(column.mean()) if standardize else 0.0 for column in seen.T),
         scale=tuple(float(column.std(ddof=1)) if standardize else 1.0 for column in seen.T),
         covariates=tuple(coded),
@@ -172,7 +183,11 @@ def build_design(
         intercept=bool(intercept),
         standardize=bool(standardize),
         subject=subject,
+        exposure_levels=measured.levels,
+        aliases=prepared.aliases,
+        numbered=prepared.numbered,
     )
+    cautions += [*about_outcome, *measured.cautions, *request.cautions({f.label for f in factors if f.levels})]
     cautions += _cautions(coding, columns, values, y)
     subject_codes = None if subject is None else _subjects(columns[subject])
     label_codes, label_names = (None, []) if labels is None else categories(columns[labels])
@@ -206,31 +221,6 @@ def _check_options(family: str, event: object, missing: str, **flags: object) ->
         check_switch(name, value)
 
 
-def _one_name(name: object, role: str) -> str:
-    if not isinstance(name, str | int | np.integer):
-        raise DataError(f"Give the name of one column for {role}, not a {type(name).__name__}.")
-    return str(name)
-
-
-def _check_roles(
-    outcome: str, exposures: list[str], covariates: list[str], subject: str | None, labels: str | None
-) -> list[str]:
-    """Refuse a column in two roles, and list the columns used."""
-    roles = [(outcome, "the outcome")]
-    roles += [(name, "an exposure") for name in exposures] + [(name, "a covariate") for name in covariates]
-    if subject is not None:
-        roles.append((subject, "the subject"))
-    if labels is not None and labels not in covariates and labels != subject:  # a site or year may well be both
-        roles.append((labels, "the subset labels"))
-    taken: dict[str, str] = {}
-    for name, role in roles:
-        if name in taken:
-            how = f"twice as {role}" if taken[name] == role else f"both as {taken[name]} and as {role}"
-            raise DataError(f"Column {quote(name)} is given {how}. Give each column one role, once.")
-        taken[name] = role
-    return list(taken)
-
-
 def _logged(log: object, exposures: list[str]) -> tuple[bool, ...]:
     if isinstance(log, bool | np.bool_):
         return (bool(log),) * len(exposures)
@@ -261,24 +251,6 @@ def _check_rows(rows: int, coefficients: int) -> None:
         )
 
 
-def _log_exposures(z: np.ndarray, names: list[str], logged: tuple[bool, ...], index: pd.Index) -> np.ndarray:
-    if not any(logged):
-        return z
-    faults = {j: bad for j in np.flatnonzero(logged).tolist() if len(bad := np.flatnonzero(z[:, j] <= 0))}
-    if faults:
-        described = [
-            f"{quote(names[j])} in {counted(len(bad), 'row')}, such as {z[bad[0], j]:g} in {row_name(index, bad[0])}"
-            for j, bad in faults.items()
-        ]
-        rest = [name for j, name in enumerate(names) if logged[j] and j not in faults]
-        otherwise = f"log only the others, with {option(log=rest)}" if rest else "do not log them"
-        raise DataError(
-            f"Cannot take the log of a zero or negative value: {'; '.join(described)}. Replace values below a "
-            f"detection limit with a positive number, such as the limit divided by sqrt(2), or {otherwise}."
-        )
-    return np.log(z, out=z.copy(), where=np.array(logged))
-
-
 def _subjects(column: pd.Series) -> np.ndarray:
     name = quote(column.name)
     if column.dtype.kind == "f" and np.abs(numbers(column)).max() >= 2.0 ** (
@@ -302,6 +274,7 @@ def _subjects(column: pd.Series) -> np.ndarray:
 def _cautions(coding: Coding, columns: Columns, values: list[np.ndarray], outcome: np.ndarray) -> list[str]:
     index = columns[coding.outcome].index
     measured = dict(zip(coding.exposures, coding.logged, strict=True))
+    measured = {name: logged for name, logged in measured.items() if name not in coding.exposure_levels}
     found = []
     for factor, value in zip(coding.factors, values, strict=True):
         found += checks.lookalike_levels(factor)

@@ -3,21 +3,22 @@
 import json
 import os
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from fbkmr_jax.design.covariates import Factor, coded_matrix, coded_names, factor_values
+from fbkmr_jax.design.exposures import level_codes
 from fbkmr_jax.design.expressions import columns_of
 from fbkmr_jax.design.formula import Term
 from fbkmr_jax.design.frames import as_frame, complete_columns
 from fbkmr_jax.errors import DataError
-from fbkmr_jax.names import counted, listing, match_names, quote
+from fbkmr_jax.names import counted, find_name, fold, listing, match_names, quote
 from fbkmr_jax.reading.columns import numbers
 
-FORMAT = 1
+FORMAT = 2
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,12 @@ class Coding:
         The covariates as asked for, such as "age + race"; empty if there is none.
     factors, terms
         The recipe of the coded columns.
+    exposure_levels
+        For each exposure that is a category, the levels coded 0 and 1.
+    aliases, numbered
+        For columns given to `fit_arrays`: a second name that new data may use, and the name by position, as "z1".
+    labels
+        Display names for the figures.
     """
 
     outcome: str
@@ -52,6 +59,10 @@ class Coding:
     intercept: bool
     standardize: bool
     subject: str | None
+    exposure_levels: dict[str, list[str]] = field(default_factory=dict, hash=False)
+    aliases: dict[str, str] = field(default_factory=dict, hash=False)
+    numbered: dict[str, str] = field(default_factory=dict, hash=False)
+    labels: dict[str, str] = field(default_factory=dict, hash=False)
 
     @property
     def covariate_columns(self) -> tuple[str, ...]:
@@ -61,10 +72,15 @@ class Coding:
     @property
     def names_in_checkpoints(self) -> tuple[str, tuple[str, ...], tuple[str, ...]]:
         """The names of the outcome, exposures and coded covariates by which a checkpoint knows its fit."""
-        return self.outcome, self.exposures, self.covariates
+        outcome, *exposures = (self.numbered.get(name, name) for name in (self.outcome, *self.exposures))
+        factors = [replace(factor, label=self.numbered.get(factor.label, factor.label)) for factor in self.factors]
+        return outcome, tuple(exposures), tuple(coded_names(factors, self.terms))
 
     def exposure_position(self, name: str) -> int:
         """The position of an exposure. Case and spacing are forgiven."""
+        known = {fold(alias): own for own, alias in self.aliases.items() if own in self.exposures}
+        if find_name(str(name), self.exposures, "exposure") is None:
+            name = known.get(fold(str(name)), name)
         return match_names([str(name)], self.exposures, "exposure")[0]
 
     def kernel_inputs(self, raw: np.ndarray) -> np.ndarray:
@@ -92,8 +108,8 @@ class Coding:
         """
         named = isinstance(profiles, str | os.PathLike | Mapping | pd.Series) or hasattr(type(profiles), "columns")
         records = isinstance(profiles, list) and bool(profiles) and isinstance(profiles[0], Mapping)
-        q = len(self.exposures)
-        if isinstance(profiles, pd.Series) and q == 1 and profiles.name == self.exposures[0]:
+        q, first = len(self.exposures), self.exposures[0]
+        if isinstance(profiles, pd.Series) and q == 1 and profiles.name in (first, self.aliases.get(first, first)):
             profiles = profiles.to_frame()
         elif getattr(getattr(profiles, "dtype", None), "names", None):
             profiles = pd.DataFrame(profiles)
@@ -108,13 +124,14 @@ class Coding:
             if array.shape[1:] != (q,):
                 raise DataError(f"The profiles have shape {np.shape(profiles)}. Give {expected}.")
             profiles = pd.DataFrame(array, columns=list(self.exposures))
-        columns = complete_columns(as_frame(profiles), self.exposures)
-        return np.column_stack([numbers(column) for column in columns.values()])
+        columns = complete_columns(as_frame(profiles), self.exposures, self.aliases)
+        levels = self.exposure_levels
+        return np.column_stack([level_codes(v, levels[k]) if k in levels else numbers(v) for k, v in columns.items()])
 
     def covariate_matrix(self, data: Any) -> np.ndarray:
         """New data's coded covariates, (P, p), with the fit's levels, knots and centring."""
         frame = as_frame(data)
-        columns = complete_columns(frame, self.covariate_columns)
+        columns = complete_columns(frame, self.covariate_columns, self.aliases)
         values = [factor_values(factor, columns) for factor in self.factors]
         return coded_matrix(self.factors, self.terms, values, len(frame))
 

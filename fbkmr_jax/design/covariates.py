@@ -11,7 +11,7 @@ import pandas as pd
 
 from fbkmr_jax.design import limits
 from fbkmr_jax.design.expressions import evaluate, plain_column
-from fbkmr_jax.design.formula import Request, Term
+from fbkmr_jax.design.formula import Term
 from fbkmr_jax.design.frames import Columns
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.messages import option
@@ -105,24 +105,21 @@ def _learn_levels(column: pd.Series, options: dict[str, Any]) -> tuple[np.ndarra
     return (codes if order == levels else codes_among(column, order)), tuple(order)
 
 
-def learn_factors(request: Request, columns: Columns) -> tuple[list[Factor], list[np.ndarray]]:
-    """Fix each factor's levels or knots. Its values come too: codes (n,) for a category, else numbers (n, width)."""
-    factors, values = [], []
-    for label, expression, options in request.factors:
-        factor = Factor(label, expression)
-        result = _compute(factor, columns, learn=True)
-        if options is not None or (plain_column(expression) is not None and is_category(result)):
-            codes, levels = _learn_levels(_as_column(factor, result, columns), options or {})
-            factors.append(replace(factor, levels=levels))
-            values.append(codes)
-        else:
-            values.append(_as_numbers(result))
-            factors.append(replace(factor, width=values[-1].shape[1]))
-    return factors, values
+def learn_factor(
+    label: str, expression: str, options: dict[str, Any] | None, columns: Columns
+) -> tuple[Factor, np.ndarray]:
+    """Fix a factor's levels or knots. Its values come too: codes (n,) for a category, else numbers (n, width)."""
+    factor = Factor(label, expression)
+    result = _compute(factor, columns, learn=True)
+    if options is not None or (plain_column(expression) is not None and is_category(result)):
+        codes, levels = _learn_levels(_as_column(factor, result, columns), options or {})
+        return replace(factor, levels=levels), codes
+    values = _as_numbers(result)
+    return replace(factor, width=values.shape[1]), values
 
 
 def factor_values(factor: Factor, columns: Columns) -> np.ndarray:
-    """A factor's values in new data, as `learn_factors` gives them."""
+    """A factor's values in new data, as `learn_factor` gives them."""
     result = _compute(factor, columns, learn=False)
     if factor.levels is not None:
         return codes_among(_as_column(factor, result, columns), factor.levels)

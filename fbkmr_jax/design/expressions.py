@@ -25,7 +25,20 @@ _FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
     **{name: (getattr(np, name), 2) for name in ("minimum", "maximum", "power")},
     **{name: (getattr(np, name), 3) for name in ("clip", "where")},
 }
-_TRANSFORMS = ("bs", "cr", "cs", "cc", "poly", "center", "scale", "standardize")
+_TRANSFORMS = ("bs", "cr", "cs", "cc", "ns", "poly", "center", "scale", "standardize")
+_CATEGORY_CALLS = ("C", "factor", "as_factor", "as_character")
+# For functions that R users reach for.
+_INSTEAD = {
+    **dict.fromkeys((*_CATEGORY_CALLS, "ordered", "as_ordered", "strata"), "C({}) as a term of its own"),
+    **dict.fromkeys(("s", "rcs", "pspline", "nsk"), "ns({}, df=4) for a smooth curve"),
+    **dict.fromkeys(("as_numeric", "as_integer", "as_double"), "{} alone, and store the column as numbers"),
+    "relevel": "C(name, contr.treatment('level')) to choose the reference",
+    "ifelse": "where({}, a, b)",
+    "cut": "a term for each cut, such as I({} > 40)",
+    **{part: f"{{}}.dt.{part}" for part in ("year", "quarter", "month")},
+    "pmin": "minimum({}, ...)",
+    "pmax": "maximum({}, ...)",
+}
 _DATE_PARTS = ("year", "quarter", "month", "day", "dayofyear", "day_of_year", "dayofweek", "day_of_week", "hour")
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: np.add,
@@ -51,8 +64,8 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
 
 def _refuse(node: ast.AST) -> DataError:
     hint = " Write a power as **, not ^." if isinstance(getattr(node, "op", None), ast.BitXor) else ""
-    if isinstance(node, ast.Call) and ast.unparse(node.func) in ("factor", "as_factor") and node.args:
-        hint = f" For a category, write {quote(f'C({ast.unparse(node.args[0])})')}."
+    if isinstance(node, ast.Call) and node.args and (instead := _INSTEAD.get(ast.unparse(node.func))):
+        hint = f" Write {instead.format(ast.unparse(node.args[0]))}."
     return DataError(
         f"{quote(ast.unparse(node))} is not allowed in a covariate formula.{hint} A formula may use columns, numbers, "
         f"arithmetic, comparisons, date parts such as date.dt.month, and C, I, {', '.join(_TRANSFORMS)}, "
@@ -74,6 +87,19 @@ def _dotted(node: ast.expr) -> str:
 
 
 def _literal(node: ast.expr) -> Any:
+    """A constant. It may be arithmetic, as in df=7*14, or R's TRUE, FALSE or c(1, 2)."""
+    match node:
+        case ast.Name("TRUE" | "FALSE" as word):
+            return word == "TRUE"
+        case ast.List(items) | ast.Tuple(items) | ast.Call(ast.Name("c"), items, []):
+            return [_literal(item) for item in items]
+        case ast.BinOp(left, ast.Add() | ast.Sub() | ast.Mult() | ast.Div() | ast.FloorDiv() | ast.Pow() as op, right):
+            sides = [_literal(left), _literal(right)]
+            if not all(isinstance(side, int | float) and abs(side) < 1e15 for side in sides):
+                raise _refuse(node)
+            with np.errstate(all="ignore"):
+                result = float(_OPERATORS[type(op)](*map(float, sides)))
+            return int(result) if result.is_integer() else result
     try:
         return ast.literal_eval(node)
     except (ValueError, TypeError) as error:
@@ -133,7 +159,7 @@ def _category_options(node: ast.Call) -> dict[str, Any]:
     for key, value in [*(("contrasts", arg) for arg in node.args[1:]), *((k.arg, k.value) for k in node.keywords)]:
         call = value if isinstance(value, ast.Call) else ast.Call(value, [], [])
         given = [*call.args, *(keyword.value for keyword in call.keywords)]
-        if key == "levels" and isinstance(value, ast.List | ast.Tuple):
+        if key == "levels" and (isinstance(value, ast.List | ast.Tuple) or _dotted(call.func) == "c"):
             options["levels"] = _literal(value)
         elif key == "contrasts" and _dotted(call.func) in ("contr.treatment", "Treatment") and len(given) < 2:
             options["reference"] = _literal(given[0]) if given else None
@@ -157,12 +183,14 @@ def translate(text: str, available: Sequence[str]) -> tuple[str, dict[str, Any] 
 
     quoted = re.sub(r"""('[^']*'|"[^"]*")|`([^`]*)`""", lambda m: m[1] or column_expression(m[2]), text)
     node, options = _parse(quoted), None
-    if isinstance(node, ast.Call) and _dotted(node.func) == "C" and node.args:
+    if isinstance(node, ast.Call) and _dotted(node.func) in _CATEGORY_CALLS and node.args:
         options = _category_options(node)
         node = node.args[0]
     stored = ast.unparse(_checked(node, resolve))
     if not columns_of(stored):
-        raise DataError(f"{quote(text)} in the covariate formula uses no column. Remove it.")
+        raise DataError(
+            f"{quote(text)} in the covariate formula uses no column. Remove it, or put its arithmetic inside I()."
+        )
     return stored, options
 
 
@@ -260,7 +288,14 @@ def _transform(name: str, call: ast.Call, x: np.ndarray, saved: dict[str, Any] |
         if width > MAX_COVARIATES:
             raise DataError(f"{name}() is asked for {width:,} columns, and the limit is {MAX_COVARIATES:,}.")
         check_memory(len(x), 4 * int(width))
-    if name in ("cr", "cs", "cc"):
+    function = "cr" if name == "ns" else name
+    if name == "ns" and (df := args[0] if args else options.get("df")) and df > 1 and not options.get("knots"):
+        # R puts the knots at quantiles of the values, where cr uses quantiles of the distinct values.
+        knots = np.unique(np.quantile(x, np.linspace(0, 1, int(df) + 1)))[1:-1]
+        if saved is None and len(knots) != df - 1:
+            raise DataError(f"ns() cannot place knots for df={df}: too many values tie. Use a smaller df, or cr().")
+        args, options = args[1:], options | {"df": None, "knots": knots.tolist()}
+    if function in ("cr", "cs", "cc"):
         options.setdefault("constraints", "center")  # else the basis sums to one, and repeats the intercept
 
     state: dict[str, Any] = {}
@@ -268,7 +303,7 @@ def _transform(name: str, call: ast.Call, x: np.ndarray, saved: dict[str, Any] |
         if isinstance(item, dict):
             item = {int(degree): constant for degree, constant in item.items()}
         state[key] = np.array(item) if key == "constraints" and isinstance(item, list) else item
-    result = TRANSFORMS[name](x, *args, _state=state, **options)
+    result = TRANSFORMS[function](x, *args, _state=state, **options)
     learnt = json.loads(json.dumps(state, default=lambda array: array.tolist()))
     if saved is not None and learnt != saved:
         raise DataError(f"This version of formulaic does not reuse the fit's constants for {name}(). Fit again.")

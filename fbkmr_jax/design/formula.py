@@ -1,13 +1,15 @@
 """Turning a list of names or a formula into the factors and terms that are asked for."""
 
+import keyword
 import re
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 
 from fbkmr_jax.design.expressions import column_expression, columns_of, plain_column, translate
+from fbkmr_jax.design.operators import Doubt, loose_conditions, swallowed_operators
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.messages import option
 from fbkmr_jax.names import find_name, match_names, name_list, quote
@@ -25,11 +27,16 @@ class Request:
     factors: list[tuple[str, str, dict[str, Any] | None]]  # label, stored expression, options of C()
     products: list[tuple[int, ...]]
     reference_levels: bool = True  # False after "0 +", when the first category keeps all of its levels
+    doubts: tuple[Doubt, ...] = ()
 
     @property
     def columns(self) -> list[str]:
         """The columns that are read."""
         return list(dict.fromkeys(name for _, expression, _ in self.factors for name in columns_of(expression)))
+
+    def cautions(self, categories: Set[str]) -> list[str]:
+        """Where the formula may not mean what it seems to, given the labels of the factors that are categories."""
+        return [doubt.message for doubt in self.doubts if not doubt.factors & categories]
 
     def terms(self, categorical: Sequence[bool]) -> list[Term]:
         """Decide where a reference level is left out, so that no term repeats what others span."""
@@ -79,13 +86,15 @@ def _from_formula(text: str, available: Sequence[str], intercept: bool) -> Reque
     from formulaic import Formula, SimpleFormula
     from formulaic.errors import FormulaicError
 
+    source, originals = _parsable(text.strip().removeprefix("~"), available)
     try:
-        formula = Formula(text.strip().removeprefix("~"))
+        formula = Formula(source)
     except (FormulaicError, SyntaxError, ValueError, KeyError, AttributeError, IndexError, RecursionError) as error:
         reason = (str(error).splitlines() or ["bad syntax"])[0].split(". ")[0].rstrip(".")
         raise DataError(
             f"The covariates {quote(text)} are neither a column nor a formula ({reason}). Give a list of names, or a "
-            "formula such as 'age + I(age**2) + C(race)' with unusual names in `backticks`."
+            "formula such as 'age + I(age**2) + C(race)', with arithmetic and comparisons inside I() and unusual "
+            "names in `backticks`."
         ) from error
     if not isinstance(formula, SimpleFormula):
         raise DataError(
@@ -101,9 +110,13 @@ def _from_formula(text: str, available: Sequence[str], intercept: bool) -> Reque
             continue
         product = []
         for factor in term.factors:
-            lookup = factor.eval_method.value == "lookup"
+            is_date_part = ".dt." in factor.expr and find_name(factor.expr, available) is None
+            lookup = factor.eval_method.value == "lookup" and not is_date_part
             expression, options = translate(column_expression(factor.expr) if lookup else factor.expr, available)
-            entry = (plain_column(expression) or factor.expr, expression, options)
+            label = factor.expr
+            for parsable, original in originals.items():
+                label = label.replace(parsable, original)
+            entry = (plain_column(expression) or label, expression, options)
             if entry not in factors:
                 factors.append(entry)
             product.append(factors.index(entry))
@@ -112,4 +125,29 @@ def _from_formula(text: str, available: Sequence[str], intercept: bool) -> Reque
         raise DataError(
             f"The formula {quote(text)} removes the intercept. Pass {option(intercept=False)} too, or keep it in."
         )
-    return Request(text.strip(), factors, products, has_intercept)
+    doubts = swallowed_operators(source) if source.strip() else []
+    doubts += [doubt for label, expression, _ in factors for doubt in loose_conditions(label, expression)]
+    return Request(text.strip(), factors, products, has_intercept, tuple(doubts))
+
+
+def _parsable(text: str, available: Sequence[str]) -> tuple[str, dict[str, str]]:
+    """Respell what R reads and Python cannot, such as log(PM2.5). What each new spelling stands for comes too."""
+    originals = {}
+
+    def respell(found: re.Match[str]) -> str:
+        name, is_call = found["name"], bool(found["call"])
+        if name is None:
+            return found[0]
+        if is_call:
+            spelt = name.rpartition("::")[2].replace("as.", "as_")
+        else:
+            column, part = re.split(r"(?=\.dt\.\w+$)|$", name)[:2]
+            odd = any(not piece.isidentifier() or keyword.iskeyword(piece) for piece in column.split("."))
+            inside = re.search(r"\w\(", text[: found.start()])
+            spelt = f"`{column}`{part}" if odd and inside and ("." in column or column in available) else name
+        if spelt != name:
+            originals[spelt] = name
+        return spelt + (found["call"] or "")
+
+    words = r"""`[^`]*`|'[^']*'|"[^"]*"|(?<![\w.%])(?P<name>(\w+::(?=[\w.]+\())?[^\W\d][\w.]*)(?P<call>\()?"""
+    return re.sub(words, respell, text), originals

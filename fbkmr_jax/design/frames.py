@@ -1,19 +1,51 @@
 """Taking named columns from whatever kind of table the user has, and finding their gaps."""
 
 import os
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from fbkmr_jax.errors import DataError
-from fbkmr_jax.names import counted, match_names, quote
-from fbkmr_jax.reading.columns import POSITIONS, gaps, row_name
+from fbkmr_jax.errors import DataError, FitWarning
+from fbkmr_jax.messages import option
+from fbkmr_jax.names import MissingNamesError, counted, find_name, fold, listing, match_names, quote
+from fbkmr_jax.reading.columns import gaps, numbered, row_name
+from fbkmr_jax.reading.shelves import OTHER_TABLES
 from fbkmr_jax.reading.tables import read_table
 
 Columns = dict[str, pd.Series]
 EXAMPLES = 3  # the emptiest columns, for which a row with a gap is named
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """A table that was put together from arrays or files, with what is known of its making."""
+
+    frame: pd.DataFrame
+    cautions: list[str]
+    aliases: dict[str, str] = field(default_factory=dict)  # see `Coding`
+    numbered: dict[str, str] = field(default_factory=dict)
+
+
+@contextmanager
+def pointing_elsewhere(frame: pd.DataFrame) -> Iterator[None]:
+    """If columns are found missing within this block, say which of the file's other tables has them."""
+    try:
+        yield
+    except MissingNamesError as error:
+        places = [
+            f"The table {quote(table)} has {listing(held)}."
+            for table, names in frame.attrs.get(OTHER_TABLES, {}).items()
+            if (held := [name for name in error.absent if fold(name) in map(fold, names)])
+        ]
+        if not places:
+            raise
+        remedy = f"Name each table with {option(table=...)}, and the ID that they share with {option(join=...)}."
+        raise DataError(" ".join([error.text, *places, remedy])) from None
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -35,7 +67,10 @@ def as_frame(data: Any) -> pd.DataFrame:
         data = data.collect()
     if hasattr(data, "to_pandas") and hasattr(data, "columns"):
         return as_frame(data.to_pandas())
-    raise DataError(f"The data must be a pandas or polars frame, a dict or a file's path, not {type(data).__name__}.")
+    hint = " For arrays, call fit_arrays(y, Z, X)." if hasattr(data, "shape") else ""
+    raise DataError(
+        f"The data must be a pandas or polars frame, a dict or a file's path, not {type(data).__name__}.{hint}"
+    )
 
 
 def column_names(frame: pd.DataFrame) -> list[str]:
@@ -53,9 +88,7 @@ def take_columns(frame: pd.DataFrame, names: Sequence[str]) -> Columns:
                 f"Column {quote(available[position])} would stand for both {quote(claimed[position])} and "
                 f"{quote(name)}, so one of them is missing. Give each a column, spelt exactly."
             )
-    index = frame.index
-    if isinstance(index, pd.RangeIndex) and index.equals(pd.RangeIndex(len(frame))):
-        index = index.rename(POSITIONS)
+    index = numbered(frame.index)
     taken = {name: frame.iloc[:, i] for i, name in claimed.items()}
     return {name: pd.Series(column.array, index, column.dtype, name, copy=False) for name, column in taken.items()}
 
@@ -76,12 +109,35 @@ def find_gaps(columns: Columns) -> tuple[np.ndarray | None, dict[str, int], str]
     return rows, counts, "; ".join(described)
 
 
-def complete_columns(frame: pd.DataFrame, names: Sequence[str]) -> Columns:
-    """The named columns of new data, which may have no gap."""
+def take_rows(columns: Columns, positions: np.ndarray) -> Columns:
+    """Some rows of the columns, which keep their names for messages."""
+    index = next(iter(columns.values())).index[positions]
+    return {
+        name: pd.Series(column.array.take(positions), index, name=name, copy=False) for name, column in columns.items()
+    }
+
+
+def complete_columns(frame: pd.DataFrame, names: Sequence[str], aliases: Mapping[str, str] | None = None) -> Columns:
+    """The named columns of new data, which may have no gap. Each may go by its alias instead."""
     if not len(frame):
         raise DataError("The new data has no rows. Give at least one.")
-    columns = take_columns(frame, names)
+    spelt = [_name_or_alias(frame, name, (aliases or {}).get(name)) for name in names]
+    columns = take_columns(frame, spelt)
     rows, _, described = find_gaps(columns)
     if rows is not None:
         raise DataError(f"Values are missing (NaN) or infinite: {described}. Fill them in, or leave those rows out.")
-    return columns
+    return {name: columns[found] for name, found in zip(names, spelt, strict=True)}
+
+
+def _name_or_alias(frame: pd.DataFrame, name: str, alias: str | None) -> str:
+    if alias is None or (other := find_name(alias, column_names(frame))) is None:
+        return name
+    if (own := find_name(name, column_names(frame))) is None:
+        return alias
+    if not frame.iloc[:, own].equals(frame.iloc[:, other]):
+        message = (
+            f"The new data has both {quote(name)} and {quote(alias)}, which are one column to this fit. "
+            f"{quote(name)} is used. Leave out the one that you do not mean."
+        )
+        warnings.warn(FitWarning(message), stacklevel=2)
+    return name

@@ -1,8 +1,7 @@
 """The largest problems that are accepted, and quick refusals beyond them."""
 
-import psutil
-
 from fbkmr_jax.errors import DataError
+from fbkmr_jax.machine import free_memory
 
 MAX_ROWS = 200_000_000
 MAX_EXPOSURES = 500
@@ -19,7 +18,7 @@ def check_limit(what: str, count: int, limit: int, remedy: str) -> None:
 
 def check_memory(rows: int, columns: int) -> None:
     """Refuse a float64 matrix of this shape if it would not fit in the memory now free."""
-    needed, free = 8 * rows * columns, psutil.virtual_memory().available
+    needed, free = 8 * rows * columns, free_memory()
     if needed > 0.9 * free:
         raise DataError(
             f"{rows:,} rows of {columns:,} coded columns need {needed / 1e9:,.1f} GB of memory, and "

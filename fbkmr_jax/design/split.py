@@ -11,7 +11,6 @@ from fbkmr_jax.design.build import Design
 from fbkmr_jax.errors import DataError, unavailable
 from fbkmr_jax.messages import option
 from fbkmr_jax.names import counted, listing, quote
-from fbkmr_jax.reading.columns import row_name
 
 _UNSPLIT_ROWS = 2_000
 _SUBSET_ROWS = 1_000
@@ -138,7 +137,7 @@ def _check_subjects_stay_together(design: Design, labels: np.ndarray) -> None:
         raise DataError(
             f"A subject's rows must stay in one subset, but column {quote(design.coding.subject)} has "
             f"{counted(len(np.unique(subject[strays])), 'subject')} with several labels: the one in "
-            f"{row_name(design.index, row)} has {both}. Give each subject one label, or give a number of subsets."
+            f"{design.row_name(row)} has {both}. Give each subject one label, or give a number of subsets."
         )
 
 

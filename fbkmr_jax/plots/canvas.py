@@ -92,6 +92,12 @@ def small_multiples(count: int, height: float, margin: float = 0.6, **sharing: A
     return panels(count, columns, width, height * math.ceil(count / columns) + margin, **sharing)
 
 
+def named_ticks(axis: Axis, ticks: dict[float, str]) -> None:
+    """Ticks at these values alone."""
+    axis.set_ticks(list(ticks), [wrapped(text, 12) for text in ticks.values()])
+    axis.set_ticks([], minor=True)
+
+
 def log_axis(axis: Axis) -> None:
     """A logarithmic axis labelled with plain numbers."""
     (axis.axes.set_xscale if axis is axis.axes.xaxis else axis.axes.set_yscale)("log")

@@ -1,6 +1,7 @@
 """Figures of the outcome against the level of the exposures."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -29,6 +30,13 @@ def overall_effect(
     which = "all exposures" if moved is None else ", ".join(map(names, moved))
     panel.set(xlabel=wrapped(f"Percentile of {which}", 55), ylabel=wrapped(names.effect(scale), 38))
     against = f"Against all exposures at their {percentile(reference)} percentile."
+    if "unmoved" in table:
+        stuck = table["unmoved"] != ""
+        panel.plot(at[stuck], table["estimate"][stuck], "o", color=canvas.BLUE, markerfacecolor="white")
+        still = [
+            name for name in moved or names.contents.coding.exposures if _ever_unmoved(table, name, names, reference)
+        ]
+        against += f" Open or missing points: ties keep some exposures still ({', '.join(map(names, still))})."
     canvas.footnote(page, f"{against} Bars: {100 * level:g}% credible intervals.")
     return page
 
@@ -40,8 +48,7 @@ def univariate_response(names: Names, table: pd.DataFrame, scale: str | None, no
     page, axes = canvas.small_multiples(curves.ngroups, 1.9 if curves.ngroups <= 9 else 1.5, sharey=True)
     for panel, (exposure, curve) in zip(axes, curves, strict=True):
         canvas.no_effect(panel, scale)
-        panel.fill_between(curve["value"], curve["lower"], curve["upper"], color=canvas.BLUE, alpha=0.2, linewidth=0)
-        panel.plot(curve["value"], curve["estimate"], color=canvas.BLUE)
+        _curve(panel, curve["value"], curve, bool(names.two_values(exposure)), 0.2, color=canvas.BLUE)
         _exposure_axis(panel, names, exposure, curve["value"])
     _effect_title(page, names, scale)
     canvas.footnote(page, note)
@@ -59,8 +66,8 @@ def slices(names: Names, table: pd.DataFrame, scale: str | None, note: str) -> F
         canvas.no_effect(panel, scale)
         for k, (quantile, curve) in enumerate(pair.groupby("quantile2")):
             colour, dashes = canvas.series(k)["color"], canvas.DASHES[k % len(canvas.DASHES)]
-            panel.fill_between(curve["value1"], curve["lower"], curve["upper"], color=colour, alpha=0.1, linewidth=0)
-            (keys[percentile(quantile)],) = panel.plot(curve["value1"], curve["estimate"], color=colour, ls=dashes)
+            apart = bool(names.two_values(first))
+            keys[percentile(quantile)] = _curve(panel, curve["value1"], curve, apart, 0.1, color=colour, ls=dashes)
         panel.set_title(wrapped(f"By {names(second)}", 28), loc="left", fontweight="bold", pad=3)
         _exposure_axis(panel, names, first, pair["value1"])
     title = "Percentile of the second exposure"
@@ -72,11 +79,24 @@ def slices(names: Names, table: pd.DataFrame, scale: str | None, note: str) -> F
     return page
 
 
+def _curve(panel: Axes, at: pd.Series, curve: pd.DataFrame, apart: bool, alpha: float, **look: Any) -> Line2D:
+    """A line in its band, or points with bars if nothing lies between them."""
+    if apart:
+        panel.vlines(at, curve["lower"], curve["upper"], color=look["color"], linewidth=1.1)
+        return panel.plot(at, curve["estimate"], "o", color=look["color"])[0]
+    panel.fill_between(at, curve["lower"], curve["upper"], color=look["color"], alpha=alpha, linewidth=0)
+    return panel.plot(at, curve["estimate"], **look)[0]
+
+
 def _exposure_axis(panel: Axes, names: Names, exposure: str, values: pd.Series) -> None:
     """The exposure in its own units, with a rug of its observed values."""
     if names.logged(exposure):
         canvas.log_axis(panel.xaxis)
     panel.set_xlabel(wrapped(names(exposure), 24))
+    if two := names.two_values(exposure):
+        canvas.named_ticks(panel.xaxis, two)
+        panel.margins(x=0.4, y=0.08)
+        return
     contents = names.contents
     observed = np.sort(contents.rows.exposures[:, contents.coding.exposures.index(exposure)])
     marks = observed[evenly(RUG_MARKS, len(observed))]
@@ -86,6 +106,11 @@ def _exposure_axis(panel: Axes, names: Names, exposure: str, values: pd.Series) 
         color=canvas.INK, alpha=0.35, markersize=5, markeredgewidth=0.5, label="rug",
     )  # fmt: skip
     panel.margins(x=0.02, y=0.08)
+
+
+def _ever_unmoved(table: pd.DataFrame, exposure: str, names: Names, reference: float) -> bool:
+    base = names.contents.quantiles(reference)[names.contents.coding.exposures.index(exposure)]
+    return bool(((table[f"value[{exposure}]"] == base) & (table["quantile"] != reference)).any())
 
 
 def _effect_title(page: Figure, names: Names, scale: str | None) -> None:

@@ -1,12 +1,14 @@
 """A fit's standard tables, each computed once and shared by the CSV files, the terminal and the report."""
 
+from collections.abc import Sequence
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from fbkmr_jax.results import prediction
-from fbkmr_jax.results.contents import Contents
+from fbkmr_jax.results.contents import Contents, probabilities
 from fbkmr_jax.results.tables import Tables
 
 RISK_SCALES = ("risk_difference", "risk_ratio")
@@ -25,15 +27,17 @@ TABLES = (
     "subsets",
     "residuals",
 )
+QUARTILES = (0.25, 0.75)
 LEADING_EXPOSURES = 4
 SAMPLED_ROWS = 3000
 
 
 class Digest:
-    """The tables with their default arguments. The bivariate response is that of `leading_pairs`."""
+    """The tables with their default arguments, but for `change`. The bivariate response is that of `leading_pairs`."""
 
-    def __init__(self, tables: Tables) -> None:
+    def __init__(self, tables: Tables, change: Sequence[float] = QUARTILES) -> None:
         self.tables, self.contents = tables, tables.contents
+        self.change = probabilities("change", change, 2).tolist()
         self.diagnostics = tables.diagnostics()
         self.pairs, self.pairs_note = leading_pairs(self.contents)
         self._computed: dict[str, pd.DataFrame] = {}
@@ -61,10 +65,13 @@ class Digest:
     def _compute(self, name: str) -> pd.DataFrame:
         if name == "bivariate_response":
             return self.tables.bivariate_response(self.pairs)
+        options: dict[str, Any] = {}
         for scale in RISK_SCALES:
             if name.endswith(scale):
-                return getattr(self.tables, name.removesuffix(f"_{scale}"))(scale=scale)
-        return getattr(self.tables, name)()
+                name, options["scale"] = name.removesuffix(f"_{scale}"), scale
+        if name in ("single_exposure_effects", "interaction_effects"):
+            options["change"] = self.change
+        return getattr(self.tables, name)(**options)
 
 
 def leading_exposures(contents: Contents, count: int) -> list[int]:

@@ -7,6 +7,7 @@ import pandas as pd
 from fbkmr_jax.model.selection import ALWAYS
 from fbkmr_jax.names import counted
 from fbkmr_jax.plots.formatting import fixed, significant
+from fbkmr_jax.plots.wording import exposure_coding
 from fbkmr_jax.results.contents import Contents
 
 Facts = dict[str, str]
@@ -60,6 +61,7 @@ def model(contents: Contents) -> Facts:
     facts = {
         "Outcome": f"{coding.outcome} ({f'binary, probit; event: {coding.event}' if contents.binary else 'Gaussian'})",
         "Exposures": ", ".join(coding.exposures),
+        "Exposures coded as": exposure_coding(contents),
         "Logged": ", ".join(logged) or "None",
         "Standardised": "Yes, for the kernel; results are in the original units" if coding.standardize else "No",
         "Covariates": coding.covariate_terms or "None",

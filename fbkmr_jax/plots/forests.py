@@ -11,7 +11,7 @@ from fbkmr_jax.plots import canvas
 from fbkmr_jax.plots.canvas import Figure, styled, wrapped
 from fbkmr_jax.plots.formatting import ranked
 from fbkmr_jax.plots.naming import Names
-from fbkmr_jax.plots.wording import exclusion_note, percentile
+from fbkmr_jax.plots.wording import exclusion_note, from_to, percentile
 
 NAME_WIDTH = 26  # characters a line
 
@@ -57,11 +57,14 @@ def single_exposure_effects(
         at = part["exposure"].map(exposures.index) + 0.8 * ((k + 0.5) / by_others.ngroups - 0.5)
         keys[percentile(others)] = _intervals(panel, at, part, canvas.series(k))
     _effect_axis(panel, table, scale)
+    _mark_blanks(panel, table.groupby("exposure", sort=False)["estimate"].count() == 0, "no change: quantiles tie")
     panel.set_xlabel(wrapped(names.effect(scale), 42))
     page.legend(
         list(keys.values()), list(keys), title="Percentile of the other exposures", loc="outside upper center", ncols=5
     )
-    canvas.footnote(page, f"One exposure {_from_to(change)}. {_bars(level)}{exclusion_note(names.contents)}")
+    canvas.footnote(
+        page, f"One exposure {from_to(names.contents, change)}. {_bars(level)}{exclusion_note(names.contents)}"
+    )
     return page
 
 
@@ -73,11 +76,13 @@ def interaction_effects(
     page, panel = _rows([names(name) for name in table["exposure"]], 0.22, extra=1.4)
     _intervals(panel, np.arange(len(table)), table, canvas.series(0))
     _effect_axis(panel, table, scale)
+    _mark_blanks(panel, table.groupby("exposure", sort=False)["estimate"].count() == 0, "no change: quantiles tie")
     panel.set_xlabel(wrapped(names.effect(scale, interaction=True), 42))
     canvas.footnote(
         page,
-        f"The effect of one exposure {_from_to(change)}, with the others at their {percentile(others[1])} "
-        f"against their {percentile(others[0])}. {_bars(level)}{exclusion_note(names.contents)}",
+        f"The effect of one exposure {from_to(names.contents, change)}, with the others at their "
+        f"{percentile(others[1])} against their {percentile(others[0])}. "
+        f"{_bars(level)}{exclusion_note(names.contents)}",
     )
     return page
 
@@ -90,8 +95,7 @@ def summary(names: Names, table: pd.DataFrame, level: float) -> Figure:
     page, panel = _rows(labels, 0.22)
     _intervals(panel, np.arange(len(table)), table, canvas.series(0))
     canvas.no_effect(panel, None, vertical=True)
-    for position in np.flatnonzero(table["estimate"].isna()).tolist():
-        panel.text(0.02, position, "not estimated", transform=panel.get_yaxis_transform(), va="center", fontsize=8)
+    _mark_blanks(panel, table["estimate"].isna(), "not estimated")
     panel.set_xlabel(wrapped(f"{names.effect(None)}, per unit", 42) if coefficients else "Estimate")
     canvas.footnote(page, _bars(level))
     return page
@@ -117,6 +121,11 @@ def _intervals(panel: Axes, at: Any, table: pd.DataFrame, look: dict[str, Any]) 
     return panel.plot(table["estimate"], at, linestyle="none", **look)[0]
 
 
+def _mark_blanks(panel: Axes, blank: pd.Series, text: str) -> None:
+    for position in np.flatnonzero(blank).tolist():
+        panel.text(0.02, position, text, transform=panel.get_yaxis_transform(), va="center", fontsize=8)
+
+
 def _effect_axis(panel: Axes, table: pd.DataFrame, scale: str | None) -> None:
     """Span at least an sd either way, lest intervals that have shrunk to no effect magnify mere noise."""
     canvas.no_effect(panel, scale, vertical=True)
@@ -124,10 +133,6 @@ def _effect_axis(panel: Axes, table: pd.DataFrame, scale: str | None) -> None:
         ends = (1 / (1 + sd), 1 + sd) if scale == "risk_ratio" else (-sd, sd)
         panel.update_datalim([(end, 0) for end in ends], updatey=False)
         panel.autoscale_view(scaley=False)
-
-
-def _from_to(change: Sequence[float]) -> str:
-    return f"from its {percentile(change[0])} to its {percentile(change[1])} percentile"
 
 
 def _bars(level: float) -> str:

@@ -3,7 +3,7 @@
 import math
 import statistics
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import pandas as pd
@@ -11,6 +11,7 @@ import pandas as pd
 from fbkmr_jax.plots.wording import percentile
 
 ESTIMATE_HEADS = ["estimate", "sd", "95% interval"]
+EFFECT_HEADS = [*ESTIMATE_HEADS, "MC error"]
 ABSENT = "-"
 
 
@@ -20,6 +21,7 @@ class Grid(NamedTuple):
     heads: list[str]
     rows: list[list[str]]
     names: int = 1
+    notes: Sequence[str] = ()  # what a reader must know of its blanks
 
     def as_text(self) -> str:
         """Aligned columns, for a terminal."""
@@ -81,8 +83,9 @@ def summary(table: pd.DataFrame) -> Grid:
 
 def overall_effect(table: pd.DataFrame) -> Grid:
     """`Fit.overall_effect`."""
-    rows = [[percentile(row["quantile"]), *_estimate(row, table["sd"])] for _, row in table.iterrows()]
-    return Grid(["percentile", *ESTIMATE_HEADS], rows)
+    unmoved = ["unmoved"] if "unmoved" in table else []
+    rows = [[percentile(row["quantile"]), *_effect(row, table), *row[unmoved]] for _, row in table.iterrows()]
+    return Grid(["percentile", *EFFECT_HEADS, *unmoved], rows, notes=table.attrs.get("notes", ()))
 
 
 def concentrations(table: pd.DataFrame, quantiles: Iterable[float]) -> Grid:
@@ -99,13 +102,13 @@ def exposure_effects(table: pd.DataFrame) -> Grid:
         [
             row["exposure"],
             *(percentile(row["others"]) for _ in others),
-            *_estimate(row, table["sd"]),
+            *_effect(row, table),
             significant(row["from_value"]),
             significant(row["to_value"]),
         ]
         for _, row in table.iterrows()
     ]
-    return Grid(["exposure", *others, *ESTIMATE_HEADS, "from", "to"], rows, 1 + len(others))
+    return Grid(["exposure", *others, *EFFECT_HEADS, "from", "to"], rows, 1 + len(others), table.attrs.get("notes", ()))
 
 
 def subsets(table: pd.DataFrame) -> Grid:
@@ -122,6 +125,10 @@ def subsets(table: pd.DataFrame) -> Grid:
         for label, row in table.iterrows()
     ]
     return Grid(["subset", "rows", "weight", "distance", "ESS", "R-hat"], rows)
+
+
+def _effect(row: pd.Series, table: pd.DataFrame) -> list[str]:
+    return [*_estimate(row, table["sd"]), significant(row["mcse"], 1)]
 
 
 def _estimate(row: pd.Series, sds: Iterable[float]) -> list[str]:

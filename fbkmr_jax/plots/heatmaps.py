@@ -42,11 +42,13 @@ def surfaces(
         edges = _edges(x, names.logged(first)), _edges(y, names.logged(second))
         panel.set_facecolor(MASKED)
         panel.pcolormesh(*edges, z, cmap=canvas.DIVERGING, norm=norm, rasterized=True)
-        if min(z.shape) > 1 and z.count() and (crossed := [c for c in contours if z.min() < c < z.max()]):
+        if min(z.shape) > 2 and z.count() and (crossed := [c for c in contours if z.min() < c < z.max()]):
             panel.contour(x, y, z, crossed, colors=canvas.INK, linewidths=0.4, alpha=0.6)
         for axis, exposure in ((panel.xaxis, first), (panel.yaxis, second)):
             if names.logged(exposure):
                 canvas.log_axis(axis)
+            if two := names.two_values(exposure):
+                canvas.named_ticks(axis, two)
             axis.set_label_text(wrapped(names(exposure), 24))
     bar = page.colorbar(ScalarMappable(norm, canvas.DIVERGING), ax=axes, aspect=8 * page.get_figheight(), pad=0.03)
     bar.set_label(wrapped(names.effect(scale), int(page.get_figheight() * 11)))

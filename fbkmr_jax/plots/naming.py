@@ -3,6 +3,8 @@
 import re
 from collections.abc import Mapping, Sequence
 
+import numpy as np
+
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.names import match_names
 from fbkmr_jax.plots import wording
@@ -18,15 +20,15 @@ class Names:
     def __init__(self, contents: Contents, labels: Labels = None, also: Sequence[str] = ()) -> None:
         if labels is not None and not isinstance(labels, Mapping):
             raise DataError('labels must map names to display names, such as {"lead": "Blood lead (ug/dL)"}.')
-        coding, labels = contents.coding, labels or {}
-        columns = [coding.outcome, *coding.exposures, *coding.covariate_columns, *coding.covariates]
-        known = list(dict.fromkeys([*columns, *(contents.record.group_labels or ()), *also]))
+        labels, known = labels or {}, list(dict.fromkeys([*labellable(contents), *also]))
         try:
             positions = match_names([str(name) for name in labels], known, "name")
         except DataError as error:
             raise DataError(f"labels has a name that this fit does not. {error}") from None
         self.contents = contents
-        self.labels = {known[position]: str(label) for position, label in zip(positions, labels.values(), strict=True)}
+        self.labels = contents.coding.labels | {
+            known[position]: str(label) for position, label in zip(positions, labels.values(), strict=True)
+        }
 
     def __call__(self, name: object) -> str:
         return drawable(self.labels.get(str(name), str(name)))
@@ -45,10 +47,26 @@ class Names:
         column, bracket, level = name.partition("[")
         return self(name) if name in self.labels else self(column) + drawable(bracket + level)
 
+    def two_values(self, exposure: str) -> dict[float, str]:
+        """The values of an exposure that has only two, each with its name. Empty for any other."""
+        coding = self.contents.coding
+        if not self.contents.two_valued[j := coding.exposures.index(exposure)]:
+            return {}
+        values = np.unique(self.contents.rows.exposures[:, j]).tolist()
+        texts = coding.exposure_levels.get(exposure) or [f"{value:.4g}" for value in values]
+        return dict(zip(values, map(drawable, texts), strict=True))
+
     def logged(self, exposure: str) -> bool:
         """Whether the kernel saw this exposure's logarithm."""
         coding = self.contents.coding
         return coding.logged[coding.exposures.index(exposure)]
+
+
+def labellable(contents: Contents) -> list[str]:
+    """The names of a fit that can be given a display name."""
+    coding = contents.coding
+    columns = [coding.outcome, *coding.exposures, *coding.covariate_columns, *coding.covariates]
+    return list(dict.fromkeys([*columns, *(contents.record.group_labels or ())]))
 
 
 def drawable(text: str) -> str:

@@ -12,12 +12,12 @@ import matplotlib as mpl
 from fbkmr_jax.files import atomic_path
 from fbkmr_jax.plots import checks, curves, facts, forests, formatting, heatmaps, wording
 from fbkmr_jax.plots.canvas import Figure
-from fbkmr_jax.plots.digest import RISK_SCALES, Digest, leading_by, leading_exposures
+from fbkmr_jax.plots.digest import QUARTILES, RISK_SCALES, Digest, leading_by, leading_exposures
 from fbkmr_jax.plots.formatting import Grid
 from fbkmr_jax.plots.naming import Labels, Names
 from fbkmr_jax.plots.pages import render
 
-LEVEL, QUARTILES = 0.95, (0.25, 0.75)  # the tables' defaults
+LEVEL = 0.95  # the tables' default
 MOST_CURVES = 24
 PIXELS_AN_INCH = 104
 
@@ -60,6 +60,8 @@ def write_report(digest: Digest, path: str | os.PathLike[str], labels: Labels = 
             priors=facts.priors(contents),
             run=facts.run(contents),
             dropped=facts.dropped(contents),
+            change=wording.from_to(contents, digest.change),
+            labels=builder.names.labels,
             curves_note=builder.curves_note,
             pairs_note=digest.pairs_note,
             **builder.blocks(),
@@ -129,7 +131,7 @@ class _Builder:
         name, table = "single_exposure_effects", self.digest.table
         return self._block(
             f"{self.names.effect(scale)}, one exposure at a time",
-            lambda: [forests.single_exposure_effects(self.names, table(name, scale), QUARTILES, LEVEL, scale)],
+            lambda: [forests.single_exposure_effects(self.names, table(name, scale), self.digest.change, LEVEL, scale)],
             lambda: formatting.exposure_effects(table(name, scale)),
         )
 
@@ -137,7 +139,7 @@ class _Builder:
         name, table = "interaction_effects", self.digest.table
         return self._block(
             "Interactions",
-            lambda: [forests.interaction_effects(self.names, table(name), QUARTILES, QUARTILES, LEVEL, None)],
+            lambda: [forests.interaction_effects(self.names, table(name), self.digest.change, QUARTILES, LEVEL, None)],
             lambda: formatting.exposure_effects(table(name)),
         )
 

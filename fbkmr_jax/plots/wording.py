@@ -1,6 +1,7 @@
 """The sentences that describe a fit, shared by the terminal, the notebook, the figures and the report."""
 
 import math
+from collections.abc import Sequence
 
 from fbkmr_jax.messages import option, spell
 from fbkmr_jax.names import counted
@@ -50,6 +51,14 @@ def event(contents: Contents) -> str:
     )
 
 
+def exposure_coding(contents: Contents) -> str:
+    """How the exposures that are categories were coded. Empty if there is none."""
+    levels = contents.coding.exposure_levels
+    return " ".join(
+        f"The exposure {name} is coded 0 for {zero} and 1 for {one}." for name, (zero, one) in levels.items()
+    )
+
+
 def computation(contents: Contents) -> str:
     """How the posterior was computed."""
     found = contents.record.diagnostics
@@ -74,7 +83,13 @@ def overview(contents: Contents) -> list[str]:
     evidence = f"largest R-hat {found['max_r_hat']:.3f}, smallest ESS {found['min_ess_bulk']:,.0f}"
     if math.isnan(found["max_r_hat"]):
         evidence = "too few draws to tell"
-    lines = [title(contents), event(contents), computation(contents), f"{verdict(contents)} ({evidence})."]
+    lines = [
+        title(contents),
+        event(contents),
+        exposure_coding(contents),
+        computation(contents),
+        f"{verdict(contents)} ({evidence}).",
+    ]
     return [line for line in lines if line]
 
 
@@ -122,6 +137,12 @@ def percentile(quantile: float) -> str:
     number = f"{100 * quantile:.4g}"
     regular = "." in number or number[-2:] in ("11", "12", "13")
     return number + ("th" if regular else {"1": "st", "2": "nd", "3": "rd"}.get(number[-1], "th"))
+
+
+def from_to(contents: Contents, change: Sequence[float]) -> str:
+    """The change behind a single exposure's effect."""
+    text = f"from its {percentile(change[0])} to its {percentile(change[1])} percentile"
+    return f"{text} (or, if it has two values, from one to the other)" if contents.two_valued.any() else text
 
 
 def held_at(others: float) -> str:

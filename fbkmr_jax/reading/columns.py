@@ -3,27 +3,45 @@
 import re
 import unicodedata
 from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
 from fbkmr_jax.errors import DataError
-from fbkmr_jax.messages import option
+from fbkmr_jax.messages import option, phrase
 from fbkmr_jax.names import counted, fold, listing, quote
 
 # "None" is absent on purpose: it is a common level of education, smoking or prenatal care.
 MISSING_TEXT = ("", ".", "NA", "na", "N/A", "n/a", "#N/A", "NaN", "nan", "NAN", "NULL", "null", "<NA>")
 # Marks an index that holds positions in the user's table, so that rows keep their numbers when others are dropped.
 POSITIONS = "position in the table"
+HEADER_ROWS = 3  # of units or descriptions, at most, under the names
 _NUMBER_LIKE = "[-<>+\N{MINUS SIGN}$ ]*[0-9.,]*[0-9][0-9., ]*([eE][+-]?[0-9]+)? ?%?"
+
+
+@dataclass(frozen=True)
+class Unreadable:
+    """Stands in a cell that could not be read, so that its column is refused only if it is used."""
+
+    reason: str  # follows the column's name
+
+    def __repr__(self) -> str:
+        return "<unreadable>"
+
+
+def numbered(index: pd.Index) -> pd.Index:
+    """A whole table's index, marked for `row_name` if it only counts the rows from 0."""
+    return index.rename(POSITIONS) if index.dtype.kind == "i" and index.equals(pd.RangeIndex(len(index))) else index
 
 
 def row_name(index: pd.Index, position: int) -> str:
     """Name a row of a column: by its label, and as a spreadsheet counts if the labels are 0, 1, 2, ..."""
     label = index[position]
     if index.name == POSITIONS:
-        return f"data row {int(label) + 1:,} (index {label})"
+        return f"data row {int(label) + 1:,}{phrase(f' (index {label})', r='')}"
     return f"the row with index {quote(label) if isinstance(label, str) else label}"
 
 
@@ -54,6 +72,7 @@ def _distinct(column: pd.Series) -> tuple[np.ndarray, pd.Series]:
         if types.infer_dtype(values) == "string":
             text = pd.Series(values, dtype="string").str.normalize("NFC").str.strip()
         else:
+            _refuse_unreadable(column, codes, values)
             text = pd.Series([as_text(value) for value in values], dtype="string")
     except UnicodeError as error:
         raise DataError(
@@ -65,6 +84,14 @@ def _distinct(column: pd.Series) -> tuple[np.ndarray, pd.Series]:
         ) from error
     absent = np.append(text.isin(MISSING_TEXT).to_numpy(bool), True)
     return np.where(absent[codes], -1, codes), text
+
+
+def _refuse_unreadable(column: pd.Series, codes: np.ndarray, values: Any) -> None:
+    for code, value in enumerate(values):
+        if isinstance(value, Unreadable):
+            rows = np.flatnonzero(codes == code)
+            where = "" if len(rows) == len(codes) else f", in {row_name(column.index, rows[0])},"
+            raise DataError(f"Column {quote(column.name)}{where} {value.reason}")
 
 
 def _parse(text: pd.Series) -> np.ndarray:
@@ -89,28 +116,37 @@ def gaps(column: pd.Series) -> np.ndarray:
 
 def numbers(column: pd.Series, remedy: str = "") -> np.ndarray:
     """The column as float64, (n,), NaN where missing. It may be a view: do not write to it."""
+    values, problem = numbers_and_problem(column, remedy)
+    if problem:
+        raise DataError(problem)
+    return values
+
+
+def numbers_and_problem(column: pd.Series, remedy: str = "") -> tuple[np.ndarray, str]:
+    """As `numbers`, but with NaN for what is no number, and a message about that instead of an error."""
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiub":
-        return column.to_numpy(np.float64)
+        return column.to_numpy(np.float64), ""
     if is_numeric(column) or types.infer_dtype(column) == "boolean":
-        return column.astype("Float64").to_numpy(np.float64, na_value=np.nan)
+        return column.astype("Float64").to_numpy(np.float64, na_value=np.nan), ""
     if is_time(column):
-        raise DataError(
+        return np.full(len(column), np.nan), (
             f"Column {quote(column.name)} holds dates or times, and numbers are needed. Convert it, or take a part "
             "of a date in a covariate formula, such as date.dt.year or cos(2 * pi * date.dt.dayofyear / 365.25)."
         )
     codes, text = _distinct(column)
     values = np.append(_parse(text), np.nan)[codes]
     bad = np.flatnonzero(np.isnan(values) & (codes >= 0))
-    if len(bad):
-        example = text[codes[bad[0]]]
-        raise DataError(
-            f"Column {quote(column.name)} must hold numbers, but has text in {counted(len(bad), 'row')}, such as "
-            f"{quote(example)} in {row_name(column.index, bad[0])}. {_remedy_for(example)}{remedy}"
-        )
-    return values
+    if not len(bad):
+        return values, ""
+    example = text[codes[bad[0]]]
+    on_top = bad[0] == 0 and bad[-1] < min(HEADER_ROWS, len(column) / 2)
+    return values, (
+        f"Column {quote(column.name)} must hold numbers, but has text in {counted(len(bad), 'row')}, such as "
+        f"{quote(example)} in {row_name(column.index, bad[0])}. {_remedy_for(example, on_top)}{remedy}"
+    )
 
 
-def _remedy_for(text: str) -> str:
+def _remedy_for(text: str, on_top: bool) -> str:
     if re.search(r"^[<>\u2264\u2265]|\b(l?lo[dq]|n\.?d|bdl|mdl)\b", text, re.IGNORECASE):
         return "Replace values beyond a detection limit with a number, such as the limit divided by sqrt(2)."
     if re.fullmatch(r"[+-]?[\d.]*,[\d.,]+", text):
@@ -118,7 +154,14 @@ def _remedy_for(text: str) -> str:
             "A comma can mark decimals or thousands: write plain numbers, or read the file with "
             f"{option(decimal=',')} or {option(decimal='.')}."
         )
+    if on_top:
+        return "That looks like a row of units or descriptions under the header. If it is one, delete it."
     return "Replace the text with a number, or leave the cell blank if the value is missing."
+
+
+def looks_like_number(text: str) -> bool:
+    """Whether it is a number, or a damaged one such as "<0.1"."""
+    return bool(re.fullmatch(_NUMBER_LIKE, text))
 
 
 def is_category(column: pd.Series) -> bool:
@@ -186,7 +229,7 @@ def codes_among(column: pd.Series, levels: Sequence[str]) -> np.ndarray:
 def dates(column: pd.Series) -> pd.Series:
     """The column as dates. Text must be year first or name its month, since 01/02/2024 can be read in two ways."""
     if types.is_datetime64_any_dtype(column.dtype):
-        return column
+        return column.dt.tz_localize(None)
     # The time zone is cut off, because the day that matters is the local one.
     text = column.astype("string").str.strip().str.replace(r"(:\d\d(\.\d+)?) ?(Z|[+-]\d\d:?\d\d)$", r"\1", regex=True)
     whole = text.str.match(r"\d{4}([-/.]\d\d?[-/.]\d\d?|\d{4}$)").fillna(False)

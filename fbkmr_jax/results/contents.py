@@ -1,11 +1,13 @@
 """What the tables are computed from."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from fbkmr_jax.design.coding import Coding
+from fbkmr_jax.design.outcome import two_valued
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.model.selection import ALWAYS
 from fbkmr_jax.posterior.record import Record
@@ -18,6 +20,17 @@ class FittedRows(NamedTuple):
     exposures: np.ndarray  # (n, exposures)
     covariates: np.ndarray  # (n, covariates), coded
     subject: np.ndarray | None  # (n,) codes, not the IDs
+    kept: np.ndarray | None = None  # (n,) bool: in a subset that has weight. None if all are
+
+
+def kept_rows(split: Mapping[Any, np.ndarray], record: Record) -> np.ndarray | None:
+    """`FittedRows.kept`, from each subset's rows."""
+    if record.subsets.weight.all():
+        return None
+    kept = np.zeros(sum(map(len, split.values())), bool)
+    for rows, weight in zip(split.values(), record.subsets.weight, strict=True):
+        kept[rows] = weight > 0
+    return kept
 
 
 class Contents(NamedTuple):
@@ -35,9 +48,18 @@ class Contents(NamedTuple):
         """Whether any exposure may be left out."""
         return any(group != ALWAYS for group in self.record.group)
 
+    @property
+    def two_valued(self) -> np.ndarray:
+        """(exposures,) bool: which take only two values."""
+        # The first rows rule nearly every exposure out.
+        return np.array([two_valued(values[:100]) and two_valued(values) for values in self.rows.exposures.T])
+
     def quantiles(self, probabilities: Any) -> np.ndarray:
-        """The whole data's exposures at these quantiles: (..., exposures)."""
-        return np.quantile(self.rows.exposures, probabilities, axis=0)
+        """The whole data's exposures at these quantiles: (..., exposures). One of two values is never between."""
+        values = np.quantile(self.rows.exposures, probabilities, axis=0)
+        if (two := self.two_valued).any():
+            values[..., two] = np.quantile(self.rows.exposures[:, two], probabilities, axis=0, method="lower")
+        return values
 
 
 def probabilities(name: str, values: Any, count: int | None = None) -> np.ndarray:

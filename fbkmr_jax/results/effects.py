@@ -1,6 +1,7 @@
 """Effects of the exposures: contrasts of h between profiles at the whole data's quantiles."""
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
 from itertools import combinations
 from typing import Any
 
@@ -8,14 +9,18 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from fbkmr_jax.errors import DataError
-from fbkmr_jax.options import check_count
+from fbkmr_jax.errors import DataError, FitWarning
+from fbkmr_jax.messages import spell
+from fbkmr_jax.names import quote
 from fbkmr_jax.results.contents import Contents, probabilities
-from fbkmr_jax.results.estimates import COLUMNS, estimate_table
+from fbkmr_jax.results.estimates import EFFECT_COLUMNS, in_blocks, summarise_effect, tails
 from fbkmr_jax.results.prediction import indexed_like
+from fbkmr_jax.results.profiles import ends, grids, positions, tie_note
 from fbkmr_jax.results.risk import EffectScale
 
 MASK_DISTANCE = 0.5  # from the nearest observation, in sds
+NOTABLE_TIE = 0.2  # of the rows, between two equal quantiles
+NO_EFFECT = "no effect is given"
 
 
 class Effects:
@@ -32,57 +37,97 @@ class Effects:
         return indexed_like(a if len(first) >= len(second) else b, self._between(first, second))
 
     def overall(self, quantiles: Any, reference: float, exposures: Sequence[str] | None) -> pd.DataFrame:
-        quantiles = probabilities("quantiles", quantiles)
-        base = self.contents.quantiles(probabilities("reference", reference, 1))
-        moved = np.isin(np.arange(len(self.names)), self._positions(exposures))
+        quantiles, at = probabilities("quantiles", quantiles), probabilities("reference", reference, 1)
+        base = self.contents.quantiles(at)
+        moved = np.isin(np.arange(len(self.names)), positions(self.contents, exposures))
         profiles = np.where(moved, self.contents.quantiles(quantiles), base)
         values = pd.DataFrame(profiles, columns=[f"value[{name}]" for name in self.names])
-        return pd.concat([pd.DataFrame({"quantile": quantiles}), self._between(profiles, base), values], axis=1)
+        stuck = (profiles == base) & moved & (quantiles != at)[:, None]
+        effects = _blank(self._between(profiles, base), stuck[:, moved].all(1))
+        table = pd.concat([pd.DataFrame({"quantile": quantiles}), effects, values], axis=1)
+        if stuck.any():
+            table["unmoved"] = [", ".join(self.names[row]) for row in stuck]
+        return _noted(table, self._unmoved_note(quantiles, at[0], stuck, moved))
 
     def single(self, change: Any, others: Any) -> pd.DataFrame:
         others = probabilities("others", others)
-        low, high = self._changed(change, others)
+        values, tied = ends(self.contents, "change", change)
+        low, high = self._changed(values, self.contents.quantiles(others))
         labels = pd.DataFrame(
             {"exposure": np.repeat(self.names, len(others)), "others": np.tile(others, len(self.names))}
         )
-        return pd.concat([labels, self._between(high, low), self._ends(change, len(others))], axis=1)
+        effects = _blank(self._between(high, low), np.repeat(tied, len(others)))
+        table = pd.concat([labels, effects, _from_and_to(values, len(others))], axis=1)
+        return _noted(table, tie_note(self.contents, "change", change, tied, NO_EFFECT))
 
     def interactions(self, change: Any, others: Any) -> pd.DataFrame:
-        low, high = self._changed(change, probabilities("others", others, 2))
+        (values, tied), (held, stuck) = ends(self.contents, "change", change), ends(self.contents, "others", others)
+        low, high = self._changed(values, held)
 
         def draws(block: slice) -> np.ndarray:
             first, second = (self._compare(high[k::2][block], low[k::2][block]) for k in (0, 1))
             return self.scale.compare(second, first)
 
-        table = estimate_table(draws, len(self.names), self.level)
-        return pd.concat([pd.DataFrame({"exposure": self.names}), table, self._ends(change, 1)], axis=1)
+        alone = (stuck.sum() - stuck == len(stuck) - 1) & stuck.any()  # none of the others moves
+        effects = _blank(self._table(draws, len(self.names)), tied | alone)
+        table = pd.concat([pd.DataFrame({"exposure": self.names}), effects, _from_and_to(values, 1)], axis=1)
+        notes = tie_note(self.contents, "change", change, tied, NO_EFFECT)
+        notes += tie_note(self.contents, "others", others, stuck, "no interaction with such an exposure is measured")
+        return _noted(table, notes)
 
     def univariate(self, points: int, others: float, exposures: Sequence[str] | None, span: Any) -> pd.DataFrame:
-        grids, positions = self._grids(points, span), self._positions(exposures)
-        moving = np.repeat(positions, len(grids))
-        profiles = self._held(others, len(moving))
-        profiles[np.arange(len(moving)), moving] = values = grids[:, positions].T.ravel()
+        (grid, tied), chosen = grids(self.contents, points, span), positions(self.contents, exposures)
+        moving = np.repeat(chosen, [len(grid[j]) for j in chosen])
+        profiles = np.repeat(self._held(others), len(moving), axis=0)
+        profiles[np.arange(len(moving)), moving] = values = np.concatenate([grid[j] for j in chosen])
         labels = pd.DataFrame({"exposure": self.names[moving], "value": values})
-        return pd.concat([labels, self._between(profiles, self.contents.quantiles([0.5]))], axis=1)
+        effects = _blank(self._between(profiles, self.contents.quantiles([0.5])), tied[moving])
+        return _noted(pd.concat([labels, effects], axis=1), self._span_note(span, tied, chosen))
 
     def bivariate(self, pairs: Any, points: int, levels: Any, others: float, span: Any) -> pd.DataFrame:
-        grids, positions = self._grids(points, span), self._pairs(pairs)
-        second = grids if levels is None else self.contents.quantiles(levels := probabilities("levels", levels))
-        cells, profiles = [], []
+        (grid, tied), chosen = grids(self.contents, points, span), self._pairs(pairs)
+        second = grid if levels is None else list(self.contents.quantiles(levels := probabilities("levels", levels)).T)
+        cells, profiles, held = [], [], self._held(others)
         observed = self.contents.coding.kernel_inputs(self.contents.rows.exposures)
-        held = self._held(others, len(grids) * len(second))
-        for i, j in positions:
-            pair = held.copy()
-            pair[:, i], pair[:, j] = np.tile(grids[:, i], len(second)), np.repeat(second[:, j], len(grids))
+        for i, j in chosen:
+            pair = np.repeat(held, len(grid[i]) * len(second[j]), axis=0)
+            pair[:, i], pair[:, j] = np.tile(grid[i], len(second[j])), np.repeat(second[j], len(grid[i]))
             cell = {"exposure1": self.names[i], "exposure2": self.names[j], "value1": pair[:, i], "value2": pair[:, j]}
             if levels is not None:
-                cell["quantile2"] = np.repeat(levels, len(grids))
+                cell["quantile2"] = np.repeat(levels, len(grid[i]))
             far = _far_from(observed[:, [i, j]], self.contents.coding.kernel_inputs(pair)[:, [i, j]])
-            cells.append(pd.DataFrame({**cell, **dict.fromkeys(COLUMNS, np.nan), "masked": far}))
+            cells.append(pd.DataFrame({**cell, **dict.fromkeys(EFFECT_COLUMNS, np.nan), "masked": far}))
             profiles.append(pair[~far])
         table = pd.concat(cells, ignore_index=True)
-        table.loc[~table["masked"], COLUMNS] = self._between(np.vstack(profiles), self.contents.quantiles([0.5])).values
-        return table
+        effects = self._between(np.vstack(profiles), self.contents.quantiles([0.5]))
+        table.loc[~table["masked"], EFFECT_COLUMNS] = effects.to_numpy()
+        return _noted(table, self._span_note(span, tied, [pair if levels is None else pair[:1] for pair in chosen]))
+
+    def _table(self, draws: Callable[[slice], np.ndarray], count: int) -> pd.DataFrame:
+        tails(self.level)
+        record, median = self.contents.record, self.scale.is_ratio
+        columns = in_blocks(lambda block: summarise_effect(draws(block), self.level, record, median), count)
+        return pd.DataFrame(columns.T, columns=EFFECT_COLUMNS)
+
+    def _unmoved_note(self, quantiles: np.ndarray, at: float, stuck: np.ndarray, moved: np.ndarray) -> list[str]:
+        # Rounded values often tie between neighbouring quantiles, which only the column `unmoved` mentions.
+        empty = stuck[:, moved].all(1)
+        notable = stuck[(np.abs(quantiles - at) >= NOTABLE_TIE) | empty].any(0)
+        notable |= stuck[quantiles != at].all(0) & stuck.any(0)
+        if not notable.any():
+            return []
+        spans = [
+            f"{quote(name)} from {min(at, *quantiles[rows]):g} to {max(at, *quantiles[rows]):g}"
+            for name, rows in zip(self.names[notable], stuck.T[notable], strict=True)
+        ]
+        blank = " Where no exposure moves, no effect is given." if empty.any() else ""
+        return [
+            "In the overall effect, some exposures do not move, because their quantiles are equal: "
+            f"{'; '.join(spans)}. There, the effect is that of the other exposures alone.{blank}"
+        ]
+
+    def _span_note(self, span: Any, tied: np.ndarray, shown: Any) -> list[str]:
+        return tie_note(self.contents, "span", span, tied & np.isin(np.arange(len(tied)), shown), "there is no curve")
 
     def _response(self, profiles: np.ndarray) -> np.ndarray:
         return self.scale.response(self.contents.record.surface.at(self.contents.coding.kernel_inputs(profiles)))
@@ -100,34 +145,16 @@ class Effects:
             same = ((a if len(a) == 1 else a[block]) == (b if len(b) == 1 else b[block])).all(1)
             return self.scale.compare(np.where(same, second, first), second)
 
-        return estimate_table(draws, np.broadcast_shapes(len(a), len(b))[0], self.level)
+        return self._table(draws, np.broadcast_shapes(len(a), len(b))[0])
 
-    def _changed(self, change: Any, others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For each exposure and then each quantile of the others, the profiles before and after the change."""
-        moving = np.repeat(np.eye(len(self.names), dtype=bool), len(others), axis=0)
-        held = np.tile(self.contents.quantiles(others), (len(self.names), 1))
-        low, high = self.contents.quantiles(probabilities("change", change, 2))
-        return np.where(moving, low, held), np.where(moving, high, held)
+    def _changed(self, values: np.ndarray, held: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each exposure and then each profile `held` of the others, the profiles at its two `values`."""
+        moving = np.repeat(np.eye(len(self.names), dtype=bool), len(held), axis=0)
+        held = np.tile(held, (len(self.names), 1))
+        return np.where(moving, values[0], held), np.where(moving, values[1], held)
 
-    def _ends(self, change: Any, repeats: int) -> pd.DataFrame:
-        ends = np.repeat(self.contents.quantiles(change).T, repeats, axis=0)
-        return pd.DataFrame(ends, columns=["from_value", "to_value"])
-
-    def _held(self, others: float, count: int) -> np.ndarray:
-        return np.repeat(self.contents.quantiles(probabilities("others", others, 1)), count, axis=0)
-
-    def _grids(self, points: int, span: Any) -> np.ndarray:
-        """(points, exposures): evenly spaced as the kernel sees them, so in ratios for a logged exposure."""
-        points = check_count("points", points, 2)
-        ends = zip(self.contents.coding.logged, *self.contents.quantiles(probabilities("span", span, 2)), strict=True)
-        return np.column_stack([(np.geomspace if logged else np.linspace)(a, b, points) for logged, a, b in ends])
-
-    def _positions(self, exposures: Sequence[str] | None) -> list[int]:
-        if exposures is None:
-            return list(range(len(self.names)))
-        if not (names := [exposures] if isinstance(exposures, str) else list(exposures)):
-            raise DataError("exposures is empty. Name at least one, or leave it out for all.")
-        return [self.contents.coding.exposure_position(name) for name in names]
+    def _held(self, others: float) -> np.ndarray:
+        return self.contents.quantiles(probabilities("others", others, 1))
 
     def _pairs(self, pairs: Any) -> list[Any]:
         if len(self.names) < 2:
@@ -135,10 +162,28 @@ class Effects:
         if pairs is None:
             return list(combinations(range(len(self.names)), 2))
         pairs = [pairs] if all(isinstance(name, str) for name in pairs) else pairs
-        positions = [self._positions(pair) for pair in pairs]
-        if any(len(pair) != 2 or pair[0] == pair[1] for pair in positions):
+        chosen = [positions(self.contents, pair) for pair in pairs]
+        if any(len(pair) != 2 or pair[0] == pair[1] for pair in chosen):
             raise DataError('pairs must list pairs of different exposures, such as [("pm25", "ozone")].')
-        return positions
+        return chosen
+
+
+def _from_and_to(values: np.ndarray, repeats: int) -> pd.DataFrame:
+    return pd.DataFrame(np.repeat(values.T, repeats, axis=0), columns=["from_value", "to_value"])
+
+
+def _blank(effects: pd.DataFrame, rows: np.ndarray) -> pd.DataFrame:
+    """No number where nothing was changed: a zero would pass for a finding."""
+    effects.loc[rows] = np.nan
+    return effects
+
+
+def _noted(table: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+    for note in notes:
+        warnings.warn(FitWarning(note), stacklevel=4)
+    if notes:
+        table.attrs["notes"] = [spell(note) for note in notes]
+    return table
 
 
 def _far_from(observed: np.ndarray, cells: np.ndarray) -> np.ndarray:

@@ -7,9 +7,12 @@ import numpy as np
 import pandas as pd
 
 from fbkmr_jax.errors import DataError
+from fbkmr_jax.posterior.convergence import FEWEST_DRAWS
+from fbkmr_jax.posterior.record import Record
 from fbkmr_jax.runtime.workers import cores, local_workers
 
 COLUMNS = ["estimate", "sd", "lower", "upper"]
+EFFECT_COLUMNS = [*COLUMNS, "mcse"]
 BLOCK = 512  # profiles; memory is this many times the draws, however many are asked for
 
 
@@ -26,6 +29,36 @@ def summarise(draws: np.ndarray, level: float) -> np.ndarray:
         return np.vstack([draws, np.full((3, draws.shape[1]), np.nan)])
     by_quantity = np.sort(np.ascontiguousarray(draws.T))
     return np.vstack([by_quantity.mean(1), by_quantity.std(1, ddof=1), np.quantile(by_quantity, ends, axis=1)])
+
+
+def summarise_effect(draws: np.ndarray, level: float, record: Record, median: bool) -> np.ndarray:
+    """The five EFFECT_COLUMNS (5, quantities). A ratio's mean is led by its long tail, so it takes the `median`."""
+    columns = summarise(draws, level)
+    if not median or not draws.size:
+        return np.vstack([columns, _error_of_mean(draws, record)])
+    columns[0] = np.median(draws, axis=0)
+    # How far the median moves as the share of draws below it moves by its own error.
+    margin = _error_of_mean((draws <= columns[0]).astype(float), record)
+    ranks = np.round((0.5 + np.outer([-1, 1], np.minimum(np.nan_to_num(margin), 0.5))) * (len(draws) - 1)).astype(int)
+    below, above = np.take_along_axis(np.sort(draws, axis=0), ranks, axis=0)
+    return np.vstack([columns, np.where(np.isnan(margin), np.nan, (above - below) / 2)])
+
+
+def _error_of_mean(draws: np.ndarray, record: Record) -> np.ndarray:
+    """The Monte Carlo error of each column's mean, from the chains' autocorrelations and their disagreement."""
+    from numpyro.diagnostics import effective_sample_size  # it takes all columns at once, where ArviZ loops
+
+    chains, length = record.draws.sigma2.shape
+    if length < FEWEST_DRAWS or not draws.size:
+        return np.full(draws.shape[1], np.nan)
+    if record.diagnostics["combine"] == "mixture":  # each subset's share is fixed, so their differences add no error
+        draws = draws.copy()
+        for part in record.surface.parts:
+            draws[part.draw] -= draws[part.draw].mean(0)
+    sd = draws.std(0)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        ess = effective_sample_size(draws.reshape(chains, length, -1))
+    return np.where(sd == 0, 0, sd / np.sqrt(np.where(ess > 0, np.minimum(ess, len(draws)), len(draws))))
 
 
 def in_blocks(compute: Callable[[slice], np.ndarray], count: int) -> np.ndarray:

@@ -9,6 +9,7 @@ from fbkmr_jax.results.contents import Contents
 from fbkmr_jax.spacing import evenly
 
 SCALES = ("probit", "risk_difference", "risk_ratio")
+RATIOS = ("risk_ratio",)
 AVERAGED_ROWS = 10_000
 BINS = 24
 
@@ -21,7 +22,7 @@ class EffectScale:
             check_choice("scale", scale, SCALES)
             if not contents.binary:
                 raise DataError(f"{option(scale=scale)} applies only to a binary outcome. Leave it out.")
-        self.scale = scale
+        self.scale, self.is_ratio = scale, scale in RATIOS
         self.bins = _covariate_bins(contents) if scale in ("risk_difference", "risk_ratio") else None
 
     def response(self, h: np.ndarray) -> np.ndarray:
@@ -33,16 +34,20 @@ class EffectScale:
         )
 
     def compare(self, response: np.ndarray, reference: np.ndarray) -> np.ndarray:
-        return response / reference if self.scale == "risk_ratio" else response - reference
+        return response / reference if self.is_ratio else response - reference
 
 
 def _covariate_bins(contents: Contents) -> list[tuple[float, np.ndarray, np.ndarray]]:
-    """Each draw's distribution of x'beta over the rows, as a mixture of narrow normals: (share, means, sds).
+    """Each draw's distribution of x'beta over the kept rows, as a mixture of narrow normals: (share, means, sds).
 
     The sds take in the probit's own noise and the random intercept.
     """
-    x, draws = contents.rows.covariates, contents.record.draws.flat()
-    x = x[np.argsort(x @ draws.beta.mean(0), kind="stable")[evenly(AVERAGED_ROWS, len(x))]]
+    x, draws, kept = contents.rows.covariates, contents.record.draws.flat(), contents.rows.kept
+    # Among the kept rows, a coefficient that they cannot estimate meets only zeros, or cancels against h's level.
+    draws = draws._replace(beta=np.nan_to_num(draws.beta))
+    order = np.argsort(x @ draws.beta.mean(0), kind="stable")
+    order = order if kept is None else order[kept[order]]
+    x = x[order[evenly(AVERAGED_ROWS, len(order))]]
     # Bins are narrow in the tails, which carry most of a rare outcome's risk.
     edges = np.unique([0, *np.round(len(x) * ndtr(np.linspace(-3.7, 3.7, BINS + 1))).astype(int), len(x)])
     moments = []

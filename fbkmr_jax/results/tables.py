@@ -19,9 +19,13 @@ WHOLE_RANGE = (0.0, 1.0)
 class Tables:
     """A fit's tables, as pandas frames in the data's own units.
 
-    Estimates come as `estimate` (the posterior mean), `sd`, `lower` and `upper`; `level` sets the interval.
+    Estimates come as `estimate` (the posterior mean; of a ratio, the median), `sd`, `lower` and `upper`; `level` sets
+    the interval. The effect tables add `mcse`, the Monte Carlo error of the estimate.
     Profiles are frames, matched to the exposures by name. For a binary outcome, `scale` is "probit" (the default),
-    "risk_difference" or "risk_ratio"; risks are averaged over the observed covariates.
+    "risk_difference" or "risk_ratio"; risks are averaged over the covariates of the rows that the fit kept.
+
+    An exposure with two values changes from one to the other, and is never held between them. Where other ties make
+    two quantiles equal, the effect is NaN, with a `FitWarning`.
     """
 
     def __init__(self, contents: Contents) -> None:
@@ -51,6 +55,8 @@ class Tables:
     def diagnostics(self) -> dict[str, Any]:
         """Convergence, acceptance, solver, compression error, what was dropped, warnings, devices and timings."""
         found = copy.deepcopy(self.contents.record.diagnostics)
+        if levels := self.contents.coding.exposure_levels:
+            found["exposure_levels"] = copy.deepcopy(levels)
         return found | {"warnings": [spell(text) for text in found["warnings"]]}
 
     def h(self, profiles: Any, level: float = 0.95) -> pd.DataFrame:
@@ -83,7 +89,8 @@ class Tables:
     ) -> pd.DataFrame:
         """The effect of all exposures (or only `exposures`) at each `quantile`, against all at `reference`.
 
-        The columns `value[name]` give the concentrations behind each quantile.
+        The columns `value[name]` give the concentrations behind each quantile. If ties keep some exposures at their
+        reference values, the column `unmoved` names them.
         """
         return Effects(self.contents, scale, level).overall(quantiles, reference, exposures)
 

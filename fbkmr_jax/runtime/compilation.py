@@ -1,8 +1,10 @@
 """Compiling quickly, and keeping compiled programs between runs."""
 
 import os
+import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +21,7 @@ QUICK_CPU_OPTIONS = {
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_parallel_codegen_split_count": 2,
 }
+_ZSTANDARD = b"\x28\xb5\x2f\xfd"
 OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}  # quicker again, but gone from later versions of XLA
 
 
@@ -46,6 +49,7 @@ def persistent_cache() -> Iterator[None]:
         return
     settings = {"jax_compilation_cache_dir": str(folder), "jax_persistent_cache_min_compile_time_secs": 0.05}
     before = {name: jax.config.values[name] for name in settings}
+    _remove_cut_entries(folder)
     _configure(settings)
     try:
         yield
@@ -59,6 +63,36 @@ def _cache_folder() -> Path | None:
         return writable_folder(folder) if folder else None
     except DataError:  # a read-only home costs only compilation time
         return None
+
+
+def _remove_cut_entries(folder: Path) -> None:
+    """JAX writes an entry in place and never replaces it, so one cut short by a kill would fail for ever.
+
+    Each is checked once, and then marked with its size and time.
+    """
+    with suppress(OSError):
+        names = set(os.listdir(folder))
+        for name in (name for name in names if name.endswith("-cache")):
+            with suppress(OSError):  # another process got there first
+                found = (entry := folder / name).stat()
+                mark = f"{name}-whole-{found.st_size}-{found.st_mtime_ns}"
+                if mark in names:
+                    continue
+                if _is_whole(entry.read_bytes()):
+                    (folder / mark).touch()
+                else:
+                    entry.unlink()
+
+
+def _is_whole(entry: bytes) -> bool:
+    try:
+        if entry.startswith(_ZSTANDARD):  # JAX's choice where it is installed
+            return bool(import_module("jax._src.compilation_cache").decompress_executable(entry))
+        return bool(zlib.decompress(entry))
+    except (ImportError, AttributeError):  # it cannot be checked here
+        return True
+    except Exception:  # each compression library has its own
+        return False
 
 
 def _configure(settings: dict[str, object]) -> None:

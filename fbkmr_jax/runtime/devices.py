@@ -5,8 +5,8 @@ from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import jax
-import psutil
 
+from fbkmr_jax import machine
 from fbkmr_jax.choices import DEVICES
 from fbkmr_jax.errors import DataError, check_choice
 from fbkmr_jax.messages import option
@@ -19,6 +19,11 @@ class Placement(NamedTuple):
     device_ids: tuple[int, ...] | None  # None for all that the process has
     batched: bool  # many chains in one vmapped call a device, rather than one chain a core
     single: bool  # chains may run in float32
+    asked: tuple[str, str] | None = None  # the options `device` and `precision`, if the device was given as a word
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Sent to a worker, it becomes that worker's own choice: its devices may not be the caller's."""
+        return _on_arrival, (tuple(self),)
 
     def devices(self, single: bool) -> list[Any]:
         """The devices for work in this precision. What needs float64 leaves a TPU for the host."""
@@ -52,7 +57,21 @@ def place(device: Any, precision: str) -> Placement:
     if platform == "tpu" and precision == "float64":
         raise DataError(f"A TPU has no float64. Use {option(precision='auto')}, or {option(device='cpu')}.")
     single = precision == "float32" or (precision == "auto" and platform != "cpu")
-    return Placement(platform, ids, platform != "cpu" or ids is not None, single)
+    asked = (device, precision) if isinstance(device, str) else None
+    return Placement(platform, ids, platform != "cpu" or ids is not None, single, asked)
+
+
+def _on_arrival(fields: tuple[Any, ...]) -> Placement:
+    sent = Placement(*fields)
+    if sent.asked is not None and sent.asked[0] == "auto":
+        no_float64 = jax.default_backend() == "tpu" and sent.asked[1] == "float64"
+        return place("cpu" if no_float64 else "auto", sent.asked[1])
+    try:
+        if sent.devices(sent.single):
+            return sent
+    except RuntimeError:  # no such backend here
+        pass
+    return _on_arrival((*sent[:-1], ("auto", sent.asked[1] if sent.asked else "float32" if sent.single else "float64")))
 
 
 @contextmanager
@@ -67,4 +86,4 @@ def free_memory(device: Any = None) -> int:
     stats = None if device is None or device.platform == "cpu" else device.memory_stats()
     if stats and "bytes_limit" in stats:
         return int(stats["bytes_limit"] - stats.get("bytes_in_use", 0))
-    return int(psutil.virtual_memory().available)
+    return machine.free_memory()

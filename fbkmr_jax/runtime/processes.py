@@ -20,7 +20,6 @@ from fbkmr_jax.runtime.workers import ExecutorWorkers, Workers, one_blas_thread
 
 ENVIRONMENT = {
     "JAX_PLATFORMS": "cpu",
-    "JAX_CPU_ENABLE_ASYNC_DISPATCH": "0",  # a worker waits for each result anyway
     "PJRT_NPROC": "1",  # XLA's own threads would spin on the other workers' cores
     "LOKY_MAX_MEMORY_LEAK_SIZE": "1e15",  # compiled programs are no leak
 }
@@ -86,6 +85,8 @@ def _start_pool(count: int, module: str) -> Any:
 def _prepare(parent: int, module: str) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
     threading.Thread(target=_end_with, args=(psutil.Process(parent),), daemon=True).start()
+    # A worker waits for each result anyway. JAX reads this from no environment variable.
+    import_module("jax").config.update("jax_cpu_enable_async_dispatch", False)
     import_module(module)
 
 

@@ -1,6 +1,5 @@
 """Handing tasks to this machine's cores, or to a user's executor."""
 
-import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -12,6 +11,9 @@ from typing import Any
 from threadpoolctl import ThreadpoolController
 
 from fbkmr_jax.errors import DataError
+from fbkmr_jax.machine import cores
+
+__all__ = ["ExecutorWorkers", "RemoteWorkers", "Workers", "cores", "local_workers", "one_blas_thread"]
 
 _local = threading.local()
 
@@ -92,10 +94,6 @@ class _RemoteTask:
     def run(self) -> Any:
         with one_blas_thread():
             return self.function(*self.task)
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @contextmanager

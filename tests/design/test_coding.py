@@ -120,7 +120,7 @@ def test_constants_that_are_not_reused_are_an_error(study, build):
 
 
 @pytest.mark.parametrize(
-    ("text", "message"), [("", "damaged"), ("[]", "damaged"), ('{"format": 1}', "damaged"), ('{"format": 2}', "newer")]
+    ("text", "message"), [("", "damaged"), ("[]", "damaged"), ('{"format": 1}', "damaged"), ('{"format": 99}', "newer")]
 )
 def test_a_damaged_or_newer_coding(text, message):
     with pytest.raises(DataError, match=message):

@@ -1,11 +1,12 @@
 """The quick compilation options give way to the user's, and to a version of XLA that lacks them."""
 
+import warnings
 from types import SimpleNamespace
 
 import jax
 import pytest
 
-from fbkmr_jax.runtime.compilation import OLDER_EMITTERS, QUICK_CPU_OPTIONS, compile_for
+from fbkmr_jax.runtime.compilation import OLDER_EMITTERS, QUICK_CPU_OPTIONS, compile_for, persistent_cache
 
 
 def lowered(known):
@@ -28,3 +29,22 @@ def test_a_users_flag_stands(monkeypatch):
     monkeypatch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=3")
     used = compile_for(lowered(QUICK_CPU_OPTIONS), "cpu")
     assert set(QUICK_CPU_OPTIONS) - set(used) == {"xla_backend_optimization_level"}
+
+
+@pytest.mark.parametrize("kept", [0, 0.5])
+def test_a_cache_entry_cut_short_is_replaced(tmp_path, monkeypatch, kept):
+    monkeypatch.setenv("FBKMR_CACHE", str(tmp_path))
+
+    def run():
+        with persistent_cache(), warnings.catch_warnings():
+            warnings.simplefilter("error")
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+            assert jax.jit(lambda x: 3 * x + 1)(2.0) == 7
+
+    run()
+    run()
+    (entry,) = tmp_path.glob("*lambda*-cache")
+    size = entry.stat().st_size
+    entry.write_bytes(entry.read_bytes()[: int(kept * size)])
+    run()
+    assert entry.stat().st_size > 0.9 * size

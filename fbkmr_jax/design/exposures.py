@@ -1,0 +1,120 @@
+"""Reading the exposures as numbers, and taking their logs."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from fbkmr_jax.design.problems import Problems
+from fbkmr_jax.errors import DataError
+from fbkmr_jax.messages import option
+from fbkmr_jax.names import counted, listing, quote
+from fbkmr_jax.reading.columns import (
+    categories,
+    find_level,
+    gaps,
+    is_numeric,
+    is_time,
+    looks_like_number,
+    numbers,
+    numbers_and_problem,
+    row_name,
+)
+
+
+class Exposures(NamedTuple):
+    values: np.ndarray  # (n, q), in their own units
+    logged: tuple[bool, ...]
+    levels: dict[str, list[str]]  # of each category, the levels coded 0 and 1
+    cautions: list[str]
+
+    def seen(self) -> np.ndarray:
+        """The values, logged where that was asked for."""
+        if not any(self.logged):
+            return self.values
+        return np.log(self.values, out=self.values.copy(), where=np.array(self.logged))
+
+
+def read_exposures(columns: Sequence[pd.Series], logged: Sequence[bool], problems: Problems) -> Exposures:
+    """The values are of no use if a problem was added."""
+    values, levels, cautions, logged = np.empty((len(columns[0]), len(columns))), {}, [], list(logged)
+    for j, column in enumerate(columns):
+        if coded := _two_levels(column):
+            values[:, j], levels[str(column.name)] = coded
+            cautions += _recoding(column, coded[1], logged[j])
+            logged[j] = False
+        else:
+            values[:, j], problem = numbers_and_problem(column)
+            problems.add(problem)
+            cautions += category_as_measurement(column, "exposure")
+    problems.add(_not_positive(columns, values, logged))
+    return Exposures(values, tuple(logged), levels, cautions)
+
+
+def level_codes(column: pd.Series, levels: Sequence[str]) -> np.ndarray:
+    """New values of a two-level exposure as 0 and 1. They may be the levels, or the codes where those are words."""
+    if not any(map(looks_like_number, levels)) and is_numeric(column):
+        values = numbers(column)
+        codes = np.where(np.isin(values, (0, 1)), values, np.nan)
+    else:
+        positions, seen = categories(column)
+        codes = np.array([find_level(level, levels) for level in seen], float)[positions]
+    if len(bad := np.flatnonzero(np.isnan(codes))):
+        raise DataError(
+            f"The exposure {quote(column.name)} is a category, and {quote(column.iloc[bad[0]])} in "
+            f"{row_name(column.index, bad[0])} is none of its levels. Use one of {listing(levels)}."
+        )
+    return codes
+
+
+def category_as_measurement(column: pd.Series, role: str) -> list[str]:
+    """A caution if the labels of an unordered category are about to be taken as amounts."""
+    if not isinstance(column.dtype, pd.CategoricalDtype) or column.dtype.ordered:
+        return []
+    if len(levels := categories(column)[1]) <= 2:
+        return []
+    return [
+        f"The {role} {quote(column.name)} is an unordered category (a factor) with the levels {listing(levels, 8)}, "
+        "and they are taken as measurements. If they are amounts, store the column as numbers. If they are codes, the "
+        f"fit has no meaning: use a column of 0 and 1 for each level of interest."
+    ]
+
+
+def _two_levels(column: pd.Series) -> tuple[np.ndarray, list[str]] | None:
+    """The codes and levels of a category, or of words, with two values."""
+    if is_numeric(column) or is_time(column) or pd.api.types.infer_dtype(column) == "boolean":
+        return None
+    codes, levels = categories(column)
+    declared = isinstance(column.dtype, pd.CategoricalDtype)
+    if len(levels) != 2 or (not declared and any(map(looks_like_number, levels))):
+        return None
+    return np.where(gaps(column), np.nan, codes), levels
+
+
+def _recoding(column: pd.Series, levels: list[str], logged: bool) -> list[str]:
+    """A caution where the coding may surprise. The fit's overview states it in any case."""
+    if not logged and (levels == ["0", "1"] or not any(map(looks_like_number, levels))):
+        return []
+    return [
+        f"The exposure {quote(column.name)} is a category of two levels, so {quote(levels[0])} is coded 0 and "
+        f"{quote(levels[1])} is coded 1{', and it is not logged' if logged else ''}. Tables show those codes."
+    ]
+
+
+def _not_positive(columns: Sequence[pd.Series], values: np.ndarray, logged: Sequence[bool]) -> str:
+    described, rest = [], []
+    for j in np.flatnonzero(logged).tolist():
+        name, index = columns[j].name, columns[j].index
+        if len(bad := np.flatnonzero((values[:, j] <= 0) & np.isfinite(values[:, j]))):
+            example = f"{values[bad[0], j]:g} in {row_name(index, bad[0])}"
+            described.append(f"{quote(name)} in {counted(len(bad), 'row')}, such as {example}")
+        else:
+            rest.append(name)
+    if not described:
+        return ""
+    otherwise = f"log only the others, with {option(log=rest)}" if rest else "do not log them"
+    return (
+        f"Cannot take the log of a zero or negative value: {'; '.join(described)}. Replace values below a "
+        f"detection limit with a positive number, such as the limit divided by sqrt(2), or {otherwise}."
+    )

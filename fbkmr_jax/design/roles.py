@@ -1,0 +1,70 @@
+"""Which column plays which role."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fbkmr_jax.design import limits
+from fbkmr_jax.design.formula import Request, listed_covariates, request_covariates
+from fbkmr_jax.errors import DataError
+from fbkmr_jax.names import match_names, name_list, quote
+
+
+class _Role(NamedTuple):
+    words: str
+    may_also_be: tuple[str, ...] = ()
+
+
+# The options that name one column each, besides the outcome.
+_ONE_COLUMN = {
+    "subject": _Role("the subject"),
+    "labels": _Role("the subset labels", ("a covariate", "the subject")),  # a site or year may well be both
+}
+
+
+class Roles(NamedTuple):
+    """Names as the table spells them."""
+
+    outcome: str
+    exposures: list[str]
+    covariates: Request
+    others: dict[str, str]  # by option
+    columns: list[str]  # all that are used, once each
+
+
+def match_roles(
+    available: Sequence[str], outcome: object, exposures: object, covariates: object, intercept: bool, **others: object
+) -> Roles:
+    """Find the columns that the options name, and refuse one in two roles."""
+    outcome = _one_name(outcome, "outcome")
+    asked = name_list(exposures, "exposures")
+    if not asked:
+        raise DataError("No exposure is given. Name at least one column in exposures.")
+    limits.check_limit("exposures", len(asked), limits.MAX_EXPOSURES, "Screen them first, or sum related ones.")
+    if not isinstance(covariates, str | None):
+        covariates = name_list(covariates, "covariates")
+    given = {key: _one_name(name, _ONE_COLUMN[key].words) for key, name in others.items() if name is not None}
+    # Listed covariates are matched here too, so that one error has every wrong name.
+    wanted = [outcome, *asked, *given.values(), *listed_covariates(covariates, available)]
+    first, *found = (available[i] for i in match_names(wanted, available))
+    names, named = found[: len(asked)], dict(zip(given, found[len(asked) :], strict=False))
+    request = request_covariates(covariates, available, intercept)
+
+    roles = [(first, _Role("the outcome")), *((name, _Role("an exposure")) for name in names)]
+    roles += [(name, _Role("a covariate")) for name in request.columns]
+    roles += [(name, _ONE_COLUMN[key]) for key, name in named.items()]
+    taken: dict[str, str] = {}
+    for name, (role, may_also_be) in roles:
+        if name in taken and taken[name] not in may_also_be:
+            how = f"twice as {role}" if taken[name] == role else f"both as {taken[name]} and as {role}"
+            raise DataError(f"Column {quote(name)} is given {how}. Give each column one role, once.")
+        taken.setdefault(name, role)
+    return Roles(first, names, request, named, list(taken))
+
+
+def _one_name(name: object, role: str) -> str:
+    if not isinstance(name, str | int | np.integer):
+        hint = " For arrays, call fit_arrays(y, Z, X)." if hasattr(name, "shape") else ""
+        raise DataError(f"Give the name of one column for {role}, not a {type(name).__name__}.{hint}")
+    return str(name)

@@ -1,0 +1,27 @@
+# Writes the two files of other classes and objects. Run it in this folder.
+classed <- function(values, class, ...) structure(values, class = class, ...)
+bits <- function(...) readBin(as.raw(c(...)), "double", 3, endian = "little")
+d <- data.frame(y = c(1.5, NA, 3), count = 1:3, flag = c(TRUE, NA, FALSE), code = as.character(c(7L, NA, 9L)))
+d$id <- classed(bits(5, rep(0, 7), rep(0, 7), 128, 1, rep(0, 5), 32, 0), "integer64")
+d$odd <- classed(c(1, 2, 3), "mystery")
+d$listed <- list(1, "a", NULL)
+d$bytes <- as.raw(1:3)
+d$wave <- complex(real = 1:3, imaginary = 1)
+d$inner <- data.frame(a = 4:6, b = c("u", "v", "w"))
+d$wait <- as.difftime(c(1, 2, 3), units = "days")
+d$born <- classed(c(0L, NA, -1L), c("IDate", "Date"))
+d$seen <- as.POSIXct("2020-07-01 00:30", tz = "Asia/Tokyo") + 0:2
+d$clock <- as.POSIXlt(c("2020-03-01 08:15:00", NA, "1950-12-31 00:00:00"), tz = "UTC")
+d$grade <- factor(c("low", "high", NA), c("low", "high"), ordered = TRUE)
+d$score <- classed(c(1, 97, 99), c("haven_labelled_spss", "haven_labelled"), na_range = c(90, 99), label = "Score")
+d$sex <- classed(c("m", "f", "m"), "haven_labelled", labels = c(male = "m", female = "f"))
+d$sorted <- sort(c(3, 1, 2))
+saveRDS(d, "classes.rds")
+
+cohort <- data.frame(y = c(0, 1, 1, 0), x = c(1, 2, 3, 4))
+model <- lm(y ~ x, cohort)
+compiled <- compiler::cmpfun(function(a) function(b) a + b)
+others <- list(as.raw(1:3), .BaseNamespaceEnv, as.environment("package:stats"), new.env(), sum, quote(a + b),
+               methods::getClass("numeric")@className, base::identity)
+for (i in 1:1200) assign(paste0("v", i), NULL)
+suppressWarnings(save(list = setdiff(ls(), c("d", "classed", "bits")), file = "workspace.RData", compress = "xz"))
