@@ -64,9 +64,15 @@ def job(name: str, folder: Path, registry: Path | None) -> tuple[pd.DataFrame, d
     if name == "niehs2":
         return roles(fb.read_table(folder / "niehs2.xls"), "y", "^x", "^z")
     if name == "registry":
-        return roles(pd.read_parquet(registry) if registry else fb.simulate(685_857, design="registry"), "y", "^z", "^x")
+        return roles(
+            pd.read_parquet(registry) if registry else fb.simulate(685_857, design="registry"), "y", "^z", "^x"
+        )
     if name == "unlogged":
-        return pd.read_csv(folder / "metals_bp.csv.gz"), {"outcome": "sbp", "exposures": METALS, "covariates": COVARIATES}
+        return pd.read_csv(folder / "metals_bp.csv.gz"), {
+            "outcome": "sbp",
+            "exposures": METALS,
+            "covariates": COVARIATES,
+        }
     outcome, *names = data = pd.read_csv(folder / "telomere.csv")
     options = {"outcome": outcome, "exposures": names[:18], "covariates": names[18:], "groups": GROUPS}
     return data, options | {"standardize": False, "intercept": False}
@@ -128,7 +134,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--jobs", nargs="+", choices=JOBS, default=JOBS)
-    parser.add_argument("--registry", type=Path, help="a Parquet file of y, z1.. and x1.., in place of simulated births")
+    parser.add_argument(
+        "--registry", type=Path, help="a Parquet file of y, z1.. and x1.., in place of simulated births"
+    )
     parser.add_argument("--release-only", action="store_true")
     options, rows = parser.parse_args(), {}
     for name in options.jobs:

@@ -45,7 +45,7 @@ def _known_options_only(function: Callable[P, Fit]) -> Callable[P, Fit]:
 
     @functools.wraps(function)
     def checked(*args: P.args, **kwargs: P.kwargs) -> Fit:
-        known = list(inspect.signature(function).parameters)
+        known = [name for name in inspect.signature(function).parameters if name != "unknown"]
         _refuse_unknown([name for name in kwargs if name not in known], known)
         return function(*args, **kwargs)
 
@@ -85,6 +85,7 @@ def fit(
     executor: Any = None,
     device: Any = "auto",
     precision: str = "auto",
+    **unknown: Any,
 ) -> Fit:
     """Fit a Bayesian kernel machine regression.
 

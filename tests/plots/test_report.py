@@ -120,4 +120,4 @@ def test_a_fit_prints_a_short_summary(fit, binary_fit, awkward):
 )
 def test_rounding_follows_the_uncertainty(values, cells):
     table = pd.DataFrame([[0.01, *values]], columns=["quantile", "estimate", "sd", "lower", "upper"])
-    assert formatting.overall_effect(table).rows == [["1st", *cells]]
+    assert formatting.overall_effect(table.assign(mcse=0.0123)).rows == [["1st", *cells, "0.01"]]

@@ -27,8 +27,8 @@ def profile(data, rest, **quantiles):
     return pd.DataFrame([{name: data[name].quantile(quantiles.get(name, rest)) for name in EXPOSURES}])
 
 
-def assert_summarises(row, draws, level=0.95, tolerance=1e-5):
-    expected = [draws.mean(), draws.std(ddof=1), *np.quantile(draws, [(1 - level) / 2, (1 + level) / 2])]
+def assert_summarises(row, draws, centre=np.mean, level=0.95, tolerance=1e-5):
+    expected = [centre(draws), draws.std(ddof=1), *np.quantile(draws, [(1 - level) / 2, (1 + level) / 2])]
     np.testing.assert_allclose(row[["estimate", "sd", "lower", "upper"]].astype(float), expected, rtol=tolerance)
 
 
@@ -83,7 +83,7 @@ def test_risks_are_averaged_over_the_observed_covariates():
     linear = fit.to_arviz().posterior["beta"].values.reshape(-1, 1) * data["x"].values
     high, middle = (ndtr(fit.h_draws(profile(data, quantile)) + linear).mean(1) for quantile in (0.9, 0.5))
     assert_summarises(fit.overall_effect([0.9], scale="risk_difference").iloc[0], high - middle, tolerance=1e-3)
-    assert_summarises(fit.overall_effect([0.9], scale="risk_ratio").iloc[0], high / middle, tolerance=1e-3)
+    assert_summarises(fit.overall_effect([0.9], scale="risk_ratio").iloc[0], high / middle, np.median, tolerance=1e-3)
     assert_summarises(fit.predict(data[:1]).iloc[0], ndtr(fit.h_draws(data[:1])[:, 0] + linear[:, 0]))
 
 
