@@ -154,9 +154,8 @@ def _remedy_for(text: str, on_top: bool) -> str:
             "A comma can mark decimals or thousands: write plain numbers, or read the file with "
             f"{option(decimal=',')} or {option(decimal='.')}."
         )
-    if on_top:
-        return "That looks like a row of units or descriptions under the header. If it is one, delete it."
-    return "Replace the text with a number, or leave the cell blank if the value is missing."
+    remedy = "Replace the text with a number, or leave the cell blank if the value is missing."
+    return f"If that is a row of units under the header, delete it. If not: {remedy}" if on_top else remedy
 
 
 def looks_like_number(text: str) -> bool:

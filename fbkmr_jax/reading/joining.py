@@ -38,7 +38,7 @@ def join_tables(tables: Mapping[str, pd.DataFrame], keys: Sequence[str]) -> Join
     matched = {name: frame.iloc[ids[name].loc[shared]].reset_index(drop=True) for name, frame in tables.items()}
     frame = _side_by_side(matched, positions)
     name, at = next(iter(positions.items()))
-    frame.index = pd.Index(matched[name].iloc[:, at[0]].array) if len(keys) == 1 else shared
+    frame.index = _as_index(matched[name].iloc[:, at[0]]) if len(keys) == 1 else shared
     for key in (LABELS, OTHER_TABLES):
         if merged := {k: v for table in reversed(list(tables.values())) for k, v in table.attrs.get(key, {}).items()}:
             frame.attrs[key] = merged
@@ -46,6 +46,12 @@ def join_tables(tables: Mapping[str, pd.DataFrame], keys: Sequence[str]) -> Join
     lost = any(len(table) > len(shared) for table in tables.values())
     account = f"Joined on {listing(keys)}: {counted(len(shared), 'row')} matched, of {sizes}."
     return Joined(frame, f"{account} The others are left out." if lost else account, lost)
+
+
+def _as_index(ids: pd.Series) -> pd.Index:
+    """SAS stores every number as a float, and a message should not name the row 93703.0."""
+    whole = ids.dtype.kind == "f" and ((ids % 1 == 0) & (ids.abs() < 2**53)).all()
+    return pd.Index(ids.astype("int64") if whole else ids).rename(None)
 
 
 def _key_positions(name: str, frame: pd.DataFrame, keys: Sequence[str]) -> list[int]:

@@ -117,7 +117,7 @@ class Effects:
         if not notable.any():
             return []
         spans = [
-            f"{quote(name)} from {min(at, *quantiles[rows]):g} to {max(at, *quantiles[rows]):g}"
+            f"{quote(name)} from quantile {min(at, *quantiles[rows]):g} to {max(at, *quantiles[rows]):g}"
             for name, rows in zip(self.names[notable], stuck.T[notable], strict=True)
         ]
         blank = " Where no exposure moves, no effect is given." if empty.any() else ""

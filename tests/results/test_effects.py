@@ -42,7 +42,7 @@ def test_two_values_go_from_one_to_the_other_and_other_ties_give_no_number(fit):
 
 
 def test_the_overall_effect_says_what_does_not_move(fit):
-    with pytest.warns(fb.FitWarning, match="do not move.*'lead' from 0.25 to 0.75"):
+    with pytest.warns(fb.FitWarning, match="do not move.*'lead' from quantile 0.25 to 0.75"):
         table = fit.overall_effect([0.25, 0.5, 0.75, 0.9])
     assert table["unmoved"].tolist() == ["lead, half, well", "", "lead, well", ""]
     assert table["estimate"].isna().tolist() == [True, False, False, False]
