@@ -40,7 +40,7 @@ def test_one_error_has_every_wrong_name_and_no_misleading_hint(data):
 
 
 def test_a_category_written_as_in_r_or_in_a_list_gets_the_formula(data):
-    assert "write 'C(zone)'" in refusal(data, "y", EXPOSURES, "x + factor(zone)")
+    assert "Write C(zone)" in refusal(data, "y", EXPOSURES, "x + ordered(zone)")
     assert "'x + C(zone)'" in refusal(data, "y", EXPOSURES, ["x", "C(zone)"])
 
 
@@ -59,7 +59,7 @@ def test_the_emptiest_column_is_named_first(data):
 
 
 def test_the_exposures_that_can_be_logged_are_named(data):
-    assert "log=['z2', 'z4']" in refusal(data.assign(**np.exp(data[["z2", "z4"]])), "y", EXPOSURES, log=True)
+    assert 'log=["z2", "z4"]' in refusal(data.assign(**np.exp(data[["z2", "z4"]])), "y", EXPOSURES, log=True)
 
 
 def test_a_list_with_spaces_gets_a_remedy():
@@ -84,7 +84,7 @@ def test_intervals_narrowed_by_selection_are_explained(fit):
 def test_without_selection_no_pip_is_printed(data):
     text = results_text(Digest(fb.fit(data, "y", EXPOSURES, ["x"], selection=False, **SHORT)))
     assert wording.NO_SELECTION in text
-    assert "MC error" not in text
+    assert "Posterior inclusion probabilities" not in text
     assert "Selection leaves" not in text
 
 
