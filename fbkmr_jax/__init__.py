@@ -10,9 +10,9 @@ if TYPE_CHECKING:
     from fbkmr_jax.api import fit, fit_arrays
     from fbkmr_jax.combine.median import median_posterior
     from fbkmr_jax.fitted import Fit, load
-    from fbkmr_jax.model.numpyro_model import bkmr_model
     from fbkmr_jax.model.priors import InverseUniform, Priors
     from fbkmr_jax.numpyro_kernel import BKMRKernel
+    from fbkmr_jax.numpyro_model import bkmr_model
     from fbkmr_jax.reading.tables import read_table
     from fbkmr_jax.simulation import simulate
 
@@ -39,7 +39,7 @@ _HOMES = {
     "Fit": "fitted",
     "InverseUniform": "model.priors",
     "Priors": "model.priors",
-    "bkmr_model": "model.numpyro_model",
+    "bkmr_model": "numpyro_model",
     "fit": "api",
     "fit_arrays": "api",
     "load": "fitted",

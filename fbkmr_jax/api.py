@@ -15,12 +15,13 @@ from fbkmr_jax.design.arrays import array_table
 from fbkmr_jax.design.build import build_design
 from fbkmr_jax.design.split import split_rows
 from fbkmr_jax.errors import FitWarning, UnknownOptionError, check_switch
+from fbkmr_jax.families import family_named
 from fbkmr_jax.fitted import Fit
 from fbkmr_jax.model.priors import Priors
 from fbkmr_jax.model.specification import specify
 from fbkmr_jax.options import RunOptions
+from fbkmr_jax.pipeline.course import Pipeline
 from fbkmr_jax.results.contents import Contents, FittedRows, kept_rows
-from fbkmr_jax.stages.pipeline import Pipeline
 
 ROW_LABEL_OPTIONS = ("subject", "subsets")  # those that `fit_arrays` also takes as arrays
 OTHER_ARGUMENTS = {
@@ -185,7 +186,7 @@ def fit(
     specification = specify(
         design.outcome,
         design.coding.exposures,
-        family=family,
+        family=family_named(family),
         kernel=kernel,
         selection=selection,
         groups=groups,

@@ -5,11 +5,10 @@ from pathlib import Path
 import numpy as np
 
 from fbkmr_jax.posterior import convergence
-from fbkmr_jax.runtime.checkpoint import Journal, Store
 from fbkmr_jax.runtime.devices import place
 from fbkmr_jax.runtime.progress import Progress
 from fbkmr_jax.runtime.workers import Workers
-from fbkmr_jax.stages.workbench import Workbench
+from fbkmr_jax.inference.workbench import Workbench
 
 REFERENCE = Path(__file__).parent / "reference"
 # A sound estimate is this many standard errors out once in 150,000, and the tests compare a few thousand.
@@ -52,5 +51,5 @@ def assert_same_posterior(first, second, what=""):
 
 
 def workbench():
-    """The CPU, in the calling thread, without a checkpoint."""
-    return Workbench(place("cpu", "float64"), Journal(Store()), Workers(), Workers(), Progress())
+    """The CPU, in the calling thread."""
+    return Workbench(place("cpu", "float64"), Workers(), Workers(), Progress())

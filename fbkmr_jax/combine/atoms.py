@@ -32,7 +32,9 @@ class Atoms(NamedTuple):
     block: np.ndarray  # (coordinates,): "h", "level", "beta" or "variance"
 
 
-def make_atoms(subsets: Sequence[SubsetPosterior], column_means: np.ndarray, intercept: bool) -> Atoms:
+def make_atoms(
+    subsets: Sequence[SubsetPosterior], column_means: np.ndarray, intercept: bool, has_level: bool = True
+) -> Atoms:
     """Atoms that do not depend on any variable's origin. `column_means` are the whole data's, for X."""
     slopes = np.eye(len(column_means))[int(intercept) :]
     beta = np.stack([subset.draws.flat().beta.mean(0) for subset in subsets])
@@ -46,10 +48,12 @@ def make_atoms(subsets: Sequence[SubsetPosterior], column_means: np.ndarray, int
         direction = column_means * ~(lacking & has_say.any(0))
         mean_outcome = level[:, 0] + draws.beta @ direction + consensus @ (column_means - direction)
         variances = [draws.sigma2, draws.sigma2 * draws.lambda_subject]
+        if draws.parameters is not None:
+            variances += list(draws.parameters.T)
         noise = [np.log(variance) for variance in variances if variance.all()]
         values.append(np.column_stack([subset.h - level, mean_outcome, draws.beta @ slopes.T, *noise]))
         h_known, noise_known = np.ones(subset.h.shape[1], bool), np.ones(len(noise), bool)
-        level_known, beta_known = subset.identifies(direction[None]), subset.identifies(slopes)
+        level_known, beta_known = subset.identifies(direction[None]) & has_level, subset.identifies(slopes)
         known.append(np.concatenate([h_known, level_known, beta_known, noise_known]))
         solid.append(np.concatenate([h_known, level_known, beta_known & ~subset.sparse[int(intercept) :], noise_known]))
     block = np.repeat(["h", "level", "beta", "variance"], [len(h_known), 1, len(slopes), len(noise)])

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from fbkmr_jax.combine.atoms import SubsetPosterior
-from fbkmr_jax.posterior.draws import Draws
+from fbkmr_jax.posterior.draws import Draws, join_draws
 from fbkmr_jax.posterior.surface import Surface, Terms
 from fbkmr_jax.spacing import evenly
 
@@ -33,7 +33,9 @@ def median(
         lambda_subject=np.tensordot(weights, [draws.lambda_subject for draws in flat], 1),
     )
     parts = tuple(part.times(weight) for part, weight in zip(terms, weights, strict=True) if weight)
-    return Draws(*(values[None] for values in draws)), Surface(parts, -level * intercept)
+    if draws.parameters is not None:
+        draws = draws._replace(parameters=np.tensordot(weights, [own.parameters for own in flat], 1))
+    return draws.map(lambda values: values[None]), Surface(parts, -level * intercept)
 
 
 def mixture(
@@ -55,7 +57,7 @@ def mixture(
         if len(pick)
     )
     level = np.concatenate([subset.h.mean(1)[pick] for subset, pick in zip(subsets, picks, strict=True)])
-    return Draws(*(values[None] for values in _gather(completed, picks))), Surface(parts, -level * intercept)
+    return _gather(completed, picks).map(lambda values: values[None]), Surface(parts, -level * intercept)
 
 
 def _levelled_beta(subset: SubsetPosterior, intercept: bool) -> np.ndarray:
@@ -84,5 +86,4 @@ def _resample(weights: np.ndarray, available: int, count: int) -> list[np.ndarra
 
 
 def _gather(flat: Sequence[Draws], picks: Sequence[np.ndarray]) -> Draws:
-    taken = [[values[pick] for values in draws] for draws, pick in zip(flat, picks, strict=True)]
-    return Draws(*map(np.concatenate, zip(*taken, strict=True)))
+    return join_draws(lambda arrays: np.concatenate([a[pick] for a, pick in zip(arrays, picks, strict=True)]), flat)

@@ -68,6 +68,9 @@ class Design:
     dropped_by_column: dict[str, int]
     cautions: list[str]
     named_index: pd.Index
+    offset: np.ndarray | None = None
+    time: np.ndarray | None = None
+    entry: np.ndarray | None = None
 
     def row_name(self, position: int) -> str:
         """A kept row, as every message names it."""

@@ -5,10 +5,13 @@ variance as well, and takes it from one of these. Every draw has frequencies of 
 over draws is the kernel's, however few features there are.
 """
 
-from types import ModuleType
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
+
+from fbkmr_jax.arrays import namespace
+from fbkmr_jax.model.covariance import Kernel
 
 FEATURES = 32
 
@@ -19,18 +22,24 @@ class Features(NamedTuple):
     amplitudes: Any  # (..., features)
 
 
-def draw_features(seed: int, draws: int, exposures: int) -> Features:
+def draw_features(seed: int, draws: int, exposures: int, kernel: Kernel) -> Features:
     """Features for `draws` draws; the first k do not depend on `draws`.
 
     Saved fits hold only the seed, so this uses the one generator whose stream NumPy has frozen.
     """
+    return Features(*(part[:draws] for part in _features(seed, -(-draws // 512) * 512, exposures, kernel)))
+
+
+@lru_cache(2)
+def _features(seed: int, draws: int, exposures: int, kernel: Kernel) -> Features:
     normal = np.random.RandomState(seed).standard_normal((draws, exposures + 2, FEATURES))
     cosine, sine = normal[:, 0], normal[:, 1]
     return Features(np.sqrt(2) * normal[:, 2:], np.arctan2(sine, cosine), np.hypot(cosine, sine) / np.sqrt(FEATURES))
 
 
-def prior_path(features: Features, profiles: Any, r: Any, xp: ModuleType = np) -> Any:
+def prior_path(features: Features, profiles: Any, r: Any) -> Any:
     """A unit-variance prior draw at (rows, exposures) profiles, for r of shape (..., exposures): (..., rows)."""
+    xp = namespace(profiles, r)
     angles = profiles @ (features.frequencies * xp.sqrt(r)[..., None]) + features.phases[..., None, :]
     # NumPy vectorises only the float32 cosine, and 1e-7 of a prior sd is far below any posterior sd.
     waves = np.cos(angles.astype(np.float32)) if xp is np else xp.cos(angles)

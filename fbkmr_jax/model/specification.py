@@ -11,9 +11,11 @@ import numpyro.distributions as dist
 from jax.scipy.special import ndtr
 from numpyro.distributions.transforms import PowerTransform, biject_to
 
-from fbkmr_jax.choices import FAMILIES, KERNELS
+from fbkmr_jax.choices import KERNELS
 from fbkmr_jax.errors import DataError, check_choice
 from fbkmr_jax.messages import option, prior_option
+from fbkmr_jax.model.covariance import Kernel
+from fbkmr_jax.model.likelihood import Likelihood
 from fbkmr_jax.model.priors import InverseUniform, Priors, describe
 from fbkmr_jax.model.selection import ALWAYS, Selection, resolve_selection
 
@@ -46,9 +48,11 @@ class Model:
     inclusion: Any  # (2,), the Beta prior's parameters
     beta_sd: Any
     group: Any  # (exposures,), ALWAYS for an exposure that is always kept
-    binary: bool = field(metadata={"static": True})
+    family: Likelihood = field(metadata={"static": True})
+    kernel: Kernel = field(metadata={"static": True})
     isotropic: bool = field(metadata={"static": True})
     selects: bool = field(metadata={"static": True})
+    held_subject: Any = 0.0  # lambda_subject, where it is no coordinate
 
     @property
     def slabs(self) -> int:
@@ -69,7 +73,7 @@ class Model:
 
     def scales(self, position: Position) -> Scales:
         values, _ = self.constrain(position.theta)
-        lambda_subject = jnp.zeros_like(values[0]) if self.subject_prior is None else values[-1]
+        lambda_subject = self.held_subject if self.subject_prior is None else values[-1]
         return Scales(jnp.where(position.eta, values[1 : 1 + self.slabs], 0), values[0], lambda_subject)
 
     def active(self, eta: jax.Array) -> jax.Array:
@@ -113,7 +117,7 @@ def specify(
     outcome: np.ndarray,
     exposures: Sequence[str],
     *,
-    family: str = "gaussian",
+    family: Likelihood,
     kernel: str = "ard",
     selection: Any = "auto",
     groups: Mapping[str, Sequence[str]] | None = None,
@@ -121,23 +125,22 @@ def specify(
     priors: Priors | None = None,
 ) -> Specification:
     """Check the model's options against one another and fill in the default priors."""
-    check_choice("family", family, FAMILIES)
     check_choice("kernel", kernel, KERNELS)
     priors = Priors() if priors is None else priors
     if not isinstance(priors, Priors):
         raise DataError(f"priors must be an fbkmr_jax.Priors, not {type(priors).__name__}.")
-    binary, isotropic = family == "binomial", kernel == "isotropic"
+    isotropic = kernel == "isotropic"
     chosen = resolve_selection(exposures, selection, groups, isotropic)
-    scale = 1.0 if binary else robust_scale(outcome)
+    scale = robust_scale(outcome) if family.has_variance else 1.0
     lambda_prior = priors.lambda_ or dist.Gamma(1.0, 0.1)
     candidates = {
         "lambda_": (lambda_prior, True, ""),
         "lambda_subject": (lambda_prior, has_subject, "a subject column"),
-        "precision": (dist.Gamma(0.001, 0.001 * scale**2), not binary, option(family="gaussian")),
+        "precision": (dist.Gamma(0.001, 0.001 * scale**2), family.has_variance, option(family="gaussian")),
         "r": (InverseUniform(), not isotropic, option(kernel="ard")),
         "isotropic": (dist.Gamma(1 / len(exposures), 1.0), isotropic, option(kernel="isotropic")),
         "inclusion": (dist.Beta(1.0, 1.0), chosen.selects, "selection"),
-        "beta_sd": (5.0, binary, option(family="binomial")),
+        "beta_sd": (5.0, not family.has_variance, "an outcome that is not continuous"),
     }
     prior: dict[str, Any] = {}
     described = {}
@@ -160,7 +163,8 @@ def specify(
         inclusion=np.array([prior["inclusion"].concentration1, prior["inclusion"].concentration0], float),
         beta_sd=np.float64(prior["beta_sd"]),
         group=np.array(chosen.group, np.int32),
-        binary=binary,
+        family=family,
+        kernel=Kernel(),
         isotropic=isotropic,
         selects=chosen.selects,
     )

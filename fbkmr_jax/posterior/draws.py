@@ -1,6 +1,7 @@
 """Draws of the model's parameters."""
 
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,11 +15,22 @@ class Draws(NamedTuple):
     lambda_subject: np.ndarray  # zero without a random intercept
     r: np.ndarray  # (..., exposures), zero where excluded
     eta: np.ndarray  # (..., exposures) bool
+    parameters: Any = None  # (..., parameters): the family's own, or None if it has none
 
     def flat(self) -> "Draws":
         """The chains end to end, so that every array begins with (draws,)."""
-        return Draws(*(values.reshape(self.sigma2.size, *values.shape[2:]) for values in self))
+        return self.map(lambda values: values.reshape(self.sigma2.size, *values.shape[2:]))
+
+    def map(self, function: Callable[[np.ndarray], np.ndarray]) -> "Draws":
+        return join_draws(lambda values: function(*values), [self])
 
     def columns(self) -> np.ndarray:
-        """beta, sigma2, lambda, lambda_subject and r side by side: (chains, draws, parameters)."""
-        return np.dstack([self.beta, self.sigma2, self.lambda_, self.lambda_subject, self.r])
+        """beta, sigma2, lambda, lambda_subject, r and the family's own side by side: (chains, draws, parameters)."""
+        own = [] if self.parameters is None else [self.parameters]
+        return np.dstack([self.beta, self.sigma2, self.lambda_, self.lambda_subject, self.r, *own])
+
+
+def join_draws(join: Callable[[Any], np.ndarray], draws: Sequence[Draws]) -> Draws:
+    """One set of draws from several, with `join` given each parameter's arrays."""
+    joined: list[Any] = [None if values[0] is None else join(values) for values in zip(*draws, strict=True)]
+    return Draws(*joined)

@@ -1,10 +1,10 @@
 """Evaluating h at very many profiles: exactly at a few hundred of them, and by checked interpolation at the rest."""
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import cho_solve, solve_triangular
 
 from fbkmr_jax.posterior.surface import Surface
-from fbkmr_jax.solvers.basis import Basis, Cloud, grow_basis, join, mix, sample_rows
+from fbkmr_jax.solvers.basis import Basis, Cloud, Mixture, grow_basis, join, mix, sample_rows
 from fbkmr_jax.spacing import evenly
 
 EXACT_WORK = 2e9  # kernel values; a few seconds
@@ -12,6 +12,7 @@ RANKS = (64, 128, 256, 512, 1024, 1536)
 DRAW_ERROR = 0.1  # a draw that interpolates worse than this, in posterior sds, is evaluated exactly
 MEAN_ERROR = 0.02
 ROUGH_SHARE = 0.05
+QUADRATURE_RANK = 128
 
 
 class Evaluator:
@@ -41,8 +42,6 @@ class Evaluator:
         return values.mean(0, keepdims=True) if self.mean_only else values
 
     def _find_basis(self, z: np.ndarray) -> None:
-        cloud = join([Cloud(part.r, part.amplitude**2) for part in self.surface.parts])
-        cloud = cloud.take(evenly(4000, len(cloud.r)))
         candidates, checked = sample_rows(z, (6000, 256), np.random.default_rng(0))
         truth = self.surface.at(checked.z)
         # The intercept's uncertainty cancels from every contrast, so it does not count as room for error.
@@ -51,7 +50,7 @@ class Evaluator:
         sd = truth.std(0) + 1e-6 * self.surface_level.std() + 1e-300
         at_anchors = np.empty((len(truth), 0))
         ranks = [rank for rank in RANKS if 4 * rank <= len(z)]
-        for basis, _ in grow_basis(candidates, mix(cloud, cloud.take(np.arange(0))), ranks):
+        for basis, _ in grow_basis(candidates, _mixture(self.surface), ranks):
             added = self.surface.at(basis.anchors[at_anchors.shape[1] :]) - self.surface_level[:, None]
             at_anchors = np.hstack([at_anchors, added])
             self.coefficients = solve_triangular(basis.root, at_anchors.T, lower=True).T
@@ -70,6 +69,25 @@ class Evaluator:
                     self.coefficients = self.coefficients.mean(0, keepdims=True)
                     self.surface_level = self.surface_level.mean(keepdims=True)
                 return
+
+
+def mean_over(surface: Surface, z: np.ndarray) -> np.ndarray:
+    """Each draw's mean (draws,) over these profiles, by a quadrature on a few of them."""
+    if len(z) <= QUADRATURE_RANK:
+        return surface.at(z).mean(1)
+    (sample,) = sample_rows(z, (3000,), np.random.default_rng(0))
+    ((basis, _),) = grow_basis(sample, _mixture(surface), [QUADRATURE_RANK])
+    total = sum(
+        basis.mixture.between(z[first : first + 2048], basis.anchors).sum(0) for first in range(0, len(z), 2048)
+    )
+    weights = cho_solve((basis.root, True), total)
+    return surface.at(basis.anchors) @ (weights / weights.sum())
+
+
+def _mixture(surface: Surface) -> Mixture:
+    cloud = join([Cloud(part.r, part.amplitude**2) for part in surface.parts])
+    cloud = cloud.take(evenly(4000, len(cloud.r)))
+    return mix(surface.parts[0].kernel, cloud, cloud.take(np.arange(0)))
 
 
 def _left_out(basis: Basis, features: np.ndarray) -> np.ndarray:

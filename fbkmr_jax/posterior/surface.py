@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fbkmr_jax.model.covariance import covariance
+from fbkmr_jax.model.covariance import Kernel
 from fbkmr_jax.model.features import FEATURES, Features, draw_features, prior_path
 
 TILE = 2**17  # kernel values computed at once: about what fits in a core's cache
@@ -21,6 +21,7 @@ class Terms(NamedTuple):
     feature_seed: int
     feature_row: np.ndarray  # (terms,): which of the seed's features
     draw: np.ndarray  # (terms,): distinct positions among the surface's draws
+    kernel: Kernel = Kernel()
 
     def take(self, index: np.ndarray) -> "Terms":
         names = ("anchor_index", "r", "coefficients", "amplitude", "feature_row", "draw")
@@ -44,7 +45,7 @@ class Terms(NamedTuple):
 
     def _evaluate(self, z: np.ndarray) -> np.ndarray:
         values = np.empty((len(self.r), len(z)))
-        features = draw_features(self.feature_seed, int(self.feature_row.max(initial=0)) + 1, z.shape[1])
+        features = draw_features(self.feature_seed, int(self.feature_row.max(initial=0)) + 1, z.shape[1], self.kernel)
         width = self.coefficients.shape[1] + FEATURES
         profiles_at_once = max(1, min(len(z), TILE // width))
         terms_at_once = max(1, TILE // (width * profiles_at_once))
@@ -57,7 +58,7 @@ class Terms(NamedTuple):
             own = Features(*(part[self.feature_row[terms]] for part in features))
             for start in range(0, len(z), profiles_at_once):
                 profiles = slice(start, start + profiles_at_once)
-                kriged = (covariance(z[profiles], anchors, r) @ coefficients[..., None])[..., 0]
+                kriged = (self.kernel.between(z[profiles], anchors, r) @ coefficients[..., None])[..., 0]
                 values[terms, profiles] = kriged + self.amplitude[terms, None] * prior_path(own, z[profiles], r)
         return values
 

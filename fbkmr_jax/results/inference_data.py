@@ -1,5 +1,8 @@
 """A fit as ArviZ sees it."""
 
+import warnings
+from functools import cache
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -7,12 +10,20 @@ import xarray as xr
 
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.options import check_count
-from fbkmr_jax.posterior.convergence import arviz
-from fbkmr_jax.posterior.draws import Draws
 from fbkmr_jax.results.contents import Contents
 from fbkmr_jax.results.prediction import replicate
 
 SAMPLE = ("chain", "draw")
+
+
+@cache
+def arviz() -> ModuleType:
+    """ArviZ, which takes seconds to import and announces its own future when it does."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"\s*ArviZ", FutureWarning)
+        import arviz
+
+    return arviz
 
 
 def posterior_dataset(contents: Contents, subset: int | str | None = None) -> xr.Dataset:
@@ -22,7 +33,7 @@ def posterior_dataset(contents: Contents, subset: int | str | None = None) -> xr
         labels = [str(label) for label in record.subsets.labels]
         if str(subset) not in labels:
             raise DataError(f"There is no subset {subset!r}. The index of fit.subsets() lists the labels.")
-        draws = Draws(*(values[labels.index(str(subset))] for values in record.subsets.draws))
+        draws = record.subsets.draws.map(lambda values: values[labels.index(str(subset))])
     variables = {
         "beta": ((*SAMPLE, "covariate"), draws.beta),
         "sigma2": (SAMPLE, draws.sigma2),

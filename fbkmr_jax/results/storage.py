@@ -17,6 +17,7 @@ import pandas as pd
 from fbkmr_jax.design.coding import Coding
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.files import atomic_path
+from fbkmr_jax.model.covariance import Kernel
 from fbkmr_jax.packing import pack, unpack
 from fbkmr_jax.posterior.convergence import InclusionSummary
 from fbkmr_jax.posterior.draws import Draws
@@ -26,8 +27,8 @@ from fbkmr_jax.results.contents import Contents, FittedRows
 from fbkmr_jax.results.inference_data import posterior_dataset
 
 FORMAT = "fbkmr_jax fit"
-FORMAT_VERSION = 1
-TYPES = (Draws, FittedRows, InclusionSummary, Mixing, Record, SubsetRecord, Surface, Terms)
+FORMAT_VERSION = 2
+TYPES = (Draws, FittedRows, InclusionSummary, Kernel, Mixing, Record, SubsetRecord, Surface, Terms)
 CHUNK = 2**18
 
 

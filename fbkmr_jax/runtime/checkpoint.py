@@ -1,11 +1,10 @@
-"""Checkpoints. A fit is a fixed sequence of steps, so it resumes by replaying their recorded results."""
+"""Checkpoints: a folder of finished results, and of the state of whatever is under way."""
 
 import json
 import os
 import shutil
 import time
 import zipfile
-from collections import deque
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
@@ -17,7 +16,7 @@ from fbkmr_jax.files import atomic_path, writable_folder
 from fbkmr_jax.packing import pack, unpack
 
 T = TypeVar("T")
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MANIFEST = "checkpoint.json"
 FLUSH_SECONDS = 3.0
 
@@ -50,55 +49,42 @@ class Store(NamedTuple):
         except (OSError, EOFError, ValueError, zipfile.BadZipFile):
             return None
 
+    def remembered(self, name: str, compute: Callable[[], T]) -> T:
+        """The saved value, or else `compute()`, which is then saved."""
+        if (value := self.load(name)) is None:
+            self.save(name, value := compute())
+        return value
+
     def clear(self) -> None:
         if self.folder is not None:
             shutil.rmtree(self.folder, ignore_errors=True)
 
 
-class Journal:
-    """The results of a sequence of steps, written in pages every few seconds."""
+class Keeper:
+    """The latest state of some work, written every few seconds."""
 
-    def __init__(self, store: Store) -> None:
-        self.store, self.pages, self.replayed = store, 0, 0
-        self.replaying = store.folder is not None
-        self.recorded: deque[tuple[str, Any]] = deque()
-        self.unwritten: list[tuple[str, Any]] = []
-        self.written_at = time.monotonic()
+    def __init__(self, store: Store, name: str) -> None:
+        self.store, self.name, self.unwritten, self.written_at = store, name, None, time.monotonic()
+        self.resumed: Any = None
 
-    def step(self, label: str, compute: Callable[[], T]) -> T:
-        """The next step's result: the recorded one if there is one, or else `compute()`."""
-        if self.replaying and self._next_label() == label:
-            self.replayed += 1
-            entry = self.recorded.popleft()
-            self.unwritten.append(entry)
-            return entry[1]
-        if self.replaying:
-            self._stop_replaying()
-        result = compute()
-        if self.store.folder is not None:
-            self.unwritten.append((label, result))
-            if time.monotonic() - self.written_at > FLUSH_SECONDS:
-                self.flush()
-        return result
+    def load(self) -> Any:
+        self.resumed = self.store.load(self.name)
+        return self.resumed
+
+    def keep(self, state: Any) -> None:
+        self.unwritten = state
+        if time.monotonic() - self.written_at > FLUSH_SECONDS:
+            self.flush()
 
     def flush(self) -> None:
-        if self.unwritten and not self.replaying:
-            self.store.save(f"{self.pages:06d}", self.unwritten)
-            self.pages, self.unwritten, self.written_at = self.pages + 1, [], time.monotonic()
+        if self.unwritten is not None:
+            self.store.save(self.name, self.unwritten)
+        self.unwritten, self.written_at = None, time.monotonic()
 
-    def _next_label(self) -> str | None:
-        if not self.recorded:
-            self.pages, self.unwritten = self.pages + bool(self.unwritten), []
-            self.recorded.extend(self.store.load(f"{self.pages:06d}") or ())
-        return self.recorded[0][0] if self.recorded else None
-
-    def _stop_replaying(self) -> None:
-        # Later pages follow from a step that is about to be done anew, so they no longer apply.
-        assert self.store.folder is not None
-        self.replaying = False
-        for path in sorted(self.store.folder.glob("*.npz"), reverse=True):
-            if path.stem > f"{self.pages:06d}":
-                path.unlink()
+    def forget(self) -> None:
+        self.unwritten = None
+        if self.store.folder is not None:
+            (self.store.folder / f"{self.name}.npz").unlink(missing_ok=True)
 
 
 def open_checkpoint(folder: str | os.PathLike[str], identity: Mapping[str, str], types: tuple[type, ...]) -> Store:

@@ -1,30 +1,54 @@
-"""One iteration of the sampler, and runs of them."""
+"""A chain on two levels: steps under a cheap likelihood, and a Metropolis test of where they lead under the exact one.
 
-from dataclasses import replace
+The steps are chosen at random, so together they are reversible, and the test is Liu's surrogate transition. For an
+outcome that is not Gaussian the test also proposes beta and h, by a Crank-Nicolson step in the standard normals that
+the stand-in's draw is made of.
+"""
+
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from fbkmr_jax.model.specification import Model, Position, Scales
+from fbkmr_jax.model.specification import Position, Scales
 from fbkmr_jax.sampling.adaptation import Tuning, adapt
-from fbkmr_jax.sampling.latent import draw_latent
-from fbkmr_jax.sampling.likelihood import Target, draw_effects, log_likelihood
-from fbkmr_jax.sampling.moves import Move, draw_noise, moves_for, pick, subject_moves
+from fbkmr_jax.sampling.exact import Exact
+from fbkmr_jax.sampling.likelihood import Target, drawing, likelihood_of, log_likelihood
+from fbkmr_jax.sampling.moves import Noise, moves_for, pick
 
-SLOTS = 128  # draws that one call can keep; a fixed size spares a compilation for every chain length
 IMPLAUSIBLE = -8.0  # a log prior ratio: below it, a proposal that cannot be factorised is no loss
-STEPS_PER_SWEEP = 3  # MH steps between draws of a latent outcome, which cost about as much
-SUBJECT_PERIOD = 6  # where a new lambda_subject costs the solver several likelihoods, it moves once in this many steps
+WEIGHT_ACCEPTANCE = 0.55  # the aim of the Crank-Nicolson step's adaptation
+LOG_REACH = (-2.0, 0.5)
+
+
+class Levels(NamedTuple):
+    cheap: Target
+    accurate: Target | None = None  # None for a chain on one level
+    exact: Exact | None = None
 
 
 class ChainState(NamedTuple):
-    key: Any  # (2,) uint32
     position: Position
-    log_likelihood: Any
     tuning: Tuning
-    latent: Any  # (n,) y* of a probit model, or None
+    normals: Any  # behind beta and h, where the test draws those; otherwise None
+    log_reach: Any  # of their Crank-Nicolson step
     tally: Any  # (moves, 3): how often each move was tried, was accepted, and failed to factorise
+    tests: Any  # (3,): how many were made, and the sums of their acceptance and of that of the weights alone
+
+
+class Script(NamedTuple):
+    """A run's cycles and random numbers. A cycle is some cheap steps and then, on two levels, a test.
+
+    The first cycle is one step that proposes to stay, which computes the likelihoods at the start.
+    """
+
+    cycles: Any  # how many of the following are used
+    ends: Any  # (cycles,): the steps made by the end of each
+    direct: Any  # (cycles,) bool: its one step goes to the test unseen, lest the cheap likelihood hide a state
+    threshold: Any  # (cycles,) uniform
+    reach: Any  # (cycles,): multiplies the Crank-Nicolson step
+    normals: Any  # (cycles, normals), or None
+    noise: Noise  # along (steps,)
 
 
 class Trace(NamedTuple):
@@ -33,133 +57,114 @@ class Trace(NamedTuple):
     scales: Scales
     eta: Any
     log_likelihood: Any
-    latent: Any
+    normals: Any
 
 
-class Trial(NamedTuple):
-    key: Any  # for the next step
-    move: Any
+class Point(NamedTuple):
     position: Position
-    log_ratio: Any  # of the reverse to the forward proposal density
-    threshold: Any  # uniform: the trial is accepted if its probability is higher
+    cheap: Any  # log likelihood
+    prior: Any
 
 
-def refresh(target: Target, state: ChainState) -> ChainState:
-    """Compute the likelihood again, after the solver or the latent outcome has changed."""
-    value = log_likelihood(target.with_outcome(state.latent), target.model.scales(state.position))
-    return state._replace(log_likelihood=jnp.where(jnp.isnan(value), -jnp.inf, value))
+class Walk(NamedTuple):
+    """What the cheap steps carry."""
+
+    point: Point
+    owed: Any  # the log of all but the accurate likelihoods in the test's ratio
+    move: Any  # the last one tried
+    tuning: Tuning
+    tally: Any
 
 
-def metropolis_step(target: Target, state: ChainState, adapting: Any, hold_subject: bool = False) -> ChainState:
-    """Try one move."""
-    trial = _propose(moves_for(target.model, hold_subject), target.model, state)
-    return _decide(target, state, trial, adapting, tunes_step=trial.move == 0)[0]
-
-
-def subject_step(target: Target, held: Target, state: ChainState, adapting: Any) -> tuple[Target, ChainState]:
-    """Try to move lambda_subject. `held` is the target at the current value, and that at the next is returned."""
-    trial = _propose(subject_moves(target.model), target.model, state)
-    proposed = _holding(target, trial.position)
-    state, accepted = _decide(proposed, state, trial, adapting, tunes_step=False)
-    return _select(accepted, proposed, held), state
-
-
-def _propose(moves: tuple[Move, ...], model: Model, state: ChainState) -> Trial:
-    key, noise_key = _split(state.key)
-    noise = draw_noise(noise_key, model)
-    move = pick(noise.choose, jnp.array([move.frequency(state.tuning, model) for move in moves]))
-    position, log_ratio = jax.lax.switch(move, [m.propose for m in moves], noise, state.position, state.tuning, model)
-    return Trial(key, move, position, log_ratio, noise.accept)
-
-
-def _decide(target: Target, state: ChainState, trial: Trial, adapting: Any, tunes_step: Any) -> tuple[ChainState, Any]:
-    """The next state, and whether the trial was accepted. One that cannot be factorised is rejected, and counted."""
-    model = target.model
-    value = log_likelihood(target, model.scales(trial.position))
-    prior = model.log_prior(trial.position)  # infinite where a parameter underflows to a Gamma's pole at zero
-    prior_ratio = prior - model.log_prior(state.position)
-    log_ratio = trial.log_ratio + (value - state.log_likelihood + prior_ratio)
+def cheap_step(target: Target, walk: Walk, noise: Noise, stays: Any, direct: Any, adapting: Any) -> Walk:
+    """Try one move. One that cannot be factorised is rejected, and counted."""
+    model, old, moves = target.model, walk.point, moves_for(target.model)
+    move = pick(noise.choose, jnp.array([move.frequency(walk.tuning, model) for move in moves]))
+    position, log_ratio = jax.lax.switch(move, [m.propose for m in moves], noise, old.position, walk.tuning, model)
+    position = _select(stays, old.position, position)
+    value, prior = log_likelihood(target, model.scales(position)), model.log_prior(position)
     failed = ~jnp.isfinite(value)
-    acceptance = jnp.where(failed | ~jnp.isfinite(prior) | jnp.isnan(log_ratio), 0, jnp.exp(jnp.minimum(log_ratio, 0)))
-    accepted = trial.threshold < acceptance
-    position, value = _select(accepted, (trial.position, value), (state.position, state.log_likelihood))
-    tuning = _select(adapting, adapt(state.tuning, model, position, tunes_step, acceptance), state.tuning)
-    missed = failed & (prior_ratio > IMPLAUSIBLE)
-    tally = state.tally.at[trial.move].add(jnp.array([True, accepted, missed], state.tally.dtype))
-    return ChainState(trial.key, position, value, tuning, state.latent, tally), accepted
+    new = Point(position, jnp.where(failed, -jnp.inf, value), prior)
+    # The prior is infinite where a parameter underflows to a Gamma's pole at zero.
+    log_ratio = jnp.where(jnp.isfinite(prior), log_ratio + prior - old.prior, -jnp.inf)
+    acceptance = _probability(log_ratio + new.cheap - old.cheap)
+    accepted, counts = noise.accept < acceptance, ~stays & ~direct
+    point = _select(accepted | ~counts, new, old)
+    tuning = jax.lax.cond(
+        adapting & counts, lambda: adapt(walk.tuning, model, point.position, move == 0, acceptance), lambda: walk.tuning
+    )
+    outcome = jnp.array([True, accepted, failed & (prior - old.prior > IMPLAUSIBLE)]) & counts
+    tally = walk.tally + ((jnp.arange(len(moves)) == move)[:, None] & outcome)
+    owed = jnp.where(direct, log_ratio, walk.owed + jnp.where(accepted, old.cheap - new.cheap, 0))
+    return Walk(point, owed, move, tuning, tally)
 
 
-def step(target: Target, state: ChainState, adapting: Any) -> ChainState:
-    """One iteration: an MH step; or with a latent outcome, MH steps given y*, then beta and h, then y*."""
-    if state.latent is None:
-        return metropolis_step(target, state, adapting)
-    given = target.with_outcome(state.latent)
-    state = jax.lax.fori_loop(0, STEPS_PER_SWEEP, lambda _, state: metropolis_step(given, state, adapting), state)
-    key, sweep_key = _split(state.key)
-    latent = sweep_latent(sweep_key, given, target.model.scales(state.position))
-    return refresh(target, state._replace(key=key, latent=latent))
+def advance(levels: Levels, state: ChainState, script: Script, adapting: Any) -> tuple[ChainState, Trace]:
+    """Run a script. The trace has the state after each of its cycles."""
+    cheap, accurate, exact = levels
+    model = cheap.model
 
+    def cycle(number: jax.Array, carry: tuple) -> tuple:
+        state, point, value, weight, trace = carry
+        first, direct = number == 0, script.direct[number]
 
-def sweep_latent(key: jax.Array, target: Target, scales: Scales) -> jax.Array:
-    """Draw beta and h given the target's y*, and a new y* given them."""
-    effects_key, latent_key = jax.random.split(key)
-    effects = draw_effects(effects_key, target, scales, target.solver.factorise(scales))
-    return draw_latent(latent_key, target, scales, effects)
+        def step(i: jax.Array, walk: Walk) -> Walk:
+            return cheap_step(
+                cheap, walk, jax.tree.map(lambda values: values[i], script.noise), first, direct, adapting
+            )
 
-
-def advance(
-    target: Target, state: ChainState, iterations: Any, thin: Any, offset: Any, adapting: Any
-) -> tuple[ChainState, Trace]:
-    """Run a chain on. Slot k of the trace holds iteration (k + 1) * thin - offset, for up to SLOTS slots."""
-
-    def snapshot(state: ChainState) -> Trace:
-        return Trace(target.model.scales(state.position), state.position.eta, state.log_likelihood, state.latent)
-
-    def record(i: jax.Array, state: ChainState, trace: Trace) -> tuple[ChainState, Trace]:
-        return state, jax.tree.map(lambda kept, new: kept.at[(offset + i) // thin].set(new), trace, snapshot(state))
-
-    empty = jax.tree.map(lambda value: jnp.zeros((SLOTS, *value.shape), value.dtype), snapshot(state))
-    held = _holding(target, state.position) if state.latent is None else None
-    if held is None:
-        state = refresh(target, state)
-        return jax.lax.fori_loop(
-            0, iterations, lambda i, c: record(i, step(target, c[0], adapting), c[1]), (state, empty)
+        walk = Walk(point, jnp.zeros(()), jnp.int32(0), state.tuning, state.tally)
+        walk = jax.lax.fori_loop(jnp.where(first, 0, script.ends[number - 1]), script.ends[number], step, walk)
+        state = state._replace(tuning=walk.tuning, tally=walk.tally)
+        if accurate is None:
+            point, value = walk.point, walk.point.cheap
+        else:
+            scales = model.scales(walk.point.position)
+            factor = accurate.solver.factorise(scales)
+            new_value, new_weight, normals = likelihood_of(accurate, factor), weight, None
+            new_value = jnp.where(jnp.isnan(new_value), -jnp.inf, new_value)
+            if exact is not None:
+                reach = jnp.where(first, 0, jnp.minimum(script.reach[number] * jnp.exp(state.log_reach), 1))
+                normals = jnp.sqrt(1 - reach**2) * state.normals + reach * script.normals[number]
+                beta, surface = drawing(accurate, scales, factor)(normals, None)
+                new_weight = exact.weigh(beta, surface.values)
+            acceptance = _probability(walk.owed + (new_value - value) + (new_weight - weight))
+            accepted = first | (script.threshold[number] < acceptance)
+            state = _count_test(state, walk, first, direct, accepted, acceptance, new_weight - weight, adapting)
+            new, old = (walk.point, new_value, new_weight, normals), (point, value, weight, state.normals)
+            point, value, weight, normals = _select(accepted, new, old)
+            state = state._replace(normals=normals)
+        state = state._replace(position=point.position)
+        trace = jax.tree.map(
+            lambda kept, new: jax.lax.dynamic_update_index_in_dim(kept, new, number, 0), trace, snapshot(state, value)
         )
+        return state, point, value, weight, trace
 
-    def cycle(carry: tuple[Any, Target, ChainState, Trace]) -> tuple[Any, Target, ChainState, Trace]:
-        """Moves under one lambda_subject, and then its own turn. The tally keeps the place from call to call."""
-        done, held, state, trace = carry
-        turn = done + SUBJECT_PERIOD - 1 - state.tally[:, 0].sum(dtype=jnp.int32) % SUBJECT_PERIOD
-        state, trace = jax.lax.fori_loop(
-            done,
-            jnp.minimum(turn, iterations),
-            lambda i, c: record(i, metropolis_step(held, c[0], adapting, hold_subject=True), c[1]),
-            (state, trace),
-        )
+    def snapshot(state: ChainState, value: jax.Array) -> Trace:
+        return Trace(model.scales(state.position), state.position.eta, value, state.normals)
 
-        def take_turn() -> tuple[Target, ChainState, Trace]:
-            new_held, new_state = subject_step(target, held, state, adapting)
-            return new_held, *record(turn, new_state, trace)
-
-        return turn + 1, *jax.lax.cond(turn < iterations, take_turn, lambda: (held, state, trace))
-
-    return jax.lax.while_loop(lambda c: c[0] < iterations, cycle, (jnp.int32(0), held, refresh(held, state), empty))[2:]
+    zero = jnp.zeros(())
+    shapes = jax.eval_shape(snapshot, state, zero)
+    empty = jax.tree.map(lambda shape: jnp.zeros((len(script.ends), *shape.shape), shape.dtype), shapes)
+    carry = jax.lax.fori_loop(0, script.cycles, cycle, (state, Point(state.position, zero, zero), zero, zero, empty))
+    return carry[0], carry[-1]
 
 
-def _holding(target: Target, position: Position) -> Any:
-    """The target for this position's lambda_subject alone, or None where that saves the solver nothing."""
-    solver = target.solver.holding(target.model.scales(position).lambda_subject)
-    return None if solver is None else replace(target, solver=solver)
+def _count_test(
+    state: ChainState, walk: Walk, first: Any, direct: Any, accepted: Any, acceptance: Any, gain: Any, adapting: Any
+) -> ChainState:
+    """Tally a test. `gain` is the change in the log weight."""
+    of_weights = _probability(gain)
+    tests = state.tests + jnp.where(first | direct, 0, jnp.array([1, acceptance, of_weights]))
+    tally = state.tally + (
+        (jnp.arange(len(state.tally)) == walk.move)[:, None] & direct & jnp.array([True, accepted, False])
+    )
+    learning = jnp.where(adapting & ~first, 0.3 * (of_weights - WEIGHT_ACCEPTANCE), 0)
+    return state._replace(tests=tests, tally=tally, log_reach=jnp.clip(state.log_reach + learning, *LOG_REACH))
 
 
-def typed_key(key: jax.Array) -> jax.Array:
-    """States hold keys as plain integers, so that they can be saved and sent."""
-    return jax.random.wrap_key_data(key, impl="threefry2x32")
-
-
-def _split(key: jax.Array) -> tuple[jax.Array, jax.Array]:
-    carried, used = jax.random.split(typed_key(key))
-    return jax.random.key_data(carried), used
+def _probability(log_ratio: jax.Array) -> jax.Array:
+    return jnp.where(jnp.isnan(log_ratio), 0, jnp.exp(jnp.minimum(log_ratio, 0)))
 
 
 def _select(condition: Any, new: Any, old: Any) -> Any:

@@ -6,8 +6,29 @@ import jax
 import jax.numpy as jnp
 
 from fbkmr_jax.model.features import Features
-from fbkmr_jax.sampling.chain import Trace, sweep_latent, typed_key
-from fbkmr_jax.sampling.likelihood import Target, Variance, draw_effects, likelihood_of
+from fbkmr_jax.model.specification import Scales
+from fbkmr_jax.sampling.exact import Exact
+from fbkmr_jax.sampling.likelihood import Target, draw_sigma2, drawing, likelihood_of
+
+SLOTS = 128  # the most draws in one call
+SWEEP_REACH = 0.7
+
+
+class Given(NamedTuple):
+    """What settles each draw, along the first axis."""
+
+    scales: Scales
+    features: Features
+    normals: Any  # (normals,)
+    gamma: Any  # from Gamma(`posterior_shape`, 1)
+    sigma2: Any  # where positive, it is kept
+
+
+class Sweeps(NamedTuple):
+    """Random numbers for Metropolis tests of each draw's normals, where no chain has tested them."""
+
+    normals: Any  # (slots, sweeps, normals)
+    threshold: Any  # (slots, sweeps) uniform
 
 
 class Completed(NamedTuple):
@@ -17,40 +38,38 @@ class Completed(NamedTuple):
     sigma2: Any
     coefficients: Any  # of h / sigma, as in `SurfaceDraw`
     anchor_index: Any
+    values: Any
     log_likelihood: Any
 
 
-def complete(
-    target: Target, key: jax.Array, trace: Trace, features: Features, variance: Variance, count: Any, sweeps: Any
-) -> Completed:
-    """Complete the first `count` slots of a trace.
+def complete(target: Target, given: Given, exact: Exact | None, sweeps: Sweeps | None, count: Any) -> Completed:
+    """Complete the first `count` slots. With sweeps, each slot's normals start from the last one's."""
 
-    Parameters
-    ----------
-    sweeps : int
-        With 0, each slot's own y* is used. Otherwise the scales are not those that y* was drawn under, and y* is
-        carried from slot to slot through this many Gibbs sweeps.
-    """
+    def draw(slot: Any, last: jax.Array) -> tuple[Completed, jax.Array]:
+        scales, features, normals, gamma, fixed = jax.tree.map(lambda values: values[slot], given)
+        factor = target.solver.factorise(scales)
+        sigma2 = jnp.where(fixed > 0, fixed, draw_sigma2(target, factor, gamma))
+        effects = drawing(target, scales, factor, sigma2)
+        if exact is not None and sweeps is not None:
 
-    def draw(slot: Any, latent: Any) -> tuple[Completed, Any]:
-        kept, own_features, own_variance = jax.tree.map(lambda values: values[slot], (trace, features, variance))
-        sweep_key, effects_key = jax.random.split(jax.random.fold_in(typed_key(key), slot))
-        if latent is not None:
+            def sweep(i: jax.Array, old: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+                reach = jnp.where(i < 0, 0, jnp.where(i % 2, SWEEP_REACH, 1))
+                normals = jnp.sqrt(1 - reach**2) * old[0] + reach * sweeps.normals[slot, i]
+                beta, surface = effects(normals, None)
+                weight = exact.weigh(beta, surface.values)
+                accepted = (i < 0) | (jnp.log(sweeps.threshold[slot, i]) < weight - old[1])
+                return jnp.where(accepted, normals, old[0]), jnp.where(accepted, weight, old[1])
 
-            def sweep(i: jax.Array, latent: jax.Array) -> jax.Array:
-                return sweep_latent(jax.random.fold_in(sweep_key, i), target.with_outcome(latent), kept.scales)
-
-            latent = jax.lax.fori_loop(0, sweeps, sweep, jnp.where(sweeps > 0, latent, kept.latent))
-        given = target.with_outcome(latent)
-        factor = given.solver.factorise(kept.scales)
-        beta, sigma2, surface = draw_effects(effects_key, given, kept.scales, factor, own_features, own_variance)
-        return Completed(beta, sigma2, surface.coefficients, surface.index, likelihood_of(given, factor)), latent
+            normals, _ = jax.lax.fori_loop(-1, sweeps.threshold.shape[1], sweep, (last, jnp.zeros(())))
+        beta, surface = effects(normals, features)
+        return Completed(beta, sigma2, *surface, likelihood_of(target, factor)), normals
 
     def fill(slot: jax.Array, carry: tuple[Completed, Any]) -> tuple[Completed, Any]:
-        drawn, latent = draw(slot, carry[1])
-        return jax.tree.map(lambda kept, new: kept.at[slot].set(new), carry[0], drawn), latent
+        drawn, normals = draw(slot, carry[1])
+        return jax.tree.map(
+            lambda kept, new: jax.lax.dynamic_update_index_in_dim(kept, new, slot, 0), carry[0], drawn
+        ), normals
 
-    first = None if trace.latent is None else trace.latent[0]
-    shapes, _ = jax.eval_shape(draw, 0, first)
-    empty = jax.tree.map(lambda shape: jnp.zeros((len(trace.eta), *shape.shape), shape.dtype), shapes)
-    return jax.lax.fori_loop(0, count, fill, (empty, first))[0]
+    shapes, _ = jax.eval_shape(draw, 0, given.normals[0])
+    empty = jax.tree.map(lambda shape: jnp.zeros((len(given.gamma), *shape.shape), shape.dtype), shapes)
+    return jax.lax.fori_loop(0, count, fill, (empty, given.normals[0]))[0]

@@ -5,7 +5,6 @@ forward proposal density. How often each is tried depends on the tuning alone, n
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,12 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logit, logsumexp
 
+from fbkmr_jax.arrays import cholesky, solve_lower
 from fbkmr_jax.model.selection import ALWAYS
 from fbkmr_jax.model.specification import Model, Position
 from fbkmr_jax.sampling.adaptation import Tuning
-from fbkmr_jax.solvers.interface import cholesky, solve_lower
 
 TAIL_DEGREES = 8
+UNIFORMS = 5
 VARIANCE_FLOOR = 1e-6
 WIDENING = 0.1  # of the fitted variances: a proposal that is too narrow does more harm than one too wide
 # A fresh value comes from the chain's experience, from the prior, or from far beyond both.
@@ -27,11 +27,11 @@ LOGISTIC_SCALE = 0.6  # per unit of sd
 
 
 class Noise(NamedTuple):
-    """One step's random numbers, drawn in one call because each call costs as much as a small likelihood."""
+    """One step's random numbers."""
 
     choose: Any
     accept: Any
-    uniform: Any  # (5,)
+    uniform: Any  # (UNIFORMS,)
     normal: Any  # (2 * coordinates + TAIL_DEGREES,)
 
 
@@ -41,26 +41,18 @@ class Move(NamedTuple):
     frequency: Callable[[Tuning, Model], Any]
 
 
-def draw_noise(key: jax.Array, model: Model) -> Noise:
-    edge = jnp.finfo(jnp.result_type(float)).eps
-    uniform = jnp.clip(jax.random.uniform(key, (7 + 2 * model.coordinates + TAIL_DEGREES,)), edge, 1 - edge)
-    return Noise(uniform[0], uniform[1], uniform[2:7], jnp.sqrt(2.0) * jax.lax.erf_inv(2 * uniform[7:] - 1))
-
-
 def pick(uniform: jax.Array, weights: jax.Array) -> jax.Array:
     """An index drawn in proportion to the weights; 0 if they are all zero."""
     totals = jnp.tri(len(weights)) @ weights.astype(uniform.dtype)
-    return jnp.argmax((totals >= uniform * totals[-1]) & (weights > 0))
+    return jnp.argmax((totals >= uniform * totals[-1]) & (weights > 0)).astype(jnp.int32)
 
 
-def joint(
-    noise: Noise, position: Position, tuning: Tuning, model: Model, free: Any = True
-) -> tuple[Position, jax.Array]:
-    """Move all active, free coordinates by a Crank-Nicolson step that leaves a fitted multivariate t invariant.
+def joint(noise: Noise, position: Position, tuning: Tuning, model: Model) -> tuple[Position, jax.Array]:
+    """Move all active coordinates by a Crank-Nicolson step that leaves a fitted multivariate t invariant.
 
     Short steps make a random walk, and the longest an independence sampler.
     """
-    size, active = model.coordinates, model.active(position.eta) & free
+    size, active = model.coordinates, model.active(position.eta)
     identity = jnp.eye(size)
     covariance = tuning.covariance * (1 + WIDENING * identity) + VARIANCE_FLOOR * identity
     root = cholesky(jnp.where(active[:, None] & active, covariance, identity))
@@ -75,11 +67,9 @@ def joint(
     return position._replace(theta=theta), (TAIL_DEGREES + active.sum()) / 2 * jnp.log(tail_ratio)
 
 
-def single(
-    noise: Noise, position: Position, tuning: Tuning, model: Model, free: Any = True
-) -> tuple[Position, jax.Array]:
-    """A random walk in one active, free coordinate, at a random scale: it works however poor the tuning is."""
-    coordinate = pick(noise.uniform[0], model.active(position.eta) & free)
+def single(noise: Noise, position: Position, tuning: Tuning, model: Model) -> tuple[Position, jax.Array]:
+    """A random walk in one active coordinate, at a random scale: it works however poor the tuning is."""
+    coordinate = pick(noise.uniform[0], model.active(position.eta))
     sd = jnp.sqrt(tuning.covariance[coordinate, coordinate] + 0.01 * tuning.prior_sd[coordinate] ** 2)
     theta = position.theta.at[coordinate].add(1.5 * sd * jnp.exp(0.7 * noise.normal[0]) * noise.normal[1])
     return position._replace(theta=theta), jnp.zeros(())
@@ -145,30 +135,22 @@ def _log_fresh(value: jax.Array, tuning: Tuning, coordinate: Any) -> jax.Array:
     return logsumexp(jax.scipy.stats.logistic.logpdf(value, locations, scales) + jnp.log(jnp.array(FRESH_WEIGHTS)))
 
 
-def moves_for(model: Model, hold_subject: bool = False) -> tuple[Move, ...]:
+def redraw(noise: Noise, position: Position, tuning: Tuning, model: Model) -> tuple[Position, jax.Array]:
+    """A fresh value for one active coordinate, and half the time for lambda: the way to and from rough curves."""
+    theta, coordinate = position.theta, pick(noise.uniform[0], model.active(position.eta))
+    fresh = _draw_fresh(noise.uniform[1:3], tuning, coordinate)
+    both = (coordinate > 0) & (noise.normal[0] > 0)
+    new_lambda = jnp.where(both, _draw_fresh(noise.uniform[3:5], tuning, 0), theta[0])
+    log_ratio = _log_fresh(theta[coordinate], tuning, coordinate) - _log_fresh(fresh, tuning, coordinate)
+    log_ratio += _log_fresh(theta[0], tuning, 0) - _log_fresh(new_lambda, tuning, 0)
+    return position._replace(theta=theta.at[0].set(new_lambda).at[coordinate].set(fresh)), log_ratio
+
+
+def moves_for(model: Model) -> tuple[Move, ...]:
     """The moves that a model needs. The first is the one whose step is adapted."""
-    free = ~_is_subject(model) if hold_subject else True
-    continuous = (
-        Move("joint", partial(joint, free=free), lambda *_: 4.0),
-        Move("single", partial(single, free=free), lambda *_: 1.0),
-    )
+    continuous = (Move("joint", joint, lambda *_: 4.0), Move("single", single, lambda *_: 0.6))
     jumps = (
-        Move("flip", flip, lambda tuning, model: 0.5 + 1.5 * _flip_weights(tuning, model).sum()),
-        Move("swap", swap, lambda tuning, model: 0.3 * _flip_weights(tuning, model).sum()),
+        Move("flip", flip, lambda tuning, model: 0.5 + 2.0 * _flip_weights(tuning, model).sum()),
+        Move("swap", swap, lambda tuning, model: 0.4 * _flip_weights(tuning, model).sum()),
     )
-    return continuous + jumps if model.selects else continuous
-
-
-def subject_moves(model: Model) -> tuple[Move, ...]:
-    """`joint` and `single` for lambda_subject alone. In one dimension, the longest step is the best."""
-
-    def independent(noise: Noise, position: Position, tuning: Tuning, model: Model) -> tuple[Position, jax.Array]:
-        return joint(noise, position, tuning._replace(log_step=0 * tuning.log_step), model, _is_subject(model))
-
-    return Move("joint", independent, lambda *_: 3.0), Move(
-        "single", partial(single, free=_is_subject(model)), lambda *_: 1.0
-    )
-
-
-def _is_subject(model: Model) -> np.ndarray:
-    return np.arange(model.coordinates) == model.coordinates - 1
+    return (*continuous, *(jumps if model.selects else ()), Move("redraw", redraw, lambda *_: 0.6))

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
 from fbkmr_jax.model.selection import ALWAYS
 from fbkmr_jax.model.specification import Model, Position
@@ -30,9 +29,10 @@ class Optimum(NamedTuple):
     prior_values: Any  # prior_mean on the parameters' own scale
 
 
-@jax.jit
-def find_optimum(target: Target, latent: jax.Array | None) -> Optimum:
-    model, target = target.model, target.with_outcome(latent)
+def find_optimum(target: Target) -> Optimum:
+    import optax  # slow to import, and not needed once this program is in the cache
+
+    model = target.model
     grid = jnp.linspace(-30, 30, 6001)[:, None]
     _, densities = model.constrain(grid * jnp.ones(model.coordinates))
     weights = jax.nn.softmax(jnp.nan_to_num(densities, nan=-jnp.inf, posinf=-jnp.inf), axis=0)
@@ -54,8 +54,8 @@ def tuning_at(optimum: Optimum, model: Model) -> Tuning:
     return initial_tuning(optimum.theta, optimum.prior_mean, optimum.prior_sd, len(model.group))
 
 
-def start_chain(rng: np.random.Generator, model: Model, tuning: Tuning, latent: np.ndarray | None) -> ChainState:
-    """A chain with a random stream of its own, jittered about the tuning's mean."""
+def start_chain(rng: np.random.Generator, model: Model, tuning: Tuning) -> ChainState:
+    """A chain jittered about the tuning's mean."""
     theta = tuning.mean + JITTER * np.sqrt(np.diag(tuning.covariance)) * rng.standard_normal(len(tuning.mean))
     eta = model.group == ALWAYS
     if model.selects:
@@ -64,6 +64,5 @@ def start_chain(rng: np.random.Generator, model: Model, tuning: Tuning, latent: 
         best = [max(np.flatnonzero(model.group == g), key=promise.__getitem__) for g in range(model.group.max() + 1)]
         count = len(best) if len(best) <= FEW_EXPOSURES else FEW_EXPOSURES // 2
         eta[sorted(best, key=promise.__getitem__)[-count:]] = True
-    key = rng.integers(2**32, size=2, dtype=np.uint32)
     tally = np.zeros((len(moves_for(model)), 3), np.int32)
-    return ChainState(key, Position(theta, eta), np.float64(0), tuning, latent, tally)
+    return ChainState(Position(theta, eta), tuning, None, np.float64(0), tally, np.zeros(3))

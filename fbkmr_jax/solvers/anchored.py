@@ -7,13 +7,11 @@ likelihood costs one m x m Cholesky factorisation. For the dense solver the anch
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-
-from fbkmr_jax.model.covariance import covariance, diagonal_jitter, is_computable
+from fbkmr_jax.arrays import cholesky, log_det, namespace, solve_lower
+from fbkmr_jax.model.covariance import Kernel, diagonal_jitter, is_computable
 from fbkmr_jax.model.features import Features, prior_path
 from fbkmr_jax.model.specification import Scales
-from fbkmr_jax.solvers.interface import Factor, SurfaceDraw, cholesky, log_det, solve_lower
+from fbkmr_jax.solvers.interface import DrawSurface, Factor, SurfaceDraw
 
 
 class PseudoRows(NamedTuple):
@@ -27,46 +25,52 @@ class PseudoRows(NamedTuple):
 
 
 class AnchoredSolver(ABC):
+    kernel: Kernel
+
     @abstractmethod
-    def anchor_set(self) -> tuple[jax.Array, jax.Array]:
+    def anchor_set(self) -> tuple[Any, Any]:
         """The anchors (m, exposures), and a mask (m,) that is 0 for padding."""
 
     @abstractmethod
-    def pseudo_rows(self, lambda_subject: jax.Array) -> PseudoRows: ...
+    def pseudo_rows(self, lambda_subject: Any) -> PseudoRows: ...
 
     @abstractmethod
-    def draw_noise(self, key: jax.Array, pseudo: PseudoRows, lambda_subject: jax.Array) -> jax.Array:
-        """A draw from N(0, pseudo.noise)."""
+    def noise(self, white: Any, pseudo: PseudoRows, lambda_subject: Any) -> Any:
+        """A draw from N(0, pseudo.noise), made of these standard normals."""
 
     @abstractmethod
-    def to_rows(self, at_anchors: jax.Array) -> jax.Array | None: ...
+    def values(self, at_anchors: Any) -> Any:
+        """Those of `SurfaceDraw`."""
 
     def factorise(self, scales: Scales) -> Factor:
-        pseudo = self.pseudo_rows(scales.lambda_subject)
-        root = cholesky(pseudo.noise + scales.lambda_ * self._kernel(scales.r))
+        (anchors, mask), pseudo = self.anchor_set(), self.pseudo_rows(scales.lambda_subject)
+        kernel = mask[:, None] * mask * self.kernel.between(anchors, anchors, scales.r)
+        root = cholesky(pseudo.noise + scales.lambda_ * kernel)
         whitened = solve_lower(root, pseudo.columns)
         gram = pseudo.remainder + whitened.T @ whitened
-        computable = is_computable(self.anchor_set()[0], scales.r, jnp)
-        return Factor(jnp.where(computable, pseudo.log_det + log_det(root), jnp.nan), gram, (pseudo, root))
+        total = namespace(root).where(is_computable(anchors, scales.r), pseudo.log_det + log_det(root), float("nan"))
+        return Factor(total, gram, (pseudo, root, kernel))
 
-    def draw_surface(
-        self, key: jax.Array, scales: Scales, factor: Factor, residual: jax.Array, features: Features | None
-    ) -> SurfaceDraw:
-        # Matheron's rule: draw h and the noise from their priors, and add the kriged misfit to the data.
-        (pseudo, root), (anchors, mask) = factor.parts, self.anchor_set()
-        prior_key, noise_key = jax.random.split(key)
-        kernel = self._kernel(scales.r)
-        prior_root = cholesky(kernel + diagonal_jitter(anchors, scales.r, jnp) * jnp.eye(len(mask)))
-        white = jnp.sqrt(scales.lambda_) * mask * jax.random.normal(prior_key, mask.shape)
-        prior = prior_root @ white
-        misfit = pseudo.columns @ residual - prior - self.draw_noise(noise_key, pseudo, scales.lambda_subject)
-        update = scales.lambda_ * solve_lower(root, solve_lower(root, misfit), transpose=True)
-        if features is not None:
-            path = jnp.sqrt(scales.lambda_) * mask * prior_path(features, anchors, scales.r, jnp)
-            white -= solve_lower(prior_root, path)
-        coefficients = mask * (update + solve_lower(prior_root, white, transpose=True))
-        return SurfaceDraw(coefficients, None, self.to_rows(prior + kernel @ update))
+    def mean_values(self, scales: Scales, factor: Factor, residual: Any) -> Any:
+        """The `values` of h's mean, which need no second factorisation."""
+        pseudo, root, kernel = factor.parts
+        update = solve_lower(root, solve_lower(root, pseudo.columns @ residual), transpose=True)
+        return self.values(scales.lambda_ * kernel @ update)
 
-    def _kernel(self, r: jax.Array) -> jax.Array:
-        anchors, mask = self.anchor_set()
-        return mask[:, None] * mask * covariance(anchors, anchors, r, jnp)
+    def drawing(self, scales: Scales, factor: Factor) -> DrawSurface:
+        (pseudo, root, kernel), (anchors, mask) = factor.parts, self.anchor_set()
+        xp, amplitude = namespace(root), scales.lambda_**0.5 * mask
+        prior_root = cholesky(kernel + diagonal_jitter(anchors, scales.r) * xp.eye(len(mask)))
+
+        def draw(normals: Any, residual: Any, features: Features | None) -> SurfaceDraw:
+            # Matheron's rule: draw h and the noise from their priors, and add the kriged misfit to the data.
+            white = amplitude * normals[: len(mask)]
+            prior = prior_root @ white
+            misfit = pseudo.columns @ residual - prior - self.noise(normals[len(mask) :], pseudo, scales.lambda_subject)
+            update = scales.lambda_ * solve_lower(root, solve_lower(root, misfit), transpose=True)
+            if features is not None:
+                white = white - solve_lower(prior_root, amplitude * prior_path(features, anchors, scales.r))
+            coefficients = mask * (update + solve_lower(prior_root, white, transpose=True))
+            return SurfaceDraw(coefficients, None, self.values(prior + kernel @ update))
+
+        return draw

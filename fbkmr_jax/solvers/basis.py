@@ -9,9 +9,9 @@ from itertools import starmap
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import lapack, solve_triangular
 
-from fbkmr_jax.model.covariance import covariance
+from fbkmr_jax.model.covariance import Kernel
 from fbkmr_jax.spacing import evenly
 
 # Edges of the strata of roughness that each give Kbar one kernel. They narrow toward the rough end, which is
@@ -49,10 +49,12 @@ class Mixture(NamedTuple):
 
     r: np.ndarray  # (kernels, exposures)
     weights: np.ndarray  # (kernels,)
+    kernel: Kernel = Kernel()
+    rational: bool = False
 
     def between(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         total = np.zeros(len(a) * len(b))
-        for some, kernels in _kernels(a, b, self.r):
+        for some, kernels in _kernels(self.kernel, a, b, self.r):
             total += self.weights[some] @ kernels
         return total.reshape(len(a), len(b))
 
@@ -61,6 +63,13 @@ class Basis(NamedTuple):
     anchors: np.ndarray  # (m, exposures)
     mixture: Mixture
     root: np.ndarray  # (m, m): L
+
+    def first(self, rank: int) -> "Basis":
+        return Basis(self.anchors[:rank], self.mixture, self.root[:rank, :rank])
+
+    def projection(self) -> np.ndarray:
+        """L^-T, which turns Kbar(z, U) into F(z)."""
+        return lapack.dtrtri(self.root, lower=True)[0].T
 
     def features(self, z: np.ndarray) -> np.ndarray:
         return solve_triangular(self.root, self.mixture.between(z, self.anchors).T, lower=True, check_finite=False).T
@@ -75,13 +84,14 @@ class Sample(NamedTuple):
 
     z: np.ndarray  # (rows, exposures)
     weights: np.ndarray  # (rows,): how many rows each stands for
+    rows: np.ndarray  # (rows,): their positions
 
 
 def join(clouds: Sequence[Cloud]) -> Cloud:
     return Cloud(*map(np.concatenate, zip(*clouds, strict=True)))
 
 
-def mix(draws: Cloud, births: Cloud) -> Mixture:
+def mix(kernel: Kernel, draws: Cloud, births: Cloud) -> Mixture:
     """Summarise a cloud by a few of its kernels."""
     rough = draws.take(np.flatnonzero(draws.r.any(1))).by_roughness()
     count, total = len(rough.r), len(draws.r)
@@ -96,13 +106,13 @@ def mix(draws: Cloud, births: Cloud) -> Mixture:
             parts.append(Cloud(high.r, 0.1 * high.lambda_ * len(included) / total))
     # The constant kernel makes the interpolation all but exact for a constant, whose variance is the largest.
     parts.append(Cloud(np.zeros((1, draws.r.shape[1])), draws.lambda_.mean(keepdims=True)))
-    return Mixture(*join(parts))
+    return Mixture(*join(parts), kernel)
 
 
 def sample_rows(z: np.ndarray, sizes: Sequence[int], rng: np.random.Generator) -> list[Sample]:
     """Independent samples of about these sizes. The further out a row is, the likelier it is to be in them."""
     if len(z) <= min(sizes):
-        return [Sample(z, np.ones(len(z)))] * len(sizes)
+        return [Sample(z, np.ones(len(z)), np.arange(len(z)))] * len(sizes)
     centred = z - z.mean(0)
     variances, axes = np.linalg.eigh(centred.T @ centred / len(z))
     # Partly whitened: a row can be far out along an exposure, or across two correlated ones.
@@ -112,7 +122,7 @@ def sample_rows(z: np.ndarray, sizes: Sequence[int], rng: np.random.Generator) -
     for size in sizes:
         chance = np.minimum(1, size / 2 / len(z) + size / 2 / np.log(len(z) / size + 4) / 2 / np.arange(1, len(z) + 1))
         taken = (rng.random(len(z)) < chance) | (len(z) <= size)
-        samples.append(Sample(z[order[taken]], np.ones(len(z)) if len(z) <= size else 1 / chance[taken]))
+        samples.append(Sample(z[order[taken]], np.ones(len(z)) if len(z) <= size else 1 / chance[taken], order[taken]))
     return samples
 
 
@@ -133,7 +143,7 @@ def pivot(
         row = int(np.argmax(left * priority))
         if left[row] <= PIVOT_FLOOR * variance:
             return
-        column = mixture.weights @ np.exp(-mixture.r @ (by_exposure - z[row, :, None]) ** 2)
+        column = mixture.weights @ mixture.kernel.to_one(by_exposure, z[row], mixture.r)
         features[rank] = (column - features[:rank, row] @ features[:rank]) / np.sqrt(left[row])
         left -= features[rank] ** 2
         pivots.append(row)
@@ -151,31 +161,32 @@ def grow_basis(sample: Sample, mixture: Mixture, ranks: Sequence[int]) -> Iterat
 
 def interpolation_errors(basis: Basis, sample: Sample, cloud: Cloud, run_each: RunEach = starmap) -> np.ndarray:
     """For each draw, lambda * sum over rows of Var_r[h(z) - W h(U)]: the lost variance over the noise's."""
+    kernel = basis.mixture.kernel
 
     def over_rows(z: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         weights = np.ascontiguousarray(basis.interpolation(basis.features(z)))
         weighted = weights * counts[:, None]
-        return weighted.T @ weights, _inner_products(weighted, z, basis.anchors, cloud.r)
+        return weighted.T @ weights, _inner_products(kernel, weighted, z, basis.anchors, cloud.r)
 
     gram, shared = np.zeros(basis.root.shape), np.zeros(len(cloud.r))
     edges = range(TASK_ROWS, len(sample.z), TASK_ROWS)
     for part in run_each(over_rows, zip(np.split(sample.z, edges), np.split(sample.weights, edges), strict=True)):
         gram += part[0]
         shared += part[1]
-    tasks = ((gram, basis.anchors, basis.anchors, cloud.r[some]) for some in _batches(len(cloud.r), gram.size))
+    tasks = ((kernel, gram, basis.anchors, basis.anchors, cloud.r[some]) for some in _batches(len(cloud.r), gram.size))
     kept = np.concatenate([[], *run_each(_inner_products, tasks)])
     return cloud.lambda_ * np.maximum(sample.weights.sum() - 2 * shared + kept, 0)
 
 
-def _inner_products(matrix: np.ndarray, a: np.ndarray, b: np.ndarray, r: np.ndarray) -> np.ndarray:
+def _inner_products(kernel: Kernel, matrix: np.ndarray, a: np.ndarray, b: np.ndarray, r: np.ndarray) -> np.ndarray:
     """The sum of matrix * K_r(a, b), for each row of r."""
-    return np.concatenate([[], *(kernels @ matrix.ravel() for _, kernels in _kernels(a, b, r))])
+    return np.concatenate([[], *(kernels @ matrix.ravel() for _, kernels in _kernels(kernel, a, b, r))])
 
 
-def _kernels(a: np.ndarray, b: np.ndarray, r: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+def _kernels(kernel: Kernel, a: np.ndarray, b: np.ndarray, r: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
     """K_r(a, b), flattened, for a batch of the rows of r at a time."""
     for some in _batches(len(r), len(a) * len(b)):
-        yield some, covariance(a, b, r[some]).reshape(len(r[some]), -1)
+        yield some, kernel.between(a, b, r[some]).reshape(len(r[some]), -1)
 
 
 def _batches(count: int, size: int) -> Iterator[slice]:

@@ -1,19 +1,22 @@
 """The solver whose cost does not depend on the number of rows.
 
-h at the rows is interpolated from h at the anchors, h(Z) = W h(U) with W = F L^-1 (see `basis`). The data then
-enter only through Gram matrices of [F X y], which add across rows.
+h at the rows is interpolated from h at the anchors, h(Z) = F L^-1 h(U) (see `basis`). The data then enter only
+through Gram matrices of [F X y], which add across rows.
 """
 
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 
+from fbkmr_jax.arrays import cholesky, log_det, namespace, pad, solve_lower
+from fbkmr_jax.model.covariance import Kernel
 from fbkmr_jax.solvers.anchored import AnchoredSolver, PseudoRows
-from fbkmr_jax.solvers.interface import Rows, cholesky, log_det, solve_lower
+from fbkmr_jax.solvers.basis import Basis
 
 RIDGE = 1e-13  # relative to the diagonal: ties can make F'F singular
+WIDE_PRIOR = 1e-4  # a precision for beta where X is projected out, lest that leave F'F singular
 
 
 @jax.tree_util.register_dataclass
@@ -24,22 +27,25 @@ class CompressedSolver(AnchoredSolver):
     basis_root: Any  # (m, m): L
     # (1 + sizes, width, width): the Gram matrix within subjects, then one between the subjects of each size.
     grams: Any
-    sizes: Any  # (sizes,) rows of a subject; empty without a random intercept
+    sizes: Any  # (sizes,) rows of a subject; empty unless lambda_subject varies
     subjects: Any  # (sizes,) how many subjects have each size
-    reduced: PseudoRows | None = None  # where it does not change from step to step
-    rows: Rows | None = None  # these two only for a latent outcome
-    features: Any = None  # (n, m): F
+    kernel: Kernel = field(metadata={"static": True})
+    reduced: PseudoRows | None = None  # in place of the Gram matrices, where it does not change from step to step
 
-    def anchor_set(self) -> tuple[jax.Array, jax.Array]:
+    @property
+    def normals(self) -> int:
+        return 2 * len(self.mask)
+
+    def anchor_set(self) -> tuple[Any, Any]:
         return self.anchors, self.mask
 
-    def pseudo_rows(self, lambda_subject: jax.Array) -> PseudoRows:
+    def pseudo_rows(self, lambda_subject: Any) -> PseudoRows:
         if self.reduced is not None:
             return self.reduced
-        m, inflation = len(self.mask), 1 + self.sizes * lambda_subject
-        gram = self.grams[0] + jnp.tensordot(1 / inflation, self.grams[1:], 1)
+        xp, m, inflation = namespace(self.grams), len(self.mask), 1 + self.sizes * lambda_subject
+        gram = self.grams[0] + xp.tensordot(1 / inflation, self.grams[1:], 1)
         information = gram[:m, :m]
-        root = cholesky(information + jnp.diag(RIDGE * jnp.diagonal(information) + (1 - self.mask)))
+        root = cholesky(information + xp.diag(RIDGE * information.diagonal() + (1 - self.mask)))
         noise_root = solve_lower(root, self.basis_root.T).T
         whitened = solve_lower(root, gram[:m, m:])
         return PseudoRows(
@@ -47,41 +53,42 @@ class CompressedSolver(AnchoredSolver):
             noise=noise_root @ noise_root.T,
             noise_root=noise_root,
             remainder=gram[m:, m:] - whitened.T @ whitened,
-            log_det=log_det(root) - log_det(self.basis_root) + self.subjects @ jnp.log(inflation),
+            log_det=log_det(root) - log_det(self.basis_root) + self.subjects @ xp.log(inflation),
         )
 
-    def draw_noise(self, key: jax.Array, pseudo: PseudoRows, lambda_subject: jax.Array) -> jax.Array:
-        return pseudo.noise_root @ jax.random.normal(key, self.mask.shape)
+    def noise(self, white: Any, pseudo: PseudoRows, lambda_subject: Any) -> Any:
+        return pseudo.noise_root @ white
 
-    def to_rows(self, at_anchors: jax.Array) -> jax.Array | None:
-        return None if self.rows is None else self.features @ solve_lower(self.basis_root, at_anchors)
-
-    def with_outcome(self, outcome: jax.Array) -> Self:
-        assert self.rows is not None
-        rows = self.rows.with_outcome(outcome)
-        solver = replace(self, rows=rows)
-        y = rows.columns[:, -1]
-        if self.reduced is not None:
-            # Only y's column changes, and N W'y gives it without factorising again.
-            totals = solve_lower(self.basis_root, y @ self.features, transpose=True)
-            columns = self.reduced.columns.at[:, -1].set(self.reduced.noise @ totals)
-            remainder = _set_border(self.reduced.remainder, y @ rows.columns - totals @ columns)
-            return replace(solver, reduced=self.reduced._replace(columns=columns, remainder=remainder))
-        sizes = rows.subject_sizes()
-        means = rows.mask * rows.subject_totals(y) / sizes
-        parts = jnp.vstack([y - means, means * (self.sizes[:, None] == sizes)])
-        borders = jnp.hstack([parts @ self.features, parts @ rows.columns])
-        return replace(solver, grams=jax.vmap(_set_border)(self.grams, borders))
-
-    def holding(self, lambda_subject: jax.Array) -> Self | None:
-        return None if self.reduced is not None else replace(self, grams=None, reduced=self.pseudo_rows(lambda_subject))
+    def values(self, at_anchors: Any) -> Any:
+        return solve_lower(self.basis_root, at_anchors)
 
 
-@jax.jit
-def reduce_once(solver: CompressedSolver) -> PseudoRows:
-    """The pseudo-rows of a model without a random intercept."""
-    return solver.pseudo_rows(jnp.zeros(()))
+class Compression(NamedTuple):
+    """What one pass over the rows gives. The anchors are nested, so it serves every lower rank too."""
 
+    basis: Basis
+    grams: np.ndarray  # as in `CompressedSolver`, without padding
+    sizes: np.ndarray
+    subjects: np.ndarray
 
-def _set_border(symmetric: jax.Array, border: jax.Array) -> jax.Array:
-    return symmetric.at[-1].set(border).at[:, -1].set(border)
+    def solver(self, rank: int, beta_precision: np.ndarray | None = None) -> CompressedSolver:
+        """The solver on the first anchors, padded to `rank`.
+
+        Given beta's prior precision, it has X projected out where that can be done once. It then has only the column
+        y, and a likelihood that is nearly the same.
+        """
+        basis, top = self.basis.first(rank), len(self.basis.anchors)
+        size, width = len(basis.anchors), self.grams.shape[1] - top
+        kept, places = np.r_[:size, top : top + width], np.r_[:size, rank : rank + width]
+        grams, root = np.zeros((len(self.grams), rank + width, rank + width)), np.eye(rank)
+        grams[:, places[:, None], places], root[:size, :size] = self.grams[:, kept[:, None], kept], basis.root
+        if beta_precision is not None and not len(self.sizes) and width > 1:
+            x, rest = slice(rank, -1), np.r_[:rank, -1]
+            prior = np.diag(np.maximum(beta_precision, WIDE_PRIOR))
+            explained = solve_lower(cholesky(grams[0, x, x] + prior), grams[0, x][:, rest])
+            grams = (grams[0, rest[:, None], rest] - explained.T @ explained)[None]
+        anchors, mask = pad(basis.anchors, rank), pad(np.ones(size), rank)
+        solver = CompressedSolver(anchors, mask, root, grams, self.sizes, self.subjects, basis.mixture.kernel)
+        if len(self.sizes):
+            return solver
+        return replace(solver, grams=None, reduced=PseudoRows(*map(np.array, solver.pseudo_rows(0.0))))

@@ -1,11 +1,12 @@
 """The exact solver: an n x n Cholesky factorisation for each likelihood."""
 
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import dataclass, field
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 
+from fbkmr_jax.arrays import namespace
+from fbkmr_jax.model.covariance import Kernel
 from fbkmr_jax.solvers.anchored import AnchoredSolver, PseudoRows
 from fbkmr_jax.solvers.interface import Rows
 
@@ -14,26 +15,29 @@ from fbkmr_jax.solvers.interface import Rows
 @dataclass(frozen=True)
 class DenseSolver(AnchoredSolver):
     rows: Rows
+    kernel: Kernel = field(metadata={"static": True})
 
-    def anchor_set(self) -> tuple[jax.Array, jax.Array]:
+    @property
+    def normals(self) -> int:
+        return len(self.rows.z) * (2 if self.rows.subject is None else 3)
+
+    def anchor_set(self) -> tuple[Any, Any]:
         return self.rows.z, self.rows.mask
 
-    def pseudo_rows(self, lambda_subject: jax.Array) -> PseudoRows:
+    def pseudo_rows(self, lambda_subject: Any) -> PseudoRows:
         mask, subject = self.rows.mask, self.rows.subject
-        noise = jnp.eye(len(mask))
+        noise = namespace(mask).eye(len(mask)) * self._variances()
         if subject is not None:
-            noise += lambda_subject * mask[:, None] * mask * (subject[:, None] == subject)
+            noise = noise + lambda_subject * mask[:, None] * mask * (subject[:, None] == subject)
         return PseudoRows(self.rows.columns, noise, None, 0.0, 0.0)
 
-    def draw_noise(self, key: jax.Array, pseudo: PseudoRows, lambda_subject: jax.Array) -> jax.Array:
-        own, shared = jax.random.normal(key, (2, len(self.rows.mask)))
-        return own if self.rows.subject is None else own + jnp.sqrt(lambda_subject) * shared[self.rows.subject]
+    def noise(self, white: Any, pseudo: PseudoRows, lambda_subject: Any) -> Any:
+        rows = self.rows
+        own = self._variances() ** 0.5 * white[: len(rows.z)]
+        return own if rows.subject is None else own + lambda_subject**0.5 * white[len(rows.z) :][rows.subject]
 
-    def to_rows(self, at_anchors: jax.Array) -> jax.Array:
+    def values(self, at_anchors: Any) -> Any:
         return at_anchors
 
-    def with_outcome(self, outcome: jax.Array) -> Self:
-        return replace(self, rows=self.rows.with_outcome(outcome))
-
-    def holding(self, lambda_subject: jax.Array) -> None:
-        return None
+    def _variances(self) -> Any:
+        return 1 / (self.rows.weights + (1 - self.rows.mask))

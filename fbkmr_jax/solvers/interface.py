@@ -1,11 +1,12 @@
-"""What the sampler asks of a solver, which alone knows how V = I + lambda K_r + lambda_subject S is factorised."""
+"""What the sampler asks of a solver, which alone knows how V = W^-1 + lambda K_r + lambda_subject S is factorised."""
 
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Protocol, Self
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
 
 import jax
-import jax.numpy as jnp
 
+from fbkmr_jax.arrays import namespace, totals_by
 from fbkmr_jax.model.features import Features
 from fbkmr_jax.model.specification import Scales
 
@@ -13,28 +14,40 @@ from fbkmr_jax.model.specification import Scales
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Rows:
-    """Rows of data. Those that only pad the arrays to a common shape are zero, and masked out."""
+    """Rows of Gaussian data. Those that only pad the arrays to a common shape are zero, weight included."""
 
     z: Any  # (n, exposures)
     columns: Any  # (n, covariates + 1): [X y]
-    mask: Any  # (n,), 1 for a real row
+    weights: Any  # (n,): W, the precision of a row's noise
     subject: Any  # (n,) codes below n, or None
 
-    def with_outcome(self, outcome: jax.Array) -> Self:
-        return replace(self, columns=self.columns.at[:, -1].set(outcome * self.mask))
+    @property
+    def mask(self) -> Any:
+        return (self.weights > 0).astype(self.weights.dtype)
 
-    def subject_totals(self, values: jax.Array) -> jax.Array:
+    def subject_totals(self, values: Any) -> Any:
         """For each row, the sum of `values` (n, ...) over its subject's rows."""
-        return jax.ops.segment_sum(values, self.subject, len(self.subject))[self.subject]
+        return totals_by(self.subject, values, len(self.subject))[self.subject]
 
-    def subject_sizes(self) -> jax.Array:
-        return jnp.maximum(self.subject_totals(self.mask), 1)
+    def subject_weights(self) -> Any:
+        totals = self.subject_totals(self.weights)
+        return namespace(totals).where(totals > 0, totals, 1)
+
+    def whiten(self, values: Any, lambda_subject: Any) -> Any:
+        """A root of the precision of the noise and the random intercept together, times `values` (n, k)."""
+        weights = self.weights[:, None]
+        if self.subject is not None:
+            totals = self.subject_weights()[:, None]
+            values = values - (1 - (1 + totals * lambda_subject) ** -0.5) / totals * self.subject_totals(
+                weights * values
+            )
+        return weights**0.5 * values
 
 
 class Factor(NamedTuple):
     """All that the likelihood needs of V."""
 
-    log_det: Any  # log |V|; NaN where V cannot be factorised
+    log_det: Any  # log |V|, up to a constant; NaN where V cannot be factorised
     gram: Any  # (covariates + 1, covariates + 1): [X y]' V^-1 [X y]
     parts: Any  # the solver's own, for drawing h
 
@@ -44,39 +57,21 @@ class SurfaceDraw(NamedTuple):
 
     coefficients: Any  # (rank,)
     index: Any  # (rank,), or None for all the anchors
-    at_rows: Any  # (n,), or None where the solver holds no rows
+    values: Any  # at the rows; under compression, the coefficients of the features F, which give those
+
+
+# From standard normals, the `residual` for which [X y] @ residual is (y - X beta) / sigma, and the prior path.
+DrawSurface = Callable[[Any, Any, Features | None], SurfaceDraw]
 
 
 class Solver(Protocol):
     """A pytree of arrays with these members."""
 
     @property
-    def rows(self) -> Rows | None:
-        """The data, where the solver keeps them. A chain with a latent outcome needs them."""
+    def normals(self) -> int:
+        """How many standard normals a draw of h takes."""
 
     def factorise(self, scales: Scales) -> Factor: ...
 
-    def draw_surface(
-        self, key: jax.Array, scales: Scales, factor: Factor, residual: jax.Array, features: Features | None
-    ) -> SurfaceDraw:
-        """Draw h / sigma, given that [X y] @ residual is (y - X beta) / sigma."""
-
-    def with_outcome(self, outcome: jax.Array) -> Self: ...
-
-    def holding(self, lambda_subject: jax.Array) -> Self | None:
-        """A faster solver for this lambda_subject alone, or None where there is no work to save."""
-
-
-def cholesky(symmetric: jax.Array) -> jax.Array:
-    """The lower factor; NaN where the matrix is not positive definite."""
-    # LAPACK wants column-major input, and the transpose of a symmetric matrix is that without a copy.
-    return jax.lax.linalg.cholesky(symmetric.T, symmetrize_input=False)
-
-
-def solve_lower(root: jax.Array, values: jax.Array, transpose: bool = False) -> jax.Array:
-    return jax.scipy.linalg.solve_triangular(root, values, lower=True, trans=int(transpose))
-
-
-def log_det(root: jax.Array) -> jax.Array:
-    """The log determinant of root @ root.T."""
-    return 2 * jnp.log(jnp.diagonal(root)).sum()
+    def drawing(self, scales: Scales, factor: Factor) -> DrawSurface:
+        """Draws of h at these scales. With the normals at zero, that is its mean."""

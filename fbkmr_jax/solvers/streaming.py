@@ -1,41 +1,24 @@
 """The streaming pass: everything that the compressed solver needs of the rows, a chunk at a time."""
 
-from collections.abc import Iterator
-from itertools import pairwise
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.linalg import solve_triangular
 
-from fbkmr_jax.model.covariance import covariance
+from fbkmr_jax.arrays import pad
+from fbkmr_jax.model.covariance import Kernel
 from fbkmr_jax.solvers.basis import Basis
 from fbkmr_jax.solvers.interface import Rows
 
 CHUNK_ROWS = 1024
 KERNEL_SLOTS = 32
-BAND = 128  # triangular products skip their zeros in bands about this wide
-MAX_BANDS = 6
+BAND = 96
 
-
-class PaddedBasis(NamedTuple):
-    """A basis in one of few shapes, so that little is compiled."""
-
-    anchors: Any  # (m, exposures)
-    mask: Any  # (m,)
-    root: Any  # (m, m)
-    projection: Any  # (m, m): L^-T, and zero for the padding
-    r: Any  # (slots, exposures)
-    weights: Any  # (slots,)
-    kernels: Any  # slots in use
-
-
-def pad(values: np.ndarray, length: int) -> np.ndarray:
-    """Extend the first axis with zeros."""
-    padded = np.zeros((length, *values.shape[1:]), values.dtype)
-    padded[: len(values)] = values
-    return padded
+# Runs a compiled function on arrays, and returns arrays.
+Compute = Callable[..., Any]
 
 
 def pad_rows(rows: Rows, length: int) -> Rows:
@@ -45,74 +28,7 @@ def pad_rows(rows: Rows, length: int) -> Rows:
 def take_rows(rows: Rows, index: Any) -> Rows:
     """Some of the rows, with their subjects numbered afresh."""
     subject = None if rows.subject is None else np.unique(rows.subject[index], return_inverse=True)[1].astype(np.int32)
-    return Rows(rows.z[index], rows.columns[index], rows.mask[index], subject)
-
-
-def pad_basis(basis: Basis, rank: int) -> PaddedBasis:
-    size, kernels = len(basis.anchors), len(basis.mixture.weights)
-    root, projection = np.eye(rank), np.zeros((rank, rank))
-    root[:size, :size] = basis.root
-    projection[:size, :size] = solve_triangular(basis.root, np.eye(size), lower=True).T
-    slots = -(-kernels // KERNEL_SLOTS) * KERNEL_SLOTS
-    r, weights = (pad(values, slots) for values in basis.mixture)
-    return PaddedBasis(pad(basis.anchors, rank), pad(np.ones(size), rank), root, projection, r, weights, kernels)
-
-
-@jax.jit
-def chunk_features(basis: PaddedBasis, rows: Rows) -> jax.Array:
-    """F (rows, m)."""
-
-    def add(s: jax.Array, total: jax.Array) -> jax.Array:
-        return total + basis.weights[s] * covariance(rows.z, basis.anchors, basis.r[s], jnp)
-
-    kernel = jax.lax.fori_loop(0, basis.kernels, add, jnp.zeros((len(rows.z), len(basis.anchors))))
-    bands = [kernel[:, :end] @ basis.projection[:end, start:end] for start, end in _bands(len(basis.anchors))]
-    return rows.mask[:, None] * jnp.hstack(bands)
-
-
-def row_features(basis: PaddedBasis, z: np.ndarray) -> np.ndarray:
-    """F for any number of rows."""
-    chunks = _chunks(Rows(z, z[:, :0], np.ones(len(z)), None), CHUNK_ROWS)
-    return np.vstack([chunk_features(basis, chunk) for _, chunk in chunks])[: len(z)]
-
-
-@jax.jit
-def add_chunk(grams: jax.Array, basis: PaddedBasis, rows: Rows, weights: jax.Array) -> jax.Array:
-    """Add the rows' weighted Gram matrix of [F X y]: one matrix, or its parts within and between subjects.
-
-    Only the lower triangles are right.
-    """
-    values = jnp.sqrt(weights)[:, None] * jnp.hstack([chunk_features(basis, rows), rows.columns])
-    if rows.subject is None:
-        return grams + _lower_gram(values)
-    means = rows.subject_totals(values) * (rows.mask / rows.subject_sizes())[:, None]
-    return grams + jnp.stack([_lower_gram(values - means), _lower_gram(means)])
-
-
-def _lower_gram(values: jax.Array) -> jax.Array:
-    # On a CPU, XLA multiplies a @ b.T twice as fast as a.T @ b. The barrier keeps it from folding this into the latter.
-    columns = jax.lax.optimization_barrier(values.T)
-    width = len(columns)
-    return jnp.vstack(
-        [jnp.pad(columns[start:end] @ columns[:end].T, ((0, 0), (0, width - end))) for start, end in _bands(width)]
-    )
-
-
-def _bands(size: int) -> Iterator[tuple[int, int]]:
-    count = min(max(size // BAND, 1), MAX_BANDS)
-    return pairwise(size * edge // count for edge in range(count + 1))
-
-
-@jax.jit
-def chunk_moments(basis: PaddedBasis, rows: Rows, mean: jax.Array, root: jax.Array) -> jax.Array:
-    """The mean and variance (2, rows) of [F X] @ b, for b with this mean and the covariance root @ root.T.
-
-    With subjects, a third row has the variance of the subject's total.
-    """
-    values = jnp.hstack([chunk_features(basis, rows), rows.columns[:, :-1]])
-    loadings = values @ root
-    moments = [values @ mean, (loadings**2).sum(1)]
-    return jnp.stack(moments if rows.subject is None else [*moments, (rows.subject_totals(loadings) ** 2).sum(1)])
+    return Rows(rows.z[index], rows.columns[index], rows.weights[index], subject)
 
 
 def subject_sizes(rows: Rows) -> np.ndarray:
@@ -133,26 +49,57 @@ def blocks(rows: Rows, length: int) -> Iterator[tuple[int, Any]]:
         yield from ((size, index[start : start + step]) for start in range(0, len(index), step))
 
 
-def _chunks(rows: Rows, length: int) -> Iterator[tuple[Any, Rows]]:
-    for _, index in blocks(rows, length):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class PaddedMixture:
+    """Kbar in one of few shapes, so that little is compiled."""
+
+    r: Any  # (slots, exposures)
+    weights: Any  # (slots,)
+    used: Any
+    kernel: Kernel = field(metadata={"static": True})
+
+
+def chunk_kernel(mixture: PaddedMixture, z: jax.Array, anchors: jax.Array) -> jax.Array:
+    def add(s: jax.Array, total: jax.Array) -> jax.Array:
+        return total + mixture.weights[s] * mixture.kernel.between(z, anchors, mixture.r[s])
+
+    return jax.lax.fori_loop(0, mixture.used, add, jnp.zeros((len(z), len(anchors))))
+
+
+def kernel_chunks(basis: Basis, z: np.ndarray, compute: Compute) -> Iterator[np.ndarray]:
+    """Kbar(z, U), a chunk of rows at a time."""
+    r, weights, kernel, _ = basis.mixture
+    slots, rank = -(-len(r) // KERNEL_SLOTS) * KERNEL_SLOTS, len(basis.anchors)
+    mixture = PaddedMixture(pad(r, slots), pad(weights, slots), len(r), kernel)
+    anchors = pad(basis.anchors, -(-rank // 16) * 16)
+    for first in range(0, len(z), CHUNK_ROWS):
+        chunk = z[first : first + CHUNK_ROWS]
+        yield compute(chunk_kernel, mixture, pad(chunk, CHUNK_ROWS), anchors)[: len(chunk), :rank]
+
+
+def block_grams(basis: Basis, rows: Rows, held_subject: float | None, compute: Compute) -> np.ndarray:
+    """The weighted Gram matrix (1, width, width) of [F X y] for one of `blocks`.
+
+    With subjects whose variance is not held, its parts (2, width, width) within and between them.
+    """
+    apart, rank = rows.subject is not None and held_subject is None, len(basis.anchors)
+    width, projection = rank + rows.columns.shape[1], basis.projection()
+    grams = np.zeros((1 + apart, width, width))
+    for _, index in blocks(rows, CHUNK_ROWS):
         chunk = take_rows(rows, index)
-        yield index, pad_rows(chunk, -(-len(chunk.z) // length) * length)
-
-
-def block_grams(basis: PaddedBasis, rows: Rows, weights: np.ndarray, chunk_rows: int) -> np.ndarray:
-    """The Gram matrices (1 or 2, width, width) of one of `blocks`."""
-    width, basis = len(basis.mask) + rows.columns.shape[1], jax.device_put(basis)
-    grams: Any = np.zeros((1 + (rows.subject is not None), width, width))
-    for index, chunk in _chunks(rows, chunk_rows):
-        # Waiting for each chunk keeps only one in memory.
-        grams = add_chunk(grams, basis, chunk, pad(weights[index], len(chunk.z))).block_until_ready()
-    return np.tril(grams) + np.tril(grams, -1).swapaxes(1, 2)
-
-
-def block_moments(
-    basis: PaddedBasis, rows: Rows, mean: np.ndarray, root: np.ndarray, chunk_rows: int = CHUNK_ROWS
-) -> np.ndarray:
-    """`chunk_moments` for one of `blocks`."""
-    basis, mean, root = jax.device_put((basis, mean, root))
-    chunks = _chunks(rows, chunk_rows)
-    return np.hstack([np.asarray(chunk_moments(basis, chunk, mean, root))[:, chunk.mask > 0] for _, chunk in chunks])
+        kernel, values = np.concatenate(list(kernel_chunks(basis, chunk.z, compute))), np.empty((len(chunk.z), width))
+        for start in range(0, rank, BAND):  # in bands, which skip most of the triangle's zeros
+            end = min(start + BAND, rank)
+            np.matmul(kernel[:, :end], projection[:end, start:end], out=values[:, start:end])
+        values[:, rank:] = chunk.columns
+        parts = [
+            values
+            if chunk.subject is None and (chunk.weights == 1).all()
+            else chunk.whiten(values, np.inf if apart else held_subject)
+        ]
+        if apart:
+            parts.append(np.sqrt(chunk.weights)[:, None] * values - parts[0])
+        for gram, part in zip(grams, parts, strict=True):
+            gram += part.T @ part
+    return grams

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from jax.scipy.special import log_ndtr
 from numpyro.distributions import constraints
 
 from fbkmr_jax.errors import DataError
-from fbkmr_jax.model.covariance import covariance, diagonal_jitter
+from fbkmr_jax.families import family_named
+from fbkmr_jax.model.covariance import diagonal_jitter
+from fbkmr_jax.model.likelihood import Observed
 from fbkmr_jax.model.priors import Priors
 from fbkmr_jax.model.selection import ALWAYS
 from fbkmr_jax.model.specification import Model, Specification, specify
@@ -26,6 +27,7 @@ class ModelInputs(NamedTuple):
     x: np.ndarray  # (n, covariates)
     subject: np.ndarray | None  # (n,) codes
     specification: Specification
+    observed: Observed
 
 
 def bkmr_model(
@@ -62,7 +64,7 @@ def bkmr_model(
     )
     model, (rows, covariates) = inputs.specification.model, inputs.x.shape
     sigma2: Any = 1.0
-    if model.binary:
+    if not model.family.has_variance:
         beta_prior = dist.Normal(0, model.beta_sd).expand([covariates]).to_event(1)
     else:
         beta_prior = dist.ImproperUniform(constraints.real, (), (covariates,))
@@ -75,20 +77,22 @@ def bkmr_model(
     slab = numpyro.sample("slab", model.r_prior.expand([model.slabs]).to_event(1))
     r = numpyro.deterministic("r", _sample_inclusion(model) * slab)
     z = jnp.asarray(inputs.z)
-    root = jnp.linalg.cholesky(covariance(z, z, r, jnp) + diagonal_jitter(z, r, jnp) * jnp.eye(rows))
+    root = jnp.linalg.cholesky(model.kernel.between(z, z, r) + diagonal_jitter(z, r) * jnp.eye(rows))
     mean += numpyro.deterministic("h", jnp.sqrt(sigma2 * lambda_) * root @ _standard_normal("h_raw", rows))
     if inputs.subject is not None:
         lambda_subject = numpyro.sample("lambda_subject", model.subject_prior)
         intercepts = _standard_normal("subject_raw", int(inputs.subject.max()) + 1)
         mean += jnp.sqrt(sigma2 * lambda_subject) * intercepts[inputs.subject]
 
-    if model.binary:
-        numpyro.sample("y", dist.Bernoulli(logits=log_ndtr(mean) - log_ndtr(-mean)).to_event(1), obs=inputs.y)
+    if not model.family.has_variance:
+        numpyro.factor("y", model.family.row_log_likelihood(mean, inputs.y, jnp.zeros(0)).sum())
     else:
         numpyro.sample("y", dist.Normal(mean, jnp.sqrt(sigma2)).to_event(1), obs=inputs.y)
 
 
-def check_inputs(y: Any, Z: Any, X: Any = None, *, subject: Any = None, **options: Any) -> ModelInputs:
+def check_inputs(
+    y: Any, Z: Any, X: Any = None, *, subject: Any = None, family: str = "gaussian", **options: Any
+) -> ModelInputs:
     """Check `bkmr_model`'s arrays, and resolve its `options` through `specify`."""
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((y, Z, X, subject))):
         raise DataError("The data are checked in NumPy, so they cannot be traced. Leave jit_model_args off.")
@@ -104,10 +108,10 @@ def check_inputs(y: Any, Z: Any, X: Any = None, *, subject: Any = None, **option
             raise DataError(f"{name} holds NaN or infinity. Drop those rows, or use fit(..., missing='drop').")
     names = [f"z{j + 1}" for j in range(z.shape[1])]
     with jax.ensure_compile_time_eval():  # the priors' parameters are read on the host, even inside a jitted sampler
-        specification = specify(y, names, has_subject=codes is not None, **options)
-    if specification.model.binary and not np.isin(y, (0, 1)).all():
+        specification = specify(y, names, family=family_named(family), has_subject=codes is not None, **options)
+    if family == "binomial" and not np.isin(y, (0, 1)).all():
         raise DataError('With family="binomial", y must hold only 0 and 1.')
-    return ModelInputs(y, z, x, codes, specification)
+    return ModelInputs(y, z, x, codes, specification, Observed(y, np.ones(len(y)), np.zeros(len(y))))
 
 
 def _numbers(name: str, values: Any) -> np.ndarray:

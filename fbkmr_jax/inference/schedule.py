@@ -4,25 +4,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fbkmr_jax.posterior.convergence import ess, extreme, r_hat, summarise_inclusion
+from fbkmr_jax.inference.planner import Tolerance
+from fbkmr_jax.posterior.convergence import RARELY_INCLUDED, ess, extreme, r_hat, summarise_inclusion
 from fbkmr_jax.sampling.chain import Trace
-from fbkmr_jax.solvers.planning import RARELY_INCLUDED, Tolerance
 
 TARGET_R_HAT = 1.02
 TARGET_ESS = 400
 TARGET_PIP_MCSE = 0.0125
 TARGET_CONDITIONAL_MCSE = 0.015  # in groups with a PIP of 0.25 or more
-MAX_DOUBLINGS = 6
+MAX_GROWTH = 64  # times the first length
 MAX_WORK_SECONDS = 900  # of one core, by the solver's cost estimate
+MOST_DRAWS = 1500  # a chain; beyond these, the thinning grows
 
 
 class Schedule(NamedTuple):
     chains: int
     warmup: int
     draws: int
-    thin: int
+    thin: int | None  # None for the plan's own period
     extends: bool  # runs on until the draws are adequate
-    tolerance: Tolerance
+    tolerance: Tolerance | None  # None where a sketch and a stand-in will do
 
 
 class Lengths(NamedTuple):
@@ -38,7 +39,7 @@ class Lengths(NamedTuple):
         return default._replace(**given, extends=default.extends and self.draws is None)
 
 
-def default_schedule(stage: str, exposures: int, latent: bool) -> Schedule:
+def default_schedule(stage: str, exposures: int) -> Schedule:
     """The schedule of a stage.
 
     The stages are "final"; "subset", whose draws make the answer; "screen", whose draws only weigh the subsets
@@ -46,25 +47,24 @@ def default_schedule(stage: str, exposures: int, latent: bool) -> Schedule:
     """
     breadth = -(-exposures // 8)  # every exposure must be visited often
     if stage == "final":
-        warmup, thin = (400, 2) if latent else (1000, 5)
-        return Schedule(4, warmup * min(breadth, 4), 500, thin * breadth, True, Tolerance(0.01, 0.25))
+        return Schedule(4, 1500 * min(breadth, 4), 500, None, True, Tolerance(0.03, 0.1, 0.05))
     if stage == "subset":
-        return Schedule(1, 1000, 400, (3 if latent else 6) * breadth, False, Tolerance(0.25, 0.25))
-    warmup, thin = (100, 1) if latent else (100, 3)
-    return Schedule(
-        1, warmup * breadth * (5 if stage == "pilot" else 1), 100, thin * breadth, False, Tolerance(2.0, 2.0)
-    )
+        return Schedule(1, 1000, 400, 6 * breadth, False, Tolerance(0.15, 0.15, 0.1))
+    return Schedule(1, breadth * (500 if stage == "pilot" else 60), 100, breadth, False, None)
 
 
-def is_adequate(trace: Trace, membership: np.ndarray) -> bool:
-    """Whether traces (chains, draws, ...) meet every target."""
+def shortfall(trace: Trace, membership: np.ndarray, others: np.ndarray | None = None) -> float:
+    """About how many times longer traces (chains, draws, ...) must be to meet every target; at most 1 if they do."""
     scales = trace.scales
     # The ESS of an r that is almost always zero is noise; the PIP's Monte Carlo error judges that exposure.
     often = trace.eta.mean((0, 1)) >= RARELY_INCLUDED
-    watched = np.dstack([scales.r[..., often], scales.lambda_, scales.lambda_subject, trace.log_likelihood])
-    if extreme(r_hat(watched), largest=True) > TARGET_R_HAT or extreme(ess(watched), largest=False) < TARGET_ESS:
-        return False
+    watched = [scales.r[..., often], scales.lambda_, scales.lambda_subject, trace.log_likelihood]
+    columns = np.dstack(watched if others is None else [*watched, others])
     inclusion = summarise_inclusion(trace.eta, membership)
-    conditional = inclusion.conditional_mcse[inclusion.group_pip >= 0.25]
-    pips_known = max(inclusion.mcse.max(), inclusion.group_mcse.max()) <= TARGET_PIP_MCSE
-    return bool(pips_known and conditional.max(initial=0) <= TARGET_CONDITIONAL_MCSE)
+    ratios = [
+        (extreme(r_hat(columns), largest=True) - 1) / (TARGET_R_HAT - 1),
+        TARGET_ESS / extreme(ess(columns), largest=False),
+        (max(inclusion.mcse.max(), inclusion.group_mcse.max()) / TARGET_PIP_MCSE) ** 2,
+        (inclusion.conditional_mcse[inclusion.group_pip >= 0.25].max(initial=0) / TARGET_CONDITIONAL_MCSE) ** 2,
+    ]
+    return float(np.nanmax(ratios))

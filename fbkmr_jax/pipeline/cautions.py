@@ -1,25 +1,28 @@
 """The reasons not to trust a fit, each as a message with its remedy."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from fbkmr_jax.design.build import Design
 from fbkmr_jax.design.outcome import two_valued
+from fbkmr_jax.inference.state import RunReport
 from fbkmr_jax.messages import option, phrase
 from fbkmr_jax.model.selection import ALWAYS
 from fbkmr_jax.model.specification import robust_scale
 from fbkmr_jax.names import counted, listing
+from fbkmr_jax.pipeline.products import Weighing
 from fbkmr_jax.posterior.record import Record
-from fbkmr_jax.solvers.planning import BIRTH_ALLOWANCE
 from fbkmr_jax.spacing import evenly
-from fbkmr_jax.stages.products import Answer, Weighing
 
 # For chains that are the answer, and for subsets' chains, whose errors the combination averages.
 POOR_R_HAT = (1.05, 1.1)
 POOR_ESS = (100, 25)
 POOR_PIP_MCSE = 0.05
-POOR_COMPRESSION = 1.0  # here h is off by under 0.1 posterior sd, but a PIP near a half by as much
+# What more anchors may change: the log likelihood (half of which bounds a PIP's error), and h in posterior sds.
+POOR_CHANGE = (0.3, 0.2)
+POOR_TRACE = (1.0, 4.0)  # at the draws and at births, for a solver that has no more anchors to ask
+POOR_STAND_IN = 0.15  # its acceptance
 OPEN_INCLUSION = (0.1, 0.9)
 WILD_RESIDUAL = 10.0  # in robust sds
 WILD_SHARE = 0.05  # of the residual sum of squares
@@ -31,12 +34,13 @@ def convergence(record: Record) -> list[str]:
     found = record.diagnostics
     combined = found["combine"] in ("median", "mixture")
     r_hat, ess, pip_mcse = found["max_r_hat"], found["min_ess_bulk"], found["max_pip_mcse"]
-    faults = [
-        *["too few draws to compute R-hat"] * bool(np.isnan(r_hat)),
-        *[f"R-hat reaches {r_hat:.3f}, and should be under {POOR_R_HAT[combined]}"] * (r_hat > POOR_R_HAT[combined]),
-        *[f"the smallest ESS is {ess:.0f}, and should be over {POOR_ESS[combined]}"] * (ess < POOR_ESS[combined]),
-        *[f"a PIP has a Monte Carlo error of {pip_mcse:.2f}"] * (pip_mcse > POOR_PIP_MCSE),
-    ]
+    checks = {
+        "too few draws to compute R-hat": np.isnan(r_hat),
+        f"R-hat reaches {r_hat:.3f}, and should be under {POOR_R_HAT[combined]}": r_hat > POOR_R_HAT[combined],
+        f"the smallest ESS is {ess:.0f}, and should be over {POOR_ESS[combined]}": ess < POOR_ESS[combined],
+        f"a PIP has a Monte Carlo error of {pip_mcse:.2f}": pip_mcse > POOR_PIP_MCSE,
+    }
+    faults = [fault for fault, failed in checks.items() if failed]
     if not faults:
         return []
     cap = " They ran on to their cap." if found["reached_cap"] else ""
@@ -46,13 +50,23 @@ def convergence(record: Record) -> list[str]:
     ]
 
 
-def accuracy(record: Record, answer: Answer) -> Iterator[str]:
-    found = record.diagnostics
-    if max(found["compression_error"], found["birth_error"] / BIRTH_ALLOWANCE) > POOR_COMPRESSION:
+def accuracy(record: Record, reports: Sequence[RunReport]) -> Iterator[str]:
+    found, fault = record.diagnostics, None
+    if found["likelihood_change"] > POOR_CHANGE[0] or found["h_change"] > POOR_CHANGE[1]:
+        fault = (
+            f"the number of anchors still changes the log likelihood by {found['likelihood_change']:.2g} and h by "
+            f"{found['h_change']:.2g} posterior sds, which should be under {POOR_CHANGE[0]:g} and {POOR_CHANGE[1]:g}"
+        )
+    elif all(report.change is None for report in reports) and (
+        found["compression_error"] > POOR_TRACE[0] or found["birth_error"] > POOR_TRACE[1]
+    ):
+        fault = (
+            f"the compression error is {found['compression_error']:.3g} at the draws and {found['birth_error']:.3g} at "
+            f"proposed births, and should be under {POOR_TRACE[0]:g} and {POOR_TRACE[1]:g}"
+        )
+    if fault:
         yield (
-            f"The compression is inaccurate: at rank {found['rank']} the compression error is "
-            f"{found['compression_error']:.3g} at the draws and {found['birth_error']:.3g} at proposed births, and "
-            f"should be under {POOR_COMPRESSION:g} and {BIRTH_ALLOWANCE * POOR_COMPRESSION:g}. "
+            f"The compression is inaccurate: at rank {found['rank']} {fault}. "
             "Estimates may be biased, and intervals too narrow. Log skewed "
             f"exposures, use fewer exposures, raise {option('max_rank')}, or use {option(solver='dense')} with "
             f"{option(combine='median')}."
@@ -62,17 +76,21 @@ def accuracy(record: Record, answer: Answer) -> Iterator[str]:
             f"{found['failed_factorisations']:,} of {found['proposals']:,} proposals could not be factorised and were "
             f"rejected, so part of the posterior may be missing. Keep {option(standardize=True)}, and check the priors."
         )
-    if answer.expansion and not answer.expansion.settled:
+    if found["stand_in_acceptance"] < POOR_STAND_IN:
         yield (
-            "The Gaussian expansion of the binary likelihood did not settle, so the intervals may be wrong. This "
-            "happens when some columns predict the outcome almost perfectly, as a level with no event does: merge or "
-            "remove them."
+            f"The Gaussian stand-in suits this outcome poorly: the exact likelihood accepts "
+            f"{found['stand_in_acceptance']:.0%} of its draws, so the intervals may be wrong. This happens when events "
+            "are very few for the covariates, or some columns predict the outcome almost perfectly, as a level with no "
+            "event does: merge or remove them."
         )
-    if answer.expansion and not answer.expansion.near:
+
+
+def curves(design: Design, reports: Sequence[RunReport]) -> Iterator[str]:
+    if left := sorted({int(curve.exposure) for report in reports for curve in report.curves}):
         yield (
-            "The subjects' variance is too uncertain for the Gaussian expansion of the binary likelihood, so the "
-            "intervals may be wrong. This happens when few subjects have several rows and an event. Keep one row a "
-            "subject, and fit without the random intercept."
+            f"The residuals still hold a curve in {listing(design.coding.exposures[j] for j in left)} that the model "
+            "could not fit, so those effects and PIPs may be wrong. Plot the residuals against the exposure. If it is "
+            f"skewed, log it; take it out of any group; let the prior on r reach higher; or raise {option('max_rank')}."
         )
 
 
@@ -94,6 +112,15 @@ def subsets(record: Record, design: Design, weighing: Weighing) -> Iterator[str]
             f"No subset that counts can estimate the coefficient of {names}: within each it is constant, or has "
             f"one outcome. The summary shows NaN for it, and predictions that depend on it are unreliable. {remedy}"
         )
+    if combine == "median" and design.subject is not None:
+        # The mean of skewed posteriors is off by about their variance over their mean, however many are averaged.
+        own = record.subsets.draws.lambda_subject[record.subsets.weight > 0]
+        if np.mean(own.var((1, 2)) / own.mean((1, 2))) > record.draws.lambda_subject.std() / 2:
+            yield (
+                f"The subsets are too small to estimate the subjects' variance. With {option(combine=combine)} each "
+                f"carries its whole prior, so lambda_subject is too high. Use {option(combine='pooled')}, or fewer "
+                "subsets."
+            )
     if combine in ("median", "mixture"):
         pips, selectable = record.inclusion.group_pip, np.array(record.group) != ALWAYS
         low, high = OPEN_INCLUSION
@@ -110,7 +137,7 @@ def subsets(record: Record, design: Design, weighing: Weighing) -> Iterator[str]
 
 def wild_outcomes(record: Record, design: Design, split: dict[int | str, np.ndarray]) -> Iterator[str]:
     """Rows that inflate the noise though no subset was left out for them."""
-    if design.coding.family != "gaussian" or two_valued(design.outcome):  # the rarer value is no error
+    if two_valued(design.outcome):  # the rarer value is no error
         return
     rows = np.concatenate([index for index, w in zip(split.values(), record.subsets.weight, strict=True) if w])
     partial = (design.outcome - design.covariates @ record.draws.beta.mean((0, 1)))[rows]
@@ -131,7 +158,7 @@ def wild_outcomes(record: Record, design: Design, split: dict[int | str, np.ndar
         named = ", ".join(f"{design.outcome[row]:.6g} in {design.row_name(row)}" for row in worst[:NAMED_ROWS])
         if len(worst) > NAMED_ROWS:
             named += ", ..."
-        where = phrase('diagnostics()["wild_rows"]', shell="diagnostics.csv", r="diagnostics(fit)$wild_rows")
+        where = phrase('diagnostics()["wild_rows"]', shell="diagnostics.csv", r="fit$diagnostics()$wild_rows")
         yield (
             f"The outcome {design.coding.outcome!r} is wild in {counted(len(worst), 'row')}, over {WILD_RESIDUAL:g} "
             f"robust sds from the fit: {named}. They widen every interval and can "

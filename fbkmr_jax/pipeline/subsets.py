@@ -7,22 +7,21 @@ from typing import NamedTuple
 import numpy as np
 
 from fbkmr_jax.combine.atoms import SubsetPosterior
+from fbkmr_jax.inference.planner import Rules
+from fbkmr_jax.inference.problem import Data, Problem
+from fbkmr_jax.inference.sampler import Sampler
+from fbkmr_jax.inference.schedule import Lengths, default_schedule
+from fbkmr_jax.inference.start import pooled_start
+from fbkmr_jax.inference.state import RunReport, Sampled, Start
+from fbkmr_jax.inference.workbench import Workbench
 from fbkmr_jax.model.specification import Model
 from fbkmr_jax.posterior.surface import Terms
-from fbkmr_jax.runtime.checkpoint import Journal, Store
+from fbkmr_jax.runtime.checkpoint import Keeper, Store
 from fbkmr_jax.runtime.devices import Placement, free_memory
 from fbkmr_jax.runtime.engine import Procedure, drive
 from fbkmr_jax.runtime.processes import process_workers
 from fbkmr_jax.runtime.progress import Progress
 from fbkmr_jax.runtime.workers import Workers
-from fbkmr_jax.solvers.interface import Rows
-from fbkmr_jax.solvers.streaming import take_rows
-from fbkmr_jax.stages.planner import Rules
-from fbkmr_jax.stages.problem import Problem
-from fbkmr_jax.stages.sampler import RunReport, Sampled, Sampler, Start
-from fbkmr_jax.stages.schedule import Lengths, default_schedule
-from fbkmr_jax.stages.start import pooled_start
-from fbkmr_jax.stages.workbench import Workbench
 
 PILOTS = 4
 BATCH_SUBSETS = 256  # in one task, where chains are batched
@@ -68,7 +67,7 @@ def subset_workers(subsets: int, bench: Workbench) -> AbstractContextManager[Wor
 
 def sample_subsets(
     job: SubsetJob,
-    rows: Rows,
+    data: Data,
     split: Sequence[np.ndarray],
     start: Start,
     workers: Workers,
@@ -95,8 +94,7 @@ def sample_subsets(
         batches = [numbers[first : first + size] for first in range(0, len(numbers), size)]
         batches = [batch for batch in batches if not all(k in results for k in batch)]
         tasks = (
-            (job, start, {k: take_rows(rows, split[k]) for k in batch}, under_way.within(str(batch[0])))
-            for batch in batches
+            (job, start, {k: data.take(split[k]) for k in batch}, under_way.within(str(batch[0]))) for batch in batches
         )
         for batch, outcomes in zip(batches, workers.map(sample_batch, tasks), strict=True):
             for k, result in zip(batch, outcomes, strict=True):
@@ -107,29 +105,31 @@ def sample_subsets(
 
     pilots = min(PILOTS, len(split))
     run(range(pilots), start)
-    # A corrupt pilot is usually the costliest, and should not set the cost of all the rest.
+    # A corrupt pilot is usually the costliest, and should not set the cost or the basis of all the rest.
     by_rank = sorted((results[k] for k in range(pilots)), key=lambda result: result.report.rank)
     run(range(pilots, len(split)), pooled_start([result.learnt for result in by_rank[: PILOTS - 1]]))
     return [results[k] for k in range(len(split))], resumed
 
 
-def sample_batch(job: SubsetJob, start: Start, subsets: dict[int, Rows], store: Store) -> list[SubsetResult]:
+def sample_batch(job: SubsetJob, start: Start, subsets: dict[int, Data], store: Store) -> list[SubsetResult]:
     """One worker's task. Its subsets advance in step, so that their chains can share a vmapped call."""
-    bench = Workbench(job.placement, Journal(store), Workers(), Workers(), Progress())
-    return drive([_sample_subset(job, start, k, rows, bench) for k, rows in subsets.items()], bench.run)
+    bench = Workbench(job.placement, Workers(), Workers(), Progress())
+    return drive([_sample_subset(job, start, k, data, bench, store) for k, data in subsets.items()], bench.run)
 
 
-def _sample_subset(job: SubsetJob, start: Start, number: int, rows: Rows, bench: Workbench) -> Procedure[SubsetResult]:
-    problem = Problem(rows, job.model)
+def _sample_subset(
+    job: SubsetJob, start: Start, number: int, data: Data, bench: Workbench, store: Store
+) -> Procedure[SubsetResult]:
+    problem, rows = Problem(data, job.model), data.rows
     stage = "subset" if job.combine != "pooled" else "screen" if start.informed else "pilot"
-    schedule = job.lengths.over(default_schedule(stage, problem.shape.exposures, problem.shape.latent))
+    schedule = job.lengths.over(default_schedule(stage, problem.shape.exposures))
     sampler = Sampler(problem, job.rules, schedule, start, bench, (job.seed, 1, number))
-    null_space, sparse = _information(problem, rows, job.dummies)
+    null_space, sparse = _information(problem, job.dummies)
 
     def summarise(sampled: Sampled) -> SubsetPosterior:
         return SubsetPosterior(len(rows.z), sampled.draws, sampled.terms.at(job.profiles), null_space, sparse)
 
-    answer = sampled = yield from sampler.sample()
+    answer = sampled = yield from sampler.sample(Keeper(store, f"chains_{number}"))
     if job.combine == "median":
         answer = yield from sampler.rescaled(sampled, job.total_rows / len(rows.z))
     return SubsetResult(
@@ -141,13 +141,13 @@ def _sample_subset(job: SubsetJob, start: Start, number: int, rows: Rows, bench:
     )
 
 
-def _information(problem: Problem, rows: Rows, dummies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _information(problem: Problem, dummies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The directions of beta on which a subset has no say, and the coefficients that rest on a handful of rows."""
-    x, y = rows.columns[:, :-1], rows.columns[:, -1]
-    if not problem.model.binary:
+    x = problem.data.rows.columns[:, :-1]
+    if problem.family.has_variance:
         return problem.null_space, dummies & (_minority(x) < HANDFUL)
     # A level whose rows all have one outcome only bounds its coefficient, and the prior does the rest.
-    support = np.minimum(_minority(x[y == 1]), _minority(x[y == 0]))
+    support = np.min([_minority(x[kind]) for kind in problem.family.informative(problem.data.observed.y)], axis=0)
     directions = np.hstack([problem.null_space, np.eye(len(dummies))[:, dummies & (support == 0)]])
     axes, lengths, _ = np.linalg.svd(directions, full_matrices=False)
     return axes[:, lengths > 1e-8], dummies & (support < HANDFUL / 2)

@@ -6,21 +6,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fbkmr_jax.arrays import pad
 from fbkmr_jax.design.build import Design
+from fbkmr_jax.inference.state import RunReport
 from fbkmr_jax.model.selection import ALWAYS
 from fbkmr_jax.model.specification import Specification
 from fbkmr_jax.options import RunOptions
+from fbkmr_jax.pipeline import cautions
+from fbkmr_jax.pipeline.products import Answer, Weighing
+from fbkmr_jax.pipeline.scaling import Scaling
+from fbkmr_jax.pipeline.subsets import SubsetResult
 from fbkmr_jax.posterior import convergence
 from fbkmr_jax.posterior.convergence import InclusionSummary, extreme
-from fbkmr_jax.posterior.draws import Draws
+from fbkmr_jax.posterior.draws import Draws, join_draws
 from fbkmr_jax.posterior.record import Mixing, Record, SubsetRecord
 from fbkmr_jax.runtime.workers import Workers
 from fbkmr_jax.sampling.moves import moves_for
-from fbkmr_jax.stages import cautions
-from fbkmr_jax.stages.products import Answer, Weighing
-from fbkmr_jax.stages.sampler import RunReport
-from fbkmr_jax.stages.scaling import Scaling
-from fbkmr_jax.stages.subsets import SubsetResult
 from fbkmr_jax.version import __version__
 
 SUBSETS_A_TASK = 32
@@ -34,10 +35,6 @@ class SubsetChains(NamedTuple):
     ess_bulk: np.ndarray
 
 
-def subset_chains(results: Sequence[SubsetResult], scaling: Scaling) -> SubsetChains:
-    return _with_mixing([_own_draws(result, scaling) for result in results])
-
-
 def make_record(
     design: Design,
     specification: Specification,
@@ -45,14 +42,13 @@ def make_record(
     options: RunOptions,
     scaling: Scaling,
     results: Sequence[SubsetResult],
-    chains: SubsetChains | None,
     weighing: Weighing,
     answer: Answer,
 ) -> Record:
     selection, membership = specification.selection, specification.selection.membership()
     draws = scaling.restore_draws(answer.draws)
     surface = scaling.restore_surface(answer.surface, answer.draws.flat().beta)
-    chains = chains or _with_mixing([draws])
+    chains = _with_mixing([_own_draws(result, scaling) for result in results] or [draws])
     if answer.report:
         reports, shares = [answer.report], np.ones(1)
         mixing, inclusion = _mixing(draws), convergence.summarise_inclusion(draws.eta, membership)
@@ -66,15 +62,19 @@ def make_record(
     always = np.array(selection.group) == ALWAYS
     a, b = specification.model.inclusion
     inclusion = inclusion._replace(mcse=np.where(always, 0, inclusion.mcse))
-    tally = sum(report.tally for report in reports)
+    moves = moves_for(specification.model)
+    tally = sum(pad(report.tally, len(moves)) for report in reports)  # an older checkpoint's lacks the later moves
+    changes = np.array([report.change or (0, 0, 1) for report in reports], float)
+    telling = np.ones(len(mixing.r_hat), bool)
+    telling[draws.beta.shape[-1] + 3 :][: len(always)] = inclusion.pip >= convergence.RARELY_INCLUDED
     diagnostics: dict[str, Any] = {
-        "max_r_hat": extreme(mixing.r_hat, largest=True),
-        "min_ess_bulk": extreme(mixing.ess_bulk, largest=False),
+        "max_r_hat": extreme(mixing.r_hat[telling], largest=True),
+        "min_ess_bulk": extreme(mixing.ess_bulk[telling], largest=False),
         "max_pip_mcse": extreme(inclusion.mcse, largest=True),
         "reached_cap": any(report.reached_cap for report in reports),
         "acceptance": {
             move.name: float(accepted / max(tried, 1))
-            for move, (tried, accepted, _) in zip(moves_for(specification.model), np.array(tally), strict=True)
+            for move, (tried, accepted, _) in zip(moves, np.array(tally), strict=True)
         },
         "proposals": int(np.array(tally)[:, 0].sum()),
         "failed_factorisations": int(np.array(tally)[:, 2].sum()),
@@ -82,7 +82,13 @@ def make_record(
         "rank": max(int(report.rank) for report in reports),
         "compression_error": float(shares @ np.sqrt([report.compression_error for report in reports])) ** 2,
         "birth_error": float(shares @ np.sqrt([report.birth_error for report in reports])) ** 2,
-        "likelihood": "exact" if answer.expansion is None else "Gaussian expansion",
+        "likelihood_change": float(shares @ changes[:, 0]),
+        "h_change": float(shares @ changes[:, 1]),
+        "small_rank": max(int(report.small_rank) for report in reports),
+        "test_acceptance": _known_mean([report.test_acceptance for report in reports]),
+        "likelihood": "Gaussian expansion" if reports[0].weighing == "expansion" else "exact",
+        "stand_in": reports[0].weighing,
+        "stand_in_acceptance": _known_mean([report.weight_acceptance for report in reports]),
         "chains": chains.draws[0].eta.shape[0] if not answer.report else draws.eta.shape[0],
         "draws": draws.sigma2.size,
         "thin": max(int(report.thin) for report in reports),
@@ -118,11 +124,18 @@ def make_record(
     diagnostics["warnings"] = [
         *design.cautions,
         *unconverged,
-        *cautions.accuracy(record, answer),
+        *cautions.accuracy(record, reports),
+        *cautions.curves(design, reports),
         *cautions.subsets(record, design, weighing),
-        *cautions.wild_outcomes(record, design, split),
     ]
+    if specification.model.family.has_variance:
+        diagnostics["warnings"] += cautions.wild_outcomes(record, design, split)
     return record
+
+
+def _known_mean(values: Sequence[float]) -> float:
+    known = [value for value in values if not np.isnan(value)]
+    return float(np.mean(known)) if known else float("nan")
 
 
 def _own_draws(result: SubsetResult, scaling: Scaling) -> Draws:
@@ -188,5 +201,5 @@ def _subset_record(
         ess_bulk=chains.ess_bulk,
         rank=np.array([report.rank for report in reports]),
         compression_error=np.array([report.compression_error for report in reports]),
-        draws=Draws(*map(np.stack, zip(*chains.draws, strict=True))),
+        draws=join_draws(np.stack, chains.draws),
     )

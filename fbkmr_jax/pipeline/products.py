@@ -5,17 +5,20 @@ from typing import NamedTuple
 import numpy as np
 
 from fbkmr_jax.combine.atoms import SubsetPosterior
+from fbkmr_jax.inference.chains import Drawn
+from fbkmr_jax.inference.curves import Curve
+from fbkmr_jax.inference.ladder import Change
+from fbkmr_jax.inference.problem import StandIn
+from fbkmr_jax.inference.state import RunReport, Sampled, Start
+from fbkmr_jax.model.covariance import Kernel
 from fbkmr_jax.model.specification import Position, Scales
+from fbkmr_jax.pipeline.subsets import SubsetResult
 from fbkmr_jax.posterior.draws import Draws
 from fbkmr_jax.posterior.surface import Surface, Terms
 from fbkmr_jax.sampling.adaptation import Tuning
 from fbkmr_jax.sampling.chain import ChainState, Trace
-from fbkmr_jax.sampling.completion import Completed
 from fbkmr_jax.solvers.basis import Basis, Cloud, Mixture
-from fbkmr_jax.solvers.planning import Accuracy, Plan
-from fbkmr_jax.stages.expansion import ExpansionCheck
-from fbkmr_jax.stages.sampler import RunReport, Start
-from fbkmr_jax.stages.subsets import SubsetResult
+from fbkmr_jax.solvers.planning import Plan
 
 
 class Weighing(NamedTuple):
@@ -33,11 +36,10 @@ class Answer(NamedTuple):
     surface: Surface
     identified: np.ndarray  # (columns,) bool
     report: RunReport | None  # None for a combination of subsets
-    expansion: ExpansionCheck | None  # None where the likelihood is exact
 
 
-# These types' names and fields are part of the checkpoint format.
+# These types' names and fields, and the fields of `inference.state.State`, are part of the checkpoint format.
 CHECKPOINT_TYPES = (
-    Accuracy, Basis, ChainState, Cloud, Completed, Draws, Mixture, Plan, Position, RunReport, Scales, Start,
-    SubsetPosterior, SubsetResult, Terms, Trace, Tuning, Weighing,
+    Basis, ChainState, Change, Cloud, Curve, Drawn, Draws, Kernel, Mixture, Plan, Position, RunReport, Sampled, Scales,
+    StandIn, Start, SubsetPosterior, SubsetResult, Terms, Trace, Tuning, Weighing,
 )  # fmt: skip

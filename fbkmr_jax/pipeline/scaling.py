@@ -5,6 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fbkmr_jax.design.build import Design
+from fbkmr_jax.inference.problem import Data
+from fbkmr_jax.model.likelihood import Observed
+from fbkmr_jax.model.specification import Specification
 from fbkmr_jax.posterior.draws import Draws
 from fbkmr_jax.posterior.surface import Surface
 from fbkmr_jax.solvers.interface import Rows
@@ -16,6 +19,8 @@ class Scaling(NamedTuple):
     intercept: bool
     origin: np.ndarray  # (covariates + 1,)
     unit: np.ndarray  # (covariates + 1,)
+    dummies: np.ndarray  # (columns of X,) bool: those that hold only 0 and 1, and some 0
+    has_level: bool
 
     def restore_draws(self, draws: Draws) -> Draws:
         """Draws in the data's units, without the intercept, which is reported as part of h."""
@@ -26,14 +31,17 @@ class Scaling(NamedTuple):
         """h in the outcome's units, with the intercept of the sampler's beta (draws, columns) added in."""
         offset = surface.offset
         if self.intercept:
-            offset = offset + beta[:, 0] - beta[:, 1:] @ (self.origin / self.unit)[:-1]
+            offset = offset + beta[:, 0]
+        if self.intercept and self.has_level:
+            offset = offset - beta[:, 1:] @ (self.origin / self.unit)[:-1]
         parts = tuple(part.times(self.unit[-1]) for part in surface.parts)
         return Surface(parts, self.origin[-1] + self.unit[-1] * offset)
 
 
-def scale_rows(design: Design, outcome_scale: float) -> tuple[Rows, Scaling]:
+def scale_rows(design: Design, specification: Specification) -> tuple[Data, Scaling]:
     """The design as the sampler sees it: a two-valued covariate as 0 and 1, and any other in sds."""
-    x, intercept = design.covariates, design.coding.intercept
+    x, family = design.covariates, specification.model.family
+    intercept = design.coding.intercept or not family.has_level  # the stand-in needs one, though the model has none
     rows, count = x.shape
     low, high, mean = x.min(0), x.max(0), x.mean(0)
     two_valued, squares = np.ones(count, bool), np.zeros(count)
@@ -42,8 +50,10 @@ def scale_rows(design: Design, outcome_scale: float) -> tuple[Rows, Scaling]:
         two_valued &= ((block == low) | (block == high)).all(0)
         squares += ((block - mean) ** 2).sum(0)
     unit = np.where(two_valued, high - low, np.sqrt(squares / rows))
-    unit = np.append(np.where(unit > 0, unit, np.abs(high)), outcome_scale)
-    centre = np.median(design.outcome) if design.coding.family == "gaussian" else 0.0
+    unit = np.append(np.where(unit > 0, unit, np.abs(high)), specification.outcome_scale)
+    offset = np.zeros(rows) if design.offset is None else design.offset
+    observed = Observed(design.outcome, np.ones(rows), offset, design.time, design.entry)
+    centre = np.median(design.outcome) if family.has_variance else family.origin(observed)
     origin = intercept * np.append(np.where(two_valued, low, mean), centre)
 
     columns = np.ones((rows, intercept + count + 1))
@@ -53,4 +63,6 @@ def scale_rows(design: Design, outcome_scale: float) -> tuple[Rows, Scaling]:
     scaled /= unit
     subject = None if design.subject is None else design.subject.astype(np.int32)
     z = np.ascontiguousarray(design.coding.kernel_inputs(design.exposures))
-    return Rows(z, columns, np.ones(rows), subject), Scaling(intercept, origin, unit)
+    dummies = np.append(np.zeros(int(intercept), bool), two_valued & (high > low) & (intercept | (low == 0)))
+    data = Data(Rows(z, columns, observed.weight, subject), observed._replace(offset=offset + origin[-1]))
+    return data, Scaling(intercept, origin, unit, dummies, family.has_level)

@@ -1,0 +1,1 @@
+"""The driver of one posterior: plan, warm up, run, check."""

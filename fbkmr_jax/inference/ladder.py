@@ -1,0 +1,100 @@
+"""What more anchors change: the direct measure of a compression's error."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fbkmr_jax.arrays import cholesky, pad, solve_lower
+from fbkmr_jax.inference.problem import Problem
+from fbkmr_jax.inference.workbench import Workbench
+from fbkmr_jax.model.specification import Scales
+from fbkmr_jax.sampling.likelihood import Target, draw_beta, draw_sigma2, likelihood_of, posterior_shape
+from fbkmr_jax.solvers.anchored import AnchoredSolver
+from fbkmr_jax.solvers.basis import Cloud, join
+from fbkmr_jax.solvers.compressed import Compression
+from fbkmr_jax.solvers.planning import Needs
+
+DRAWS, BIRTHS = 24, 8
+BIRTH_ALLOWANCE = 4.0  # a birth's error only shifts its acceptance, so it may be this much larger
+WORST = 3.0  # the most that one draw's error in the log likelihood counts for
+
+
+class Change(NamedTuple):
+    """Between two ranks."""
+
+    likelihood: float  # the mean absolute change in the log likelihood, less what all draws share
+    h: float  # the rms change in the fitted values, in posterior sds
+    acceptance: float  # of a test at the higher rank, after many steps at the lower
+
+
+class Rung(NamedTuple):
+    """A target at each of a cloud's draws."""
+
+    log_likelihood: np.ndarray  # (draws,)
+    sigma2: np.ndarray  # (draws,)
+    values: np.ndarray  # (draws, rank): the means of `SurfaceDraw.values`
+    beta: np.ndarray  # (draws, columns)
+
+
+def climb(target: Target, cloud: Cloud, lambda_subject: float, bench: Workbench) -> Rung:
+    """In NumPy, since compiling would take longer than these few likelihoods."""
+    solver = target.solver
+    assert isinstance(solver, AnchoredSolver)
+
+    def at(r: np.ndarray, lambda_: float) -> tuple[np.ndarray, ...]:
+        scales = Scales(r, lambda_, lambda_subject)
+        with np.errstate(all="ignore"):
+            factor = solver.factorise(scales)
+            beta = draw_beta(target, factor, np.zeros(len(target.beta_precision)))
+            values = solver.mean_values(scales, factor, np.append(-beta, 1))
+            return likelihood_of(target, factor), draw_sigma2(target, factor, posterior_shape(target)), values, beta
+
+    return Rung(*map(np.array, zip(*bench.each(at, zip(*cloud, strict=True)), strict=True)))
+
+
+class Ladder:
+    """One compression at any of its ranks, over a few draws and births."""
+
+    def __init__(
+        self, problem: Problem, compression: Compression, needs: Needs, lambda_subject: float, bench: Workbench
+    ) -> None:
+        self.problem, self.compression, self.lambda_subject, self.bench = problem, compression, lambda_subject, bench
+        draws = needs.draws.spread(DRAWS)
+        self.draws, self.cloud = len(draws.r), join([draws, needs.births.spread(BIRTHS)])
+        self.top, self.rungs = len(compression.basis.anchors), dict[int, Rung]()
+        inflation = 1 + compression.sizes * lambda_subject
+        self.gram = (compression.grams[0] + np.tensordot(1 / inflation, compression.grams[1:], 1))[:-1, :-1]
+        # The rows' posterior variances add up to the fit's degrees of freedom. Those of h and its level are these.
+        size = min(self.top, 128)
+        root = cholesky(self.gram[:size, :size] + np.eye(size))
+        self.freedom = max(size - float((solve_lower(root, np.eye(size)) ** 2).sum()), 1.0)
+
+    def change(self, rank: int) -> Change:
+        """From this rank to the top."""
+        low, high, draws = self._rung(rank), self._rung(self.top), slice(self.draws)
+        usable = np.isfinite(low.log_likelihood + high.log_likelihood)[draws]
+        if not usable.any():
+            return Change(WORST, WORST, 0.0)
+        errors = low.log_likelihood - high.log_likelihood
+        shared = np.median(errors[draws][usable])
+        errors = np.clip(np.nan_to_num(errors - shared, nan=WORST), -WORST, WORST)
+        # A birth that neither rank would accept does no harm.
+        best = np.fmax(low.log_likelihood - shared, high.log_likelihood)[self.draws :]
+        chances = np.exp(np.minimum(np.nan_to_num(best - np.nanmedian(high.log_likelihood[draws]), nan=-50) + 2, 0))
+        births = chances @ np.abs(errors[self.draws :]) / max(len(chances), 1) / BIRTH_ALLOWANCE
+        means = [
+            np.append(pad(r.values[draws][usable].mean(0), self.top), r.beta[draws][usable].mean(0))
+            for r in (low, high)
+        ]
+        gap = means[0] - means[1]
+        h = np.sqrt(max(gap @ self.gram @ gap, 0) / np.nanmean(high.sigma2[draws]) / self.freedom)
+        ratios = np.exp(errors[draws])
+        acceptance = np.minimum(ratios[:, None], ratios).mean() / ratios.mean()
+        return Change(float(max(np.abs(errors[draws]).mean(), births)), float(h), float(acceptance))
+
+    def _rung(self, rank: int) -> Rung:
+        rank = min(rank, self.top)
+        if rank not in self.rungs:
+            target = self.problem.compressed_target(self.compression, rank)
+            self.rungs[rank] = climb(target, self.cloud, self.lambda_subject, self.bench)
+        return self.rungs[rank]

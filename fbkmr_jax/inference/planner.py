@@ -1,0 +1,201 @@
+"""Choosing one posterior's solver and its cheap stand-in, and keeping them accurate as the chains move."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fbkmr_jax.inference import passes
+from fbkmr_jax.inference.ladder import Change, Ladder
+from fbkmr_jax.inference.pacing import best_pace, fits_in_chain
+from fbkmr_jax.inference.problem import Problem
+from fbkmr_jax.inference.stand_in import fit_stand_in
+from fbkmr_jax.inference.workbench import Workbench
+from fbkmr_jax.model.selection import ALWAYS, Selection
+from fbkmr_jax.solvers import accuracy, planning
+from fbkmr_jax.solvers.accuracy import Accuracy
+from fbkmr_jax.solvers.basis import Basis, Cloud, Sample, grow_basis, mix, sample_rows
+from fbkmr_jax.solvers.compressed import Compression
+from fbkmr_jax.solvers.planning import RANKS, Needs, Plan, compressed_plan, dense_plan, seconds
+
+SKETCH_RANKS = (48, 96)
+SKETCH_LEFT_OUT = 3.0  # of the basis's own kernel, in units of the noise variance
+TOP_RANKS = (96, 192, 384, 768, 1536, 3072)
+TOP_LEFT_OUT = 0.3
+CHECKED_SHARE = 2 / 3  # of the top rank: the highest that it can check
+AT_THE_TOP = 1.5  # times the tolerance: a change this small on the way to the top vouches for the top itself
+NEGLIGIBLE = 1e-3  # left out of the basis's own kernel
+CHEAP_SECONDS = 1e-3  # a likelihood
+SAMPLE_ROWS = (4000, 2000)  # to take the anchors from, and to check them on
+
+
+class Rules(NamedTuple):
+    selection: Selection
+    solver: str
+    max_rank: int
+    single: bool  # try float32
+
+
+class Tolerance(NamedTuple):
+    """How much more anchors may change. No probability moves by over half the change in the log likelihood."""
+
+    tightest: float  # in the log likelihood, while anchors are cheap
+    loosest: float
+    h: float
+
+    def excess(self, change: Change, cost: float) -> float:
+        """How many times the aim a change is, for a likelihood of this cost."""
+        aim = min(self.loosest, self.tightest * max(1, cost / CHEAP_SECONDS) ** 0.5)
+        return max(change.likelihood / aim, change.h / self.h)
+
+
+class Planner:
+    """Makes plans. Doing so refits the problem's stand-in, and leaves the plan's pass in `compression`."""
+
+    def __init__(
+        self, problem: Problem, rules: Rules, tolerance: Tolerance | None, bench: Workbench, seed: tuple[int, ...]
+    ) -> None:
+        """Without a tolerance, a sketch is all that is wanted."""
+        self.problem, self.rules, self.tolerance, self.bench, self.shape = (
+            problem,
+            rules,
+            tolerance,
+            bench,
+            problem.shape,
+        )
+        self.seed, self._samples, self._compression = seed, list[Sample](), None
+        self.always_dense = rules.solver == "dense" or (
+            rules.solver == "auto" and self.shape.rows <= planning.ALWAYS_DENSE_ROWS
+        )
+
+    def needs(self, cloud: Cloud, typical_r: float, births: bool = True) -> Needs:
+        selection = self.rules.selection
+        selectable = (np.array(selection.group) != ALWAYS) & births
+        return planning.needs_of(cloud, selection.membership(), selectable, typical_r)
+
+    def compression(self, basis: Basis) -> Compression:
+        if self._compression is None or self._compression.basis is not basis:
+            self._compression = passes.compress(basis, self.problem.rows, self.problem.held_subject, self.bench)
+        return self._compression
+
+    def sketch(self, needs: Needs, basis: Basis | None = None) -> Plan:
+        """A plan on one level, to find the posterior's whereabouts; under this basis, if one is given."""
+        if basis is None and not (self.always_dense and self.problem.family.has_variance):
+            basis = self._basis(needs, SKETCH_RANKS, SKETCH_LEFT_OUT)[0]
+        self._refit(basis)
+        if self.always_dense or basis is None:
+            plan = dense_plan(self.shape.rows)
+        elif self.rules.solver == "low_rank" and self.tolerance is None:
+            plan = self._low_rank(needs, self.rules.max_rank)[0]
+        else:
+            plan = compressed_plan(self._padded_rank(basis), basis)._replace(sketch=True)
+        return best_pace(plan, {}, self.shape)
+
+    def settle(self, needs: Needs, lambda_subject: float, at_least: int = 0) -> Plan:
+        """The cheapest plan within the tolerance, or failing that the most accurate."""
+        if self.always_dense or self.tolerance is None:
+            return self.weighed(self.sketch(needs))
+        rules, shape = self.rules, self.shape
+        rivals = [dense_plan(shape.rows)] if rules.solver == "auto" and shape.rows <= planning.AUTO_DENSE_ROWS else []
+        broad = max(shape.exposures, shape.subject_sizes) >= planning.LOW_RANK_BREADTH
+        if rules.solver == "low_rank" or (rules.solver == "auto" and broad and shape.rows <= planning.LOW_RANK_ROWS):
+            untried = [planning.Plan("low_rank", planning.LOW_RANKS[0], None, planning.LOW_RANKS[0] / 2)]
+        else:
+            untried = []
+        tops = [rank for rank in TOP_RANKS if at_least <= rank < rules.max_rank] + [rules.max_rank]
+        # Anchors that cost more than a rival serve only the cheap steps.
+        tops = [rank for rank in tops if all(rank < rival.rank for rival in rivals)] or [min(tops[0], TOP_RANKS[0])]
+        tops, first = tops[:2] if rules.solver == "low_rank" else tops, True
+        while True:
+            basis, left_out = self._basis(needs, tops, TOP_LEFT_OUT if first else np.inf)
+            if first:
+                self._refit(basis)
+            ladder, first = Ladder(self.problem, self.compression(basis), needs, lambda_subject, self.bench), False
+            rank = None if rules.solver == "low_rank" else self._lowest_rank(ladder, left_out)
+            tops = [top for top in tops if top > self._padded_rank(basis) and left_out > NEGLIGIBLE]
+            cost = seconds(compressed_plan(rank or (ladder.top * 4 // 3 if tops else 10**6)), shape)
+            if untried and (rules.solver == "low_rank" or seconds(untried[0], shape) < cost):
+                low_rank, accurate = self._low_rank(
+                    needs, rules.max_rank if rules.solver == "low_rank" else min(rules.max_rank, shape.rows // 3)
+                )
+                untried, rivals = [], [*rivals, low_rank] if accurate or rules.solver == "low_rank" else rivals
+            cheaper = [rival for rival in rivals if seconds(rival, shape) < cost or rules.solver == "low_rank"]
+            if cheaper or rank or not tops:
+                break
+        plan = min(
+            cheaper, key=lambda plan: seconds(plan, shape), default=compressed_plan(rank or self._padded_rank(basis))
+        )
+        return self.paced(self.weighed(plan._replace(basis=basis)), ladder)
+
+    def weighed(self, plan: Plan) -> Plan:
+        if self.problem.family.has_variance or self.tolerance is None:
+            return plan
+        return plan._replace(weighing="chain" if fits_in_chain(plan, self.problem) else "afterwards")
+
+    def paced(self, plan: Plan, ladder: Ladder) -> Plan:
+        smalls = [rank for rank in RANKS[:6] if rank <= CHECKED_SHARE * ladder.top and rank <= plan.rank]
+        if plan.solver == "compressed":
+            smalls = [rank for rank in smalls if rank < plan.rank]
+        else:
+            smalls = [rank for rank in RANKS[:6] if rank <= CHECKED_SHARE * ladder.top]
+        return best_pace(plan, {rank: ladder.change(rank).acceptance for rank in smalls}, self.shape)
+
+    def check(self, plan: Plan, needs: Needs, lambda_subject: float) -> tuple[Change | None, float]:
+        """What more anchors would change, if that is the plan's measure, and how many times the tolerance it errs."""
+        if self.tolerance is None or plan.solver == "dense":
+            return None, 0.0
+        if plan.solver == "low_rank" or plan.basis is None:
+            return None, max(self.trace_errors(plan, needs)) / accuracy.ACCURATE
+        ladder = Ladder(self.problem, self.compression(plan.basis), needs, lambda_subject, self.bench)
+        cost = seconds(plan, self.shape)
+        if plan.rank < ladder.top:
+            change = ladder.change(plan.rank)
+            return change, self.tolerance.excess(change, cost)
+        change = ladder.change(_checked_rank(ladder.top))
+        # With no higher rank to ask, the trace may still show that little is lost.
+        trace = max(self.trace_errors(plan, needs)) / self.tolerance.tightest
+        return change if trace > 1 else None, min(self.tolerance.excess(change, cost) / AT_THE_TOP, trace)
+
+    def trace_errors(self, plan: Plan, needs: Needs) -> Accuracy:
+        return accuracy.measure(plan, self.problem.model.kernel, self._sample(1), needs, self.bench.each)
+
+    def _lowest_rank(self, ladder: Ladder, left_out: float) -> int | None:
+        """The lowest from which no further anchors matter, or None if even the top one is in doubt."""
+        assert self.tolerance is not None
+        top = self._padded_rank(ladder.compression.basis)
+        lowest = top if left_out < NEGLIGIBLE else None
+        for rank in reversed([rank for rank in RANKS if rank <= CHECKED_SHARE * top] or [_checked_rank(top)]):
+            excess = self.tolerance.excess(ladder.change(rank), seconds(compressed_plan(rank), self.shape))
+            if excess > 1:
+                return lowest or (top if excess <= AT_THE_TOP else None)
+            lowest = rank
+        return lowest
+
+    def _basis(self, needs: Needs, ranks: list[int] | tuple[int, ...], enough: float) -> tuple[Basis, float]:
+        """The first of these ranks that leaves out little enough of its own kernel, with how much that is."""
+        allowed = sorted({min(rank, self.rules.max_rank) for rank in ranks})
+        for basis, left_out in grow_basis(self._sample(0), mix(self.problem.model.kernel, *needs), allowed):  # noqa: B007
+            if left_out <= enough:
+                break
+        return basis, left_out
+
+    def _low_rank(self, needs: Needs, max_rank: int) -> tuple[Plan, bool]:
+        return accuracy.low_rank_plan(self.problem.model.kernel, self._sample(1), needs, max_rank)
+
+    def _refit(self, basis: Basis | None) -> None:
+        if not self.problem.family.has_variance:
+            self.problem.use(fit_stand_in(self.problem, basis, self.bench))
+
+    def _padded_rank(self, basis: Basis) -> int:
+        return next((rank for rank in RANKS if len(basis.anchors) <= rank <= self.rules.max_rank), self.rules.max_rank)
+
+    def _sample(self, which: int) -> Sample:
+        if not self._samples:
+            sizes = SAMPLE_ROWS if self.tolerance is not None else (SAMPLE_ROWS[0], 100)
+            self._samples = sample_rows(self.problem.rows.z, sizes, np.random.default_rng(self.seed))
+        sample, weights = self._samples[which], self.problem.rows.weights
+        # A row of little weight still needs its h.
+        return sample._replace(weights=sample.weights * np.maximum(weights[sample.rows], weights.mean() / 4))
+
+
+def _checked_rank(top: int) -> int:
+    return max((rank for rank in RANKS if rank <= CHECKED_SHARE * top), default=max(1, top // 2))

@@ -1,0 +1,1 @@
+"""The course of a fit: subsets, their median, and the pooled chains."""

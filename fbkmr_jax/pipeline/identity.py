@@ -1,0 +1,48 @@
+"""What a checkpoint must share with the fit that resumes it."""
+
+import hashlib
+import json
+from typing import Any
+
+import numpy as np
+
+from fbkmr_jax.design.build import Design
+from fbkmr_jax.model.specification import Specification
+from fbkmr_jax.options import RunOptions
+from fbkmr_jax.runtime.devices import Placement
+
+SHARED_OPTIONS = ("combine", "robust", "solver", "max_rank", "warmup", "draws", "thin", "chains", "seed")
+
+
+def identity(
+    design: Design,
+    specification: Specification,
+    split: dict[int | str, np.ndarray],
+    options: RunOptions,
+    placement: Placement,
+) -> dict[str, str]:
+    coding = design.coding
+    shared: dict[str, Any] = {
+        "the data": _digest(design.outcome, design.exposures, design.covariates, design.subject),
+        "the offset or times": _digest(design.offset, design.time, design.entry),
+        "the subsets": _digest(*split.values()),
+        "the columns": coding.names_in_checkpoints,
+        "priors": specification.priors,
+        "selection or groups": specification.selection.group,
+        "log": coding.logged,
+        "link": type(specification.model.family).__name__,
+        "kernel": specification.model.kernel,
+        "device or precision": (placement.platform, placement.batched, placement.single),
+    }
+    shared |= {name: getattr(coding, name) for name in ("family", "standardize", "intercept")}
+    shared |= {name: getattr(options, name) for name in SHARED_OPTIONS}
+    return {name: json.dumps(value, default=str) for name, value in shared.items()}
+
+
+def _digest(*arrays: np.ndarray | None) -> str:
+    digest = hashlib.sha256()
+    for array in arrays:
+        if array is not None:
+            digest.update(str(array.shape).encode())
+            digest.update(np.ascontiguousarray(array).ravel().view(np.uint8).data)
+    return digest.hexdigest()
