@@ -85,7 +85,7 @@ def bkmr_model(
         mean += jnp.sqrt(sigma2 * lambda_subject) * intercepts[inputs.subject]
 
     if not model.family.has_variance:
-        numpyro.factor("y", model.family.row_log_likelihood(mean, inputs.y, jnp.zeros(0)).sum())
+        numpyro.factor("y", model.family.row_log_likelihood(mean, jnp.asarray(inputs.y), jnp.zeros(0)).sum())
     else:
         numpyro.sample("y", dist.Normal(mean, jnp.sqrt(sigma2)).to_event(1), obs=inputs.y)
 

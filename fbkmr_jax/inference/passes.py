@@ -28,7 +28,8 @@ def compress(basis: Basis, rows: Rows, held_subject: float | None, bench: Workbe
 
 def features(basis: Basis, z: np.ndarray, bench: Workbench, dtype: type = np.float64) -> np.ndarray:
     """F (rows, rank)."""
-    whole, projection = np.empty((len(z), len(basis.anchors)), dtype), basis.projection()
+    whole: np.ndarray = np.empty((len(z), len(basis.anchors)), dtype)
+    projection = basis.projection()
 
     def fill(block: slice) -> None:
         whole[block] = np.vstack([kernel @ projection for kernel in kernel_chunks(basis, z[block], bench.compute)])

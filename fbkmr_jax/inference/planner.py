@@ -62,7 +62,8 @@ class Planner:
             bench,
             problem.shape,
         )
-        self.seed, self._samples, self._compression = seed, list[Sample](), None
+        self.seed, self._samples = seed, list[Sample]()
+        self._compression: Compression | None = None
         self.always_dense = rules.solver == "dense" or (
             rules.solver == "auto" and self.shape.rows <= planning.ALWAYS_DENSE_ROWS
         )

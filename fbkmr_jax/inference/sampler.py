@@ -54,7 +54,8 @@ class Sampler:
     ) -> None:
         self.problem, self.rules, self.schedule, self.start = problem, rules, schedule, start
         self.bench, self.seed, self.only_screens = bench, seed, schedule.tolerance is None
-        self.planner, self._setup = Planner(problem, rules, schedule.tolerance, bench, (*seed, 0)), None
+        self.planner = Planner(problem, rules, schedule.tolerance, bench, (*seed, 0))
+        self._setup: Setup | None = None
         rng = np.random.default_rng((*seed, 1))
         chains = [start_chain(rng, problem.model, start.tuning) for _ in range(schedule.chains)]
         self.state = State(chains, start.cloud, rules.single)

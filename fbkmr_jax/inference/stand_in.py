@@ -68,7 +68,7 @@ def fit_stand_in(problem: Problem, basis: Basis | None, bench: Workbench) -> Sta
         score, cross, extra_score, extra_information = found[0][:count], found[3][:, :count].T, found[2], found[4]
         weighted = replace(rows, columns=x[:, :0], weights=np.maximum(found[1][:count], 1e-6 * np.abs(score) + 1e-10))
         slopes = np.column_stack([score, cross])
-        gram, (pulled, pushed), crossed = _split(sum(bench.each(sums, cuts)), len(prior))
+        gram, (pulled, pushed), crossed = _split(sum(bench.each(sums, cuts), np.zeros(())), len(prior))
         root = cholesky(gram + prior)
         directions = cho_solve((root, True), np.column_stack([pulled + pushed, crossed]), check_finite=False)
         precisions, axes = np.linalg.eigh(extra_information - crossed.T @ directions[:, 1:])

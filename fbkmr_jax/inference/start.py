@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import jax
 import numpy as np
 
 from fbkmr_jax.inference.curves import Curve
@@ -67,5 +68,5 @@ def moved_to(
     return moved, Cloud(r, lambda_)
 
 
-def _values(model: Model) -> np.ndarray:
-    return model.constrain(THETAS[:, None] * np.ones(model.coordinates))[0]
+def _values(model: Model) -> jax.Array:
+    return model.constrain(THETAS[:, None] * jax.numpy.ones(model.coordinates))[0]
