@@ -110,8 +110,9 @@ def fit(
         is not named is its own group.
     subject : str, optional
         The column that identifies a subject, for a random intercept.
-    kernel : {"ard", "isotropic"}
-        An r for each exposure, or one for all.
+    kernel : {"ard", "isotropic", "matern"}
+        Gaussian with an r for each exposure, or with one for all; or Matern 3/2 with an r for each, which can follow
+        a corner or a step.
     log : bool or list of str
         The exposures to log; True for all.
     standardize : bool

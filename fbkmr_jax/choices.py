@@ -1,7 +1,7 @@
 """The values of the options that take a word, the default first. It imports nothing, so that `--help` is quick."""
 
 FAMILIES = ("gaussian", "binomial")
-KERNELS = ("ard", "isotropic")
+KERNELS = ("ard", "isotropic", "matern")
 MISSING = ("error", "drop")
 COMBINATIONS = ("pooled", "median", "mixture")
 SOLVERS = ("auto", "dense", "compressed", "low_rank")

@@ -56,7 +56,9 @@ def main() -> None:
     "--groups", multiple=True, metavar="LABEL=NAMES", help="Groups of exposures: 'traffic=pm25,ec;metals=pb,cd'."
 )
 @click.option("--subject", metavar="NAME", help="The column that identifies a subject, for a random intercept.")
-@_choice("--kernel", choices.KERNELS, "An r for each exposure, or one for all.")
+@_choice(
+    "--kernel", choices.KERNELS, "Gaussian with an r for each exposure, or one for all; matern can follow a corner."
+)
 @click.option(
     "--log", is_flag=False, flag_value="true", multiple=True, metavar="[NAMES]", help="Log these exposures; bare, all."
 )

@@ -4,11 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fbkmr_jax.arrays import namespace
+from fbkmr_jax.model.shapes import SHAPES
 
 
 class Kernel(NamedTuple):
-    """K_r(z, z') = exp(-sum_j r_j (z_j - z'_j)^2). Its fields are part of the saved formats."""
+    """K_r(z, z'), in one of the `shapes`. Its fields are part of the saved formats."""
 
     shape: str = "gaussian"
 
@@ -24,19 +24,11 @@ class Kernel(NamedTuple):
         -------
         (..., rows, columns)
         """
-        xp = namespace(a, b, r)
-        root = xp.sqrt(r)[..., None, :]
-        a, b = a * root, b * root
-        a_norm, b_norm = (a * a).sum(-1, keepdims=True), (b * b).sum(-1, keepdims=True)
-        # The norms ride along as two more columns, so that one matrix product gives the whole exponent.
-        left = xp.concatenate([2 * a, -a_norm, xp.ones_like(a_norm)], axis=-1)
-        right = xp.concatenate([b, xp.ones_like(b_norm), -b_norm], axis=-1)
-        exponent = left @ xp.swapaxes(right, -1, -2)
-        return np.exp(exponent, out=exponent) if xp is np else xp.exp(exponent)
+        return SHAPES[self.shape].between(a, b, r)
 
     def to_one(self, by_exposure: Any, profile: Any, r: Any) -> Any:
         """The kernel (..., rows) between the profiles (exposures, rows) and one more, for r (..., exposures)."""
-        return namespace(by_exposure, profile, r).exp(-r @ (by_exposure - profile[:, None]) ** 2)
+        return SHAPES[self.shape].to_one(by_exposure, profile, r)
 
 
 def is_computable(profiles: Any, r: Any) -> Any:

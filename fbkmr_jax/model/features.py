@@ -12,6 +12,7 @@ import numpy as np
 
 from fbkmr_jax.arrays import namespace
 from fbkmr_jax.model.covariance import Kernel
+from fbkmr_jax.model.shapes import SHAPES
 
 FEATURES = 32
 
@@ -32,9 +33,10 @@ def draw_features(seed: int, draws: int, exposures: int, kernel: Kernel) -> Feat
 
 @lru_cache(2)
 def _features(seed: int, draws: int, exposures: int, kernel: Kernel) -> Features:
-    normal = np.random.RandomState(seed).standard_normal((draws, exposures + 2, FEATURES))
-    cosine, sine = normal[:, 0], normal[:, 1]
-    return Features(np.sqrt(2) * normal[:, 2:], np.arctan2(sine, cosine), np.hypot(cosine, sine) / np.sqrt(FEATURES))
+    shape = SHAPES[kernel.shape]
+    normal = np.random.RandomState(seed).standard_normal((draws, shape.normals_needed(exposures) + 2, FEATURES))
+    cosine, sine, (frequencies, weights) = normal[:, 0], normal[:, 1], shape.spectrum(normal[:, 2:])
+    return Features(frequencies, np.arctan2(sine, cosine), np.hypot(cosine, sine) / np.sqrt(FEATURES / weights))
 
 
 def prior_path(features: Features, profiles: Any, r: Any) -> Any:

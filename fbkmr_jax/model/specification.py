@@ -18,6 +18,7 @@ from fbkmr_jax.model.covariance import Kernel
 from fbkmr_jax.model.likelihood import Likelihood
 from fbkmr_jax.model.priors import InverseUniform, Priors, describe
 from fbkmr_jax.model.selection import ALWAYS, Selection, resolve_selection
+from fbkmr_jax.model.shapes import SHAPES
 
 
 class Position(NamedTuple):
@@ -103,6 +104,7 @@ class Specification(NamedTuple):
     selection: Selection
     priors: dict[str, str]  # each prior in use, as text
     outcome_scale: float
+    kernel: str  # the option's value
 
 
 def robust_scale(values: np.ndarray) -> float:
@@ -164,11 +166,11 @@ def specify(
         beta_sd=np.float64(prior["beta_sd"]),
         group=np.array(chosen.group, np.int32),
         family=family,
-        kernel=Kernel(),
+        kernel=Kernel(kernel if kernel in SHAPES else "gaussian"),
         isotropic=isotropic,
         selects=chosen.selects,
     )
-    return Specification(model, chosen, described, scale)
+    return Specification(model, chosen, described, scale, kernel)
 
 
 def _from_real_line(prior: dist.Distribution, theta: jax.Array) -> tuple[jax.Array, jax.Array]:

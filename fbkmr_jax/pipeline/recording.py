@@ -102,7 +102,7 @@ def make_record(
         "dropped_subsets": [label for label, weight in zip(split, subsets.weight, strict=True) if not weight],
         "wild_rows": [],
         "event": design.coding.event,
-        "kernel": "isotropic" if specification.model.isotropic else "ard",
+        "kernel": specification.kernel,
         "priors": specification.priors,
         "seed": options.seed,
         "versions": {"fbkmr_jax": __version__} | {name: version(name) for name in ("jax", "numpyro", "arviz")},

@@ -13,6 +13,11 @@ from fbkmr_jax.results.contents import Contents
 Facts = dict[str, str]
 FEW_CODES = 6
 _CHAINS = {"subsets": "Subsets' chains", "final": "Final chains"}
+KERNELS = {
+    "ard": "Gaussian, with an r for each exposure",
+    "isotropic": "Gaussian, with one r for all exposures",
+    "matern": "Matern 3/2, with an r for each exposure",
+}
 _PRIORS = {
     "lambda_": "lambda (variance of the exposures' effect over that of the noise)",
     "lambda_subject": "lambda_subject (the same for the random intercept)",
@@ -57,7 +62,6 @@ def model(contents: Contents) -> Facts:
     members: dict[str, list[str]] = {}
     for label, name in zip(record.group_labels or (), coding.exposures, strict=False):
         members.setdefault(label, []).append(name)
-    kernels = {"ard": "Gaussian, with an r for each exposure", "isotropic": "Gaussian, with one r for all exposures"}
     facts = {
         "Outcome": f"{coding.outcome} ({f'binary, probit; event: {coding.event}' if contents.binary else 'Gaussian'})",
         "Exposures": ", ".join(coding.exposures),
@@ -68,7 +72,7 @@ def model(contents: Contents) -> Facts:
         "Coded as": covariate_coding(contents),
         "Intercept": "Yes" if coding.intercept else "No",
         "Random intercept": f"By {coding.subject}" if coding.subject else "",
-        "Kernel": kernels[record.diagnostics["kernel"]],
+        "Kernel": KERNELS[record.diagnostics["kernel"]],
         "Selection": selection if contents.selects else "None: every exposure is kept",
         "Groups": "; ".join(f"{label}: {', '.join(names)}" for label, names in members.items()),
     }
