@@ -3,10 +3,10 @@
 import functools
 import inspect
 import os
-import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from difflib import get_close_matches
+from time import perf_counter
 from typing import Any, ParamSpec
 
 import numpy as np
@@ -15,7 +15,6 @@ from fbkmr_jax.design.arrays import array_table
 from fbkmr_jax.design.build import build_design
 from fbkmr_jax.design.split import split_rows
 from fbkmr_jax.errors import FitWarning, UnknownOptionError, check_switch
-from fbkmr_jax.families import family_named
 from fbkmr_jax.fitted import Fit
 from fbkmr_jax.model.priors import Priors
 from fbkmr_jax.model.specification import specify
@@ -23,7 +22,7 @@ from fbkmr_jax.options import RunOptions
 from fbkmr_jax.pipeline.course import Pipeline
 from fbkmr_jax.results.contents import Contents, FittedRows, kept_rows
 
-ROW_LABEL_OPTIONS = ("subject", "subsets")  # those that `fit_arrays` also takes as arrays
+ROW_LABEL_OPTIONS = ("subject", "subsets", "offset", "time", "entry")  # those that `fit_arrays` also takes as arrays
 OTHER_ARGUMENTS = {
     "iter": "leave it out, and the chains run until they converge; or give warmup and draws",
     "varsel": "use selection, which is on by default",
@@ -61,7 +60,11 @@ def fit(
     covariates: Sequence[str] | str | None = None,
     *,
     family: str = "gaussian",
+    link: str | None = None,
     event: object = None,
+    offset: str | None = None,
+    time: str | None = None,
+    entry: str | None = None,
     selection: bool | str | Sequence[str] = "auto",
     groups: Mapping[str, Sequence[str]] | None = None,
     subject: str | None = None,
@@ -98,10 +101,16 @@ def fit(
     exposures : list of str
     covariates : list of str, or str
         Column names (text and categories are dummy-coded), or a formula such as "age + I(age**2) + C(race)".
-    family : {"gaussian", "binomial"}
-        "binomial" is a probit model.
+    family : {"gaussian", "binomial", "poisson", "negative_binomial", "cox"}
+        For "cox", the outcome says whether the event happened.
+    link : {"probit", "logit"}, optional
+        For "binomial". Default: "probit".
     event : optional
-        The value of a binary outcome that counts as the event. Not needed for 0/1, true/false or yes/no.
+        The value of a binary or Cox outcome that counts as the event. Not needed for 0/1, true/false or yes/no.
+    offset : str, optional
+        For counts: a column or an expression on the log scale, such as "log(years)".
+    time, entry : str, optional
+        For "cox": the columns between which a row is at risk, after `entry` (by default the start) and until `time`.
     selection : "auto", bool or list of str
         True selects among all exposures (spike and slab), False keeps all, and a list selects among those and
         keeps the rest. "auto" is True unless the kernel is isotropic.
@@ -165,7 +174,7 @@ def fit(
     FitWarning
         Of anything that bears on whether the fit can be trusted. `diagnostics()["warnings"]` keeps the messages.
     """
-    began = time.perf_counter()
+    began = perf_counter()
     options = RunOptions(
         combine, robust, solver, max_rank, warmup, draws, thin, chains, seed, progress, checkpoint, executor, device,
         precision,
@@ -176,7 +185,11 @@ def fit(
         exposures=exposures,
         covariates=covariates,
         family=family,
+        link=link,
         event=event,
+        offset=offset,
+        time=time,
+        entry=entry,
         subject=subject,
         labels=subsets if isinstance(subsets, str) and subsets != "auto" else None,
         log=log,
@@ -187,7 +200,7 @@ def fit(
     specification = specify(
         design.outcome,
         design.coding.exposures,
-        family=family_named(family),
+        family=design.family,
         kernel=kernel,
         selection=selection,
         groups=groups,
@@ -196,7 +209,7 @@ def fit(
     )
     split = split_rows(design, subsets, options.seed)
     pipeline = Pipeline(design, specification, split, options)
-    pipeline.timings["data"] = time.perf_counter() - began
+    pipeline.timings["data"] = perf_counter() - began
     # What is wrong with the data is said at once, so that a long run need not be wasted on it.
     _warn(design.cautions)
     try:
@@ -208,9 +221,18 @@ def fit(
             else "With a checkpoint folder, a run can be resumed."
         )
         raise KeyboardInterrupt(f"Stopped. {resume}") from None
-    record.diagnostics["timings"]["total"] = time.perf_counter() - began
+    record.diagnostics["timings"]["total"] = perf_counter() - began
     _warn(record.diagnostics["warnings"][len(design.cautions) :])
-    rows = FittedRows(design.outcome, design.exposures, design.covariates, design.subject, kept_rows(split, record))
+    rows = FittedRows(
+        design.outcome,
+        design.exposures,
+        design.covariates,
+        design.subject,
+        kept_rows(split, record),
+        offset=design.offset,
+        time=design.time,
+        entry=design.entry,
+    )
     return Fit(Contents(design.coding, record, rows, design.index))
 
 
@@ -226,7 +248,8 @@ def fit_arrays(y: Any, Z: Any, X: Any = None, *, keep_names: bool = False, **opt
         Name the columns of frames as the frames do. That is also done where numbering would give a column another's
         name, as for `d[["z3", "z1"]]`. Otherwise, profiles may use either name.
     **options
-        Those of `fit`. `subject` and `subsets` may be arrays of n labels.
+        Those of `fit`. `subject` and `subsets` may be arrays of n labels, and `offset`, `time` and `entry` of n
+        numbers.
     """
     check_switch("keep_names", keep_names)
     labels = {name: options[name] for name in ROW_LABEL_OPTIONS if np.ndim(options.get(name, 0)) == 1}

@@ -1,6 +1,7 @@
 """The values of the options that take a word, the default first. It imports nothing, so that `--help` is quick."""
 
-FAMILIES = ("gaussian", "binomial")
+FAMILIES = ("gaussian", "binomial", "poisson", "negative_binomial", "cox")
+LINKS = ("probit", "logit", "log", "identity")
 KERNELS = ("ard", "isotropic", "matern")
 MISSING = ("error", "drop")
 COMBINATIONS = ("pooled", "median", "mixture")

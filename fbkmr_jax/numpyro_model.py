@@ -8,10 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pandas as pd
 from numpyro.distributions import constraints
 
 from fbkmr_jax.errors import DataError
-from fbkmr_jax.families import family_named
+from fbkmr_jax.families import check_options, family_named
+from fbkmr_jax.families.family import Noise, Source
 from fbkmr_jax.model.covariance import diagonal_jitter
 from fbkmr_jax.model.likelihood import Observed
 from fbkmr_jax.model.priors import Priors
@@ -41,12 +43,18 @@ def bkmr_model(
     subject: Any = None,
     kernel: str = "ard",
     priors: Priors | None = None,
+    link: str | None = None,
+    offset: Any = None,
+    time: Any = None,
+    entry: Any = None,
 ) -> None:
     """The NumPyro model y = X beta + h(Z) + noise, on the arrays as they are: no scaling and no intercept.
 
     Its sites are `beta`, `precision` (and from it `sigma2`), `lambda`, `slab` and `eta` (and from them `r`),
-    `h_raw` (and from it `h`), and with subjects `lambda_subject` and `subject_raw`. Without selection every
-    site is continuous, so NUTS can sample it; `BKMRKernel` samples it in every form.
+    `h_raw` (and from it `h`), and with subjects `lambda_subject` and `subject_raw`. Other families have no
+    `precision`, and the negative binomial has `dispersion`. The observed site is `y`: for Cox, a factor that holds the
+    partial likelihood. Without selection every site is continuous, so NUTS can sample it; `BKMRKernel` samples it in
+    every form.
 
     Parameters
     ----------
@@ -54,14 +62,17 @@ def bkmr_model(
     Z : (n, exposures)
         Named z1, z2, ... in `selection` and `groups`.
     X : (n, covariates), optional
-    family, selection, groups, kernel, priors
+    family, link, selection, groups, kernel, priors
         As for `fit`.
     subject : (n,) labels, optional
         Gives each subject a random intercept.
+    offset, time, entry : (n,), optional
+        The values of those columns of `fit`.
     """
     inputs = check_inputs(
-        y, Z, X, family=family, selection=selection, groups=groups, subject=subject, kernel=kernel, priors=priors
-    )
+        y, Z, X, family=family, selection=selection, groups=groups, subject=subject, kernel=kernel, priors=priors,
+        link=link, offset=offset, time=time, entry=entry,
+    )  # fmt: skip
     model, (rows, covariates) = inputs.specification.model, inputs.x.shape
     sigma2: Any = 1.0
     if not model.family.has_variance:
@@ -84,34 +95,50 @@ def bkmr_model(
         intercepts = _standard_normal("subject_raw", int(inputs.subject.max()) + 1)
         mean += jnp.sqrt(sigma2 * lambda_subject) * intercepts[inputs.subject]
 
-    if not model.family.has_variance:
-        numpyro.factor("y", model.family.row_log_likelihood(mean, jnp.asarray(inputs.y), jnp.zeros(0)).sum())
+    kind, observed = family_named(family, link), inputs.observed
+    own = [numpyro.sample(name, dist.ImproperUniform(constraints.positive, (), ())) for name in kind.parameters]
+    if own:
+        numpyro.factor("parameters", kind.log_prior(jnp.array(own)))
+    if kind.has_times:
+        numpyro.factor("y", kind.log_likelihood(mean, observed, kind.prepare(observed), jnp.array(own)))
     else:
-        numpyro.sample("y", dist.Normal(mean, jnp.sqrt(sigma2)).to_event(1), obs=inputs.y)
+        numpyro.sample(
+            "y", kind.distribution(mean + observed.offset, Noise(sigma2, tuple(own))).to_event(1), obs=inputs.y
+        )
 
 
 def check_inputs(
-    y: Any, Z: Any, X: Any = None, *, subject: Any = None, family: str = "gaussian", **options: Any
+    y: Any,
+    Z: Any,
+    X: Any = None,
+    *,
+    subject: Any = None,
+    family: str = "gaussian",
+    link: str | None = None,
+    **options: Any,
 ) -> ModelInputs:
     """Check `bkmr_model`'s arrays, and resolve its `options` through `specify`."""
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((y, Z, X, subject))):
+    kind, given = family_named(family, link), {name: options.pop(name, None) for name in ("offset", "time", "entry")}
+    check_options(kind, given | {"subject": subject})
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((y, Z, X, subject, given))):
         raise DataError("The data are checked in NumPy, so they cannot be traced. Leave jit_model_args off.")
     y, z = _numbers("y", y), _numbers("Z", Z)
     if y.shape[1] != 1 or not y.size or not z.size:
         raise DataError(f"y must be one column and Z at least one. Their shapes are {y.shape} and {z.shape}.")
     y, x = y[:, 0], np.empty((len(y), 0)) if X is None else _numbers("X", X)
     codes = None if subject is None else _subject_codes(subject)
-    for name, array in {"y": y, "Z": z, "X": x, "subject": y if codes is None else codes}.items():
+    columns = {name: _numbers(name, values).ravel() for name, values in given.items() if values is not None}
+    for name, array in {"y": y, "Z": z, "X": x, "subject": y if codes is None else codes, **columns}.items():
         if len(array) != len(y):
             raise DataError(f"{name} has {len(array)} rows and y has {len(y)}. They must match.")
         if not np.isfinite(array).all():
             raise DataError(f"{name} holds NaN or infinity. Drop those rows, or use fit(..., missing='drop').")
     names = [f"z{j + 1}" for j in range(z.shape[1])]
     with jax.ensure_compile_time_eval():  # the priors' parameters are read on the host, even inside a jitted sampler
-        specification = specify(y, names, family=family_named(family), has_subject=codes is not None, **options)
-    if family == "binomial" and not np.isin(y, (0, 1)).all():
-        raise DataError('With family="binomial", y must hold only 0 and 1.')
-    return ModelInputs(y, z, x, codes, specification, Observed(y, np.ones(len(y)), np.zeros(len(y))))
+        specification = specify(y, names, family=kind, has_subject=codes is not None, **options)
+    observed = Observed(y, np.ones(len(y)), **{"offset": np.zeros(len(y)), **columns})
+    kind.check(observed, Source({"outcome": "y", **{name: name for name in given}}, pd.RangeIndex(len(y))))
+    return ModelInputs(y, z, x, codes, specification, observed)
 
 
 def _numbers(name: str, values: Any) -> np.ndarray:

@@ -3,12 +3,11 @@
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import optimize, special
+from scipy import special
 
-from fbkmr_jax.choices import FAMILIES
 from fbkmr_jax.design import limits
 from fbkmr_jax.errors import DataError, check_choice
-from fbkmr_jax.messages import option
+from fbkmr_jax.families import check_options, family_named
 
 _DESIGNS = ("paper", "registry")
 _PAPER_CORRELATION = np.array([[1.0, 0.1, 0.8], [0.1, 1.0, 0.3], [0.8, 0.3, 1.0]])
@@ -25,7 +24,7 @@ def true_h(z: ArrayLike | pd.DataFrame, design: str = "paper", family: str = "ga
     z
         Profiles, (P, q), or a frame with the columns z1, z2, ...
     family
-        "binomial" gives the probit scale.
+        Any but "gaussian" gives the link's scale.
 
     Returns
     -------
@@ -33,7 +32,7 @@ def true_h(z: ArrayLike | pd.DataFrame, design: str = "paper", family: str = "ga
         (P,). A simulated `h_true` column is this plus the intercept, which is 0 for the paper's Gaussian design.
     """
     check_choice("design", design, _DESIGNS)
-    check_choice("family", family, FAMILIES)
+    measured = family_named(family).has_variance
     needed = 2 if design == "paper" else 7
     if isinstance(z, pd.DataFrame):
         z = z.filter([f"z{j + 1}" for j in range(needed)])
@@ -45,7 +44,7 @@ def true_h(z: ArrayLike | pd.DataFrame, design: str = "paper", family: str = "ga
         return 4 * special.expit(5 / 6 * (z1 + z2 + z1 * z2 / 2))
     z1, z2, z3, z4, _, z6, z7 = profiles.T[:7]
     grams = -11.5 * z1 - 12 * np.tanh(z2) - 4 * z3 + 5 * z4 - 2 * z4**2 + 7 * z6 + 9 * z7 + 3 * z1 * z6
-    return grams / _REGISTRY_SD if family == "binomial" else grams
+    return grams if measured else grams / _REGISTRY_SD
 
 
 def simulate(
@@ -55,7 +54,12 @@ def simulate(
     *,
     correlated: bool = False,
     family: str = "gaussian",
+    link: str | None = None,
     event_rate: float | None = None,
+    dispersion: float | None = None,
+    offset: str | None = None,
+    time: str | None = None,
+    entry: str | None = None,
     design: str = "paper",
     covariates: int | None = None,
     rows_per_subject: int | tuple[int, int] | None = None,
@@ -81,14 +85,19 @@ def simulate(
         How many; those after z2 are inert. The registry design has 7, or more if asked, the further ones inert.
     correlated
         The paper's variant: correlations of 0.8 (z1, z3), 0.3 (z2, z3) and 0.1 (z1, z2).
-    family, event_rate
-        "binomial" gives a probit outcome with this expected share of events (default 0.5). The latent noise has sd 1,
-        and in the paper's design x has the coefficient 0.25.
+    family, link
+        As for `fit`. Unless it is "gaussian", x has the coefficient 0.25 in the paper's design, and the registry's
+        effects are divided by its noise's sd. Counts have a mean of 3.
+    event_rate, dispersion
+        The expected share of events, for "binomial" and "cox", and the negative binomial's dispersion. Default: 0.5.
+    offset, time, entry
+        Names of columns to add, which `fit` takes under the same options: for counts, the log of 0.5 to 2 units of
+        time at risk; for "cox", the exit ("time" by default) after a follow-up of 5 to 10, and an entry from 0 to 5.
     covariates
         How many, named x1, x2, ... By default the paper's design has one, named x.
     rows_per_subject, subjects, subject_sd
-        Add a `subject` column and a random intercept of this sd (default: the noise's). Give either the rows of each
-        subject, as a number or a range (least, most), or the number of subjects to share the n rows.
+        Add a `subject` column and a random intercept of this sd (default: the noise's, or 1). Give either the rows of
+        each subject, as a number or a range (least, most), or the number of subjects to share the n rows.
     subsets, shrink
         Add a `subset` column with this many labels. In each of the first half, one exposure chosen at random has its
         variance multiplied by `shrink`.
@@ -98,11 +107,15 @@ def simulate(
     Returns
     -------
     DataFrame
-        `y`, the covariates, `z1`.., and `h_true`: h with the intercept, on the probit scale for a binary outcome.
+        `y`, the covariates, `z1`.., and `h_true`: h with the intercept, on the link's scale. For
+        "cox" the intercept is the log of the baseline hazard, which is constant.
     """
     check_choice("design", design, _DESIGNS)
-    check_choice("family", family, FAMILIES)
-    registry, binary = design == "registry", family == "binomial"
+    registry, kind = design == "registry", family_named(family, link)
+    added = {"offset": offset, "time": time, "entry": entry}
+    settings = {"event_rate": event_rate, "dispersion": dispersion, "noise_sd": noise_sd, "noise_df": noise_df, **added}
+    settings = {name: value for name, value in settings.items() if value is not None}
+    check_options(kind, settings | {"subject": rows_per_subject or subjects}, simulating=True)
     _check_count("n", n, 1, limits.MAX_ROWS)
     _check_count("seed", seed, 0, 2**128)
     q = 7 if registry and exposures == 4 else exposures
@@ -111,9 +124,9 @@ def simulate(
     _check_count("covariates", p, 0, limits.MAX_COVARIATES)
     repeated = rows_per_subject is not None or subjects is not None
     for wrong, message in (
-        (event_rate is not None and not binary, f"event_rate needs {option(family='binomial')}."),
+        (not all(isinstance(name, str | None) for name in added.values()), "offset, time and entry name new columns."),
+        (dispersion is not None and not 0 <= dispersion < np.inf, "dispersion cannot be negative."),
         (event_rate is not None and not 0 < event_rate < 1, "event_rate must lie between 0 and 1."),
-        (binary and (noise_sd, noise_df) != (None, None), "A probit outcome has no noise_sd or noise_df to set."),
         (noise_sd is not None and not noise_sd >= 0, "noise_sd cannot be negative."),
         (noise_df is not None and not 2 < noise_df < np.inf, "noise_df must be above 2, or the noise has no sd."),
         (subject_sd is not None and not repeated, "subject_sd needs rows_per_subject or subjects."),
@@ -139,23 +152,34 @@ def simulate(
         rows = np.flatnonzero(groups["subset"] < subsets // 2)
         z[rows, rng.integers(q, size=subsets)[groups["subset"][rows]]] *= np.sqrt(shrink)
 
-    x, beta = _covariates(z, p, registry, binary, rng)
+    x, beta = _covariates(z, p, registry, not kind.has_variance, rng)
     rest = sum((b * column for b, column in zip(beta, x, strict=True)), np.zeros(n))
-    sd = noise_sd if noise_sd is not None else 1.0 if binary else _REGISTRY_SD if registry else np.sqrt(0.5)
+    sd = (
+        noise_sd
+        if noise_sd is not None
+        else 1.0
+        if not kind.has_variance
+        else _REGISTRY_SD
+        if registry
+        else np.sqrt(0.5)
+    )
     noise = rng.standard_normal(n) if noise_df is None else rng.standard_t(noise_df, n) * np.sqrt(1 - 2 / noise_df)
     if repeated:
         rest += rng.normal(0, sd if subject_sd is None else subject_sd, n)[groups["subject"]]
     h = true_h(z, design, family)
-    if binary:
-        mean, rate = h + rest, event_rate or 0.5
-        h += optimize.brentq(lambda a: special.ndtr(mean + a).mean() - rate, -mean.max() - 40, -mean.min() + 40)
-    elif registry:
+    if registry and kind.has_variance:
         h += 3400
-    y = h + rest + sd * noise
+    intercept, outcome = kind.simulate(h + rest, noise, settings | {"noise_sd": sd}, rng)
 
     names = ["x"] if covariates is None and not registry else [f"x{j + 1}" for j in range(p)]
-    table = {"y": (y > 0).astype(np.int64) if binary else y, **dict(zip(names, x, strict=True))}
-    return pd.DataFrame({**table, **{f"z{j + 1}": z[:, j] for j in range(q)}, "h_true": h, **groups})
+    others = {**dict(zip(names, x, strict=True)), **{f"z{j + 1}": z[:, j] for j in range(q)}, "h_true": h + intercept}
+    asked = [name for name in added.values() if name is not None]
+    if len({*asked, "y", *others, *groups}) < len(asked) + 1 + len(others) + len(groups) or (entry, time) == (
+        "time",
+        None,
+    ):
+        raise DataError("offset, time and entry must each name a column that the data does not have already.")
+    return pd.DataFrame({**outcome, **others, **groups})
 
 
 def _check_count(option: str, value: object, least: int, most: int) -> None:
@@ -178,13 +202,13 @@ def _subjects(n: int, rows: int | tuple[int, int] | None, count: int | None, rng
 
 
 def _covariates(
-    z: np.ndarray, p: int, registry: bool, binary: bool, rng: np.random.Generator
+    z: np.ndarray, p: int, registry: bool, linked: bool, rng: np.random.Generator
 ) -> tuple[list[np.ndarray], np.ndarray]:
     """p columns, each (n,), and their coefficients, (p,), which do not depend on the seed."""
     n, pattern = len(z), np.cos(np.arange(p))
     if registry:
         x = [0.35 * z[:, j] + rng.standard_normal(n) for j in range(min(p, 3))]
         x += [(rng.random(n) < share).astype(np.float64) for share in np.geomspace(0.5, 0.02, p - len(x))]
-        return x, 60 * pattern / (_REGISTRY_SD if binary else 1)
+        return x, 60 * pattern / (_REGISTRY_SD if linked else 1)
     x = [rng.normal(3 * np.cos(z[:, 0]), 2) if j == 0 else rng.standard_normal(n) for j in range(p)]
-    return x, np.where(np.arange(p) == 0, 2, 0.5 * pattern) / (8 if binary else 1)
+    return x, np.where(np.arange(p) == 0, 2, 0.5 * pattern) / (8 if linked else 1)

@@ -41,8 +41,12 @@ def main() -> None:
     "--covariates", multiple=True, metavar="NAMES|FORMULA", help="Columns, or a formula: 'age + I(age**2) + C(race)'."
 )
 @click.option("--out", type=PATH, default="fbkmr-out", metavar="DIR", help=FOLDER_HELP)
-@_choice("--family", choices.FAMILIES, "binomial is a probit model.")
+@_choice("--family", choices.FAMILIES, "For cox, the outcome says whether the event happened.")
+@click.option("--link", type=click.Choice(choices.LINKS), help="For binomial: probit, the default, or logit.")
 @click.option("--event", metavar="VALUE", help="The value that counts as the event, unless 1, true or yes.")
+@click.option("--offset", metavar="NAME|EXPRESSION", help="For counts, on the log scale: 'log(years)'.")
+@click.option("--time", metavar="NAME", help="For cox: when the row had its event or was last seen.")
+@click.option("--entry", metavar="NAME", help="For cox: the time after which the row is at risk.")
 @click.option(
     "--selection",
     is_flag=False,

@@ -25,7 +25,7 @@ def results_text(digest: Digest) -> str:
         add("Posterior inclusion probabilities", formatting.pips(digest.table("pips")))
     else:
         note(wording.NO_SELECTION)
-    for scale in (None, "risk_difference") if contents.binary else (None,):
+    for scale in (None, *digest.scales[:1]):
         effect = wording.effect_name(contents, scale)
         overall, single = digest.table("overall_effect", scale), digest.table("single_exposure_effects", scale)
         add(

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fbkmr_jax.choices import FAMILIES, MISSING
+from fbkmr_jax.choices import MISSING
 from fbkmr_jax.design import checks, limits
 from fbkmr_jax.design.coding import Coding
 from fbkmr_jax.design.covariates import coded_matrix, coded_names, learn_factor
@@ -23,11 +23,14 @@ from fbkmr_jax.design.frames import (
     take_columns,
     take_rows,
 )
-from fbkmr_jax.design.outcome import read_outcome
+from fbkmr_jax.design.outcome import read_response
 from fbkmr_jax.design.problems import Problems
 from fbkmr_jax.design.roles import match_roles
 from fbkmr_jax.errors import DataError, check_choice, check_switch
+from fbkmr_jax.families import check_options, family_named
+from fbkmr_jax.families.family import Family
 from fbkmr_jax.messages import option
+from fbkmr_jax.model.likelihood import Observed
 from fbkmr_jax.names import counted, match_names, name_list, quote
 from fbkmr_jax.reading.columns import categories, is_numeric, numbers, row_name
 
@@ -54,6 +57,8 @@ class Design:
         Messages about what deserves a look. They have not been raised as warnings.
     named_index
         `index`, marked if it holds positions in the user's table.
+    offset, time, entry
+        (n,) float64, or None.
     """
 
     coding: Coding
@@ -72,6 +77,15 @@ class Design:
     time: np.ndarray | None = None
     entry: np.ndarray | None = None
 
+    @property
+    def family(self) -> Family:
+        return self.coding.outcome_family
+
+    @property
+    def observed(self) -> Observed:
+        offset = np.zeros(len(self.outcome)) if self.offset is None else self.offset
+        return Observed(self.outcome, np.ones(len(self.outcome)), offset, self.time, self.entry)
+
     def row_name(self, position: int) -> str:
         """A kept row, as every message names it."""
         return row_name(self.named_index, position)
@@ -84,7 +98,11 @@ def build_design(
     exposures: Sequence[str],
     covariates: Sequence[str] | str | None = None,
     family: str = "gaussian",
+    link: str | None = None,
     event: object = None,
+    offset: str | None = None,
+    time: str | None = None,
+    entry: str | None = None,
     subject: str | None = None,
     labels: str | None = None,
     log: bool | Sequence[str] = False,
@@ -102,8 +120,8 @@ def build_design(
         Column names. Case and spacing are forgiven.
     covariates
         Column names (text, categories and booleans are dummy-coded), or a formula.
-    family, event
-        "gaussian" or "binomial"; for the latter, the value that counts as the event.
+    family, link, event, offset, time, entry
+        As for `fit`.
     subject, labels
         The columns that identify a subject and a subset.
     log
@@ -118,16 +136,20 @@ def build_design(
     DataError
         If the data cannot be fitted as asked. The message names the column and the remedy.
     """
-    _check_options(family, event, missing, standardize=standardize, intercept=intercept)
+    kind = family_named(family, link)
+    check_options(kind, {"event": event, "offset": offset, "time": time, "entry": entry, "subject": subject})
+    _check_options(kind, missing, standardize, intercept)
     prepared = data if isinstance(data, Prepared) else Prepared(as_frame(data), [])
     frame = prepared.frame
     limits.check_limit("rows", len(frame), limits.MAX_ROWS, "Fit a random sample of them.")
     with pointing_elsewhere(frame):
         roles = match_roles(
-            column_names(frame), outcome, exposures, covariates, intercept, subject=subject, labels=labels
-        )
+            column_names(frame), outcome, exposures, covariates, intercept, offset, subject=subject, labels=labels,
+            time=time, entry=entry,
+        )  # fmt: skip
     outcome, names, request = roles.outcome, roles.exposures, roles.covariates
     subject, labels = roles.others.get("subject"), roles.others.get("labels")
+    clocks: dict[str, str] = {role: roles.others[role] for role in ("time", "entry") if role in roles.others}
     logged = _logged(log, names)
 
     columns, problems = take_columns(frame, roles.columns), Problems()
@@ -151,7 +173,9 @@ def build_design(
         return some if absent is None else take_rows(some, np.flatnonzero(~absent))
 
     with problems.noted():
-        y, event_text, about_outcome = read_outcome(present([outcome])[outcome], family, event)
+        observed, event_text, about_outcome = read_response(
+            kind, {"outcome": outcome, **clocks}, roles.offset, event, present
+        )
     measured = read_exposures([columns[name] for name in names], logged, problems)
     learnt = []
     for label, expression, options in request.factors:
@@ -169,7 +193,10 @@ def build_design(
     limits.check_memory(n, len(coded) + 2 * len(names))
     z, seen = measured.values, measured.seen()
     x = coded_matrix(factors, terms, values, n)
-    checks.check_columns(x, y, seen, [*coded, outcome, *names], intercept)
+    y = observed.y
+    # Every row may have its event, and then it is the times that must vary.
+    response = (clocks["time"], observed.time) if clocks and y.all() else (outcome, y)
+    checks.check_columns(x, response[1], seen, [*coded, response[0], *names], intercept)
 
     coding = Coding(
         outcome=outcome,
@@ -189,6 +216,10 @@ def build_design(
         exposure_levels=measured.levels,
         aliases=prepared.aliases,
         numbered=prepared.numbered,
+        link=link,
+        offset=roles.offset,
+        time=clocks.get("time"),
+        entry=clocks.get("entry"),
     )
     cautions += [*about_outcome, *measured.cautions, *request.cautions({f.label for f in factors if f.levels})]
     cautions += _cautions(coding, columns, values, y)
@@ -209,19 +240,18 @@ def build_design(
         dropped,
         cautions,
         columns[outcome].index,
+        offset=None if roles.offset is None else observed.offset,
+        time=observed.time,
+        entry=observed.entry,
     )
 
 
-def _check_options(family: str, event: object, missing: str, **flags: object) -> None:
-    check_choice("family", family, FAMILIES)
+def _check_options(family: Family, missing: str, standardize: object, intercept: object) -> None:
     check_choice("missing", missing, MISSING)
-    if event is not None and family != "binomial":
-        raise DataError(
-            f"{option(event=event)} applies only to a binary outcome. "
-            f"Pass {option(family='binomial')}, or leave it out."
-        )
-    for name, value in flags.items():
-        check_switch(name, value)
+    check_switch("standardize", standardize)
+    check_switch("intercept", intercept)
+    if not intercept and not family.has_level:
+        raise DataError(f"A {family.title} model has no intercept to remove. Leave {option(intercept=False)} out.")
 
 
 def _logged(log: object, exposures: list[str]) -> tuple[bool, ...]:
@@ -278,11 +308,13 @@ def _cautions(coding: Coding, columns: Columns, values: list[np.ndarray], outcom
     index = columns[coding.outcome].index
     measured = dict(zip(coding.exposures, coding.logged, strict=True))
     measured = {name: logged for name, logged in measured.items() if name not in coding.exposure_levels}
-    found = []
+    found, kinds = [], coding.outcome_family.kinds(outcome)
+    if coding.time is not None:
+        measured[coding.time] = False
     for factor, value in zip(coding.factors, values, strict=True):
         found += checks.lookalike_levels(factor)
-        if coding.family == "binomial":
-            found += checks.one_sided_levels(factor, value, outcome)
+        if kinds:
+            found += checks.one_sided_levels(factor, value, kinds)
         if factor.levels is None:
             sources = columns_of(factor.expression)
             plain = sources == [factor.label]

@@ -7,6 +7,7 @@ import pandas as pd
 
 from fbkmr_jax.design.covariates import Factor
 from fbkmr_jax.errors import DataError
+from fbkmr_jax.families.family import Kind
 from fbkmr_jax.names import counted, fold, listing, quote
 from fbkmr_jax.reading.columns import row_name
 
@@ -158,17 +159,18 @@ def lookalike_levels(factor: Factor) -> list[str]:
     ]
 
 
-def one_sided_levels(factor: Factor, values: np.ndarray, outcome: np.ndarray) -> list[str]:
-    """A caution if a level of a category, or of a 0/1 column, has no event or only events."""
+def one_sided_levels(factor: Factor, values: np.ndarray, kinds: Sequence[Kind]) -> list[str]:
+    """A caution if a level of a category, or of a 0/1 column, lacks a kind of row, as when it has no event."""
     levels = factor.levels
     if levels is None:
         if factor.width > 1 or not _zero_or_one(values):
             return []
         levels, values = ("0", "1"), values[:, 0].astype(np.int64)
-    rows, events = np.bincount(values), np.bincount(values, outcome)
+    rows = np.bincount(values)
     described = [
-        f"{'only events' if events[k] else 'no event'} in the {counted(rows[k], 'row')} at level {quote(levels[k])}"
-        for k in np.flatnonzero((rows > 0) & ((events == 0) | (events == rows)))
+        f"{kind.lacking} in the {counted(rows[k], 'row')} at level {quote(levels[k])}"
+        for kind in kinds
+        for k in np.flatnonzero((rows > 0) & (np.bincount(values, kind.rows) == 0))
     ]
     if not described:
         return []

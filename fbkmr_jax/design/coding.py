@@ -14,7 +14,10 @@ from fbkmr_jax.design.exposures import level_codes
 from fbkmr_jax.design.expressions import columns_of
 from fbkmr_jax.design.formula import Term
 from fbkmr_jax.design.frames import as_frame, complete_columns
+from fbkmr_jax.design.outcome import Offset
 from fbkmr_jax.errors import DataError
+from fbkmr_jax.families import family_named
+from fbkmr_jax.families.family import Family
 from fbkmr_jax.names import counted, find_name, fold, listing, match_names, quote
 from fbkmr_jax.reading.columns import numbers
 
@@ -43,6 +46,8 @@ class Coding:
         For columns given to `fit_arrays`: a second name that new data may use, and the name by position, as "z1".
     labels
         Display names for the figures.
+    link, offset, time, entry
+        None for the family's default link, and where there is no such column. `offset` is an `Offset`'s fields.
     """
 
     outcome: str
@@ -63,6 +68,14 @@ class Coding:
     aliases: dict[str, str] = field(default_factory=dict, hash=False)
     numbered: dict[str, str] = field(default_factory=dict, hash=False)
     labels: dict[str, str] = field(default_factory=dict, hash=False)
+    link: str | None = None
+    offset: tuple[str, str] | None = None
+    time: str | None = None
+    entry: str | None = None
+
+    @property
+    def outcome_family(self) -> Family:
+        return family_named(self.family, self.link)
 
     @property
     def covariate_columns(self) -> tuple[str, ...]:
@@ -134,6 +147,13 @@ class Coding:
         columns = complete_columns(frame, self.covariate_columns, self.aliases)
         values = [factor_values(factor, columns) for factor in self.factors]
         return coded_matrix(self.factors, self.terms, values, len(frame))
+
+    def offset_values(self, frame: pd.DataFrame) -> np.ndarray:
+        """New data's offset, (P,)."""
+        if self.offset is None:
+            return np.zeros(len(frame))
+        offset = Offset(*self.offset)
+        return offset.values(complete_columns(frame, offset.columns, self.aliases))
 
     def to_json(self) -> str:
         """The whole coding as text."""

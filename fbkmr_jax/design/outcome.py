@@ -1,93 +1,92 @@
-"""Reading the outcome, for each family."""
+"""Reading the outcome as its family takes it, with its offset or times."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from fbkmr_jax.design.exposures import category_as_measurement
+from fbkmr_jax.design.expressions import column_expression, columns_of, evaluate, translate
+from fbkmr_jax.design.frames import Columns
 from fbkmr_jax.errors import DataError
+from fbkmr_jax.families.events import binary_outcome, two_valued
+from fbkmr_jax.families.family import Family, Source
 from fbkmr_jax.messages import option
-from fbkmr_jax.names import counted, fold, listing, quote
-from fbkmr_jax.reading.columns import as_text, categories, find_level, looks_like_number, numbers, row_name
+from fbkmr_jax.model.likelihood import Observed
+from fbkmr_jax.names import find_name, quote
+from fbkmr_jax.reading.columns import is_time, numbers
 
-# Codings that mean the same to everyone, as (no event, event). 1/2 is not one: NHANES has 1 for yes.
-_PLAIN = (("0", "1"), ("0.0", "1.0"), ("false", "true"), ("no", "yes"))
-
-
-def two_valued(values: np.ndarray) -> bool:
-    """Whether the numbers, (n,), take two values at most."""
-    return bool(((values == values.min()) | (values == values.max())).all())
+__all__ = ["Offset", "Response", "binary_outcome", "read_offset", "read_response", "two_valued"]
 
 
-class Outcome(NamedTuple):
-    values: np.ndarray  # (n,) float64
-    event: str | None  # the value that counts as the event
+class Offset(NamedTuple):
+    text: str  # as asked for
+    expression: str  # as stored
+
+    @property
+    def columns(self) -> list[str]:
+        return columns_of(self.expression)
+
+    def values(self, columns: Columns) -> np.ndarray:
+        """(n,), all finite."""
+        state: dict[str, object] = {}
+        result = evaluate(self.expression, columns, state, learn=True)
+        if state:
+            raise DataError(f"The offset {quote(self.text)} must depend on each row alone. Compute it as a column.")
+        values = numbers(result) if isinstance(result, pd.Series) else np.asarray(result, np.float64)
+        Source({"offset": self.text}, columns[self.columns[0]].index).refuse(
+            ~np.isfinite(values), "offset", values, "undefined or infinite",
+            "A row with no time at risk says nothing about a rate: leave it out, or correct it.",
+        )  # fmt: skip
+        return values
+
+
+class Response(NamedTuple):
+    observed: Observed
+    event: str | None
     cautions: list[str]
 
 
-def read_outcome(column: pd.Series, family: str, event: object) -> Outcome:
-    """The outcome as its family takes it."""
-    return _READERS[family](column, event)
-
-
-def _measured(column: pd.Series, _: object) -> Outcome:
-    values = numbers(column, f" For a binary outcome, pass {option(family='binomial')}.").copy()
-    cautions = category_as_measurement(column, "outcome")
-    if two_valued(values) and values.min() < values.max():
-        cautions.append(
-            f"The outcome {quote(column.name)} has only the values {values.min():g} and {values.max():g}, and is "
-            f"fitted as a measurement with normal errors. For a binary outcome, pass {option(family='binomial')}."
-        )
-    return Outcome(values, None, cautions)
-
-
-_READERS: dict[str, Callable[[pd.Series, object], Outcome]] = {
-    "gaussian": _measured,
-    "binomial": lambda column, event: Outcome(*binary_outcome(column, event), []),
-}
-
-
-def binary_outcome(column: pd.Series, event: object) -> tuple[np.ndarray, str]:
-    """The outcome as 0/1, (n,) float64, and the value that counts as the event."""
-    name = quote(column.name)
-    codes, spellings = categories(column)
-    if len(spellings) > 20:
+def read_offset(text: object, available: Sequence[str]) -> Offset:
+    """From a column's name, or an expression such as "log(years)"."""
+    if not isinstance(text, str):
+        hint = " For arrays, call fit_arrays(y, Z, X, offset=...)." if hasattr(text, "shape") else ""
         raise DataError(
-            f"A binary outcome has two values, but {name} has {len(spellings):,}, such as {listing(spellings[:4])}. "
-            f"Use {option(family='gaussian')}, or recode it."
+            f"{option('offset')} must be a column's name or an expression, not {type(text).__name__}.{hint}"
         )
-    first: dict[str, str] = {}
-    for spelling in spellings:
-        first.setdefault(fold(spelling), spelling)  # "Yes" and "yes" are one answer
-    levels = list(first.values())
-    codes = np.array([list(first).index(fold(spelling)) for spelling in spellings])[codes]
-    if len(levels) == 1:
-        raise DataError(f"The outcome {name} is constant: every row has {quote(levels[0])}. Both values must occur.")
-    if len(levels) > 2:
-        counts = np.bincount(codes)
-        if len(levels) == 3 and counts[codes[0]] == 1 and not looks_like_number(levels[codes[0]]):
-            raise DataError(
-                f"A binary outcome has two values, but {name} has a third, {quote(levels[codes[0]])}, in "
-                f"{row_name(column.index, 0)} alone. If that is a row of units under the header, delete it; "
-                "else recode it."
-            )
-        rarest = int(counts.argmin())
-        described = ", ".join(f"{quote(level)} in {counted(n, 'row')}" for level, n in zip(levels, counts, strict=True))
+    if (position := find_name(text, available)) is not None:
+        return Offset(available[position], column_expression(available[position]))
+    try:
+        expression, category = translate(text, available)
+    except DataError as error:
         raise DataError(
-            f"A binary outcome has two values, but {name} has {len(levels)}: {described}. The rarest, "
-            f"{quote(levels[rarest])}, is first in {row_name(column.index, int((codes == rarest).argmax()))}. "
-            f"Recode it; if it means unknown, make it blank and pass {option(missing='drop')}."
-        )
-    if event is None:
-        event = next((pair[1] for pair in _PLAIN if set(pair) == set(first)), None)
-    if event is None:
+            f"Cannot use {option(offset=text)}, which is read as a formula's terms are. {error.text}"
+        ) from None
+    if category is not None:
+        raise DataError(f"The offset {quote(text)} is a category. Give numbers, such as {option(offset='log(years)')}.")
+    return Offset(text, expression)
+
+
+def read_response(
+    family: Family, names: Mapping[str, str], offset: Offset | None, event: object, take: Callable[[list[str]], Columns]
+) -> Response:
+    """`names` has the columns of "outcome", and of any "time" and "entry". `take` gives columns without gaps."""
+    columns = take(list(dict.fromkeys([*names.values(), *(offset.columns if offset else ())])))
+    column = columns[names["outcome"]]
+    y, event_text, cautions = family.read(column, event)
+    if event_text is None:
+        cautions = [*category_as_measurement(column, "outcome"), *cautions]
+    times = {role: _times(columns[name], role) for role, name in names.items() if role != "outcome"}
+    observed = Observed(y, np.ones(len(y)), offset.values(columns) if offset else np.zeros(len(y)), **times)
+    source = Source({**names, "offset": offset.text if offset else ""}, column.index)
+    return Response(observed, event_text, [*cautions, *family.check(observed, source)])
+
+
+def _times(column: pd.Series, role: str) -> np.ndarray:
+    if is_time(column):
         raise DataError(
-            f"The outcome {name} has the values {listing(levels)}, and either could be the event. "
-            f"Say which with {option(event=levels[0])} or {option(event=levels[1])}."
+            f"The {role} {quote(column.name)} holds dates or durations. Give a number, such as the days since "
+            "enrolment or the age."
         )
-    position = find_level(event, levels)
-    if position is None:
-        raise DataError(f"{option(event=as_text(event))} is not a value of {name}. Choose one of {listing(levels)}.")
-    return (codes == position).astype(np.float64), levels[position]
+    return numbers(column).copy()

@@ -7,6 +7,7 @@ import numpy as np
 
 from fbkmr_jax.design import limits
 from fbkmr_jax.design.formula import Request, listed_covariates, request_covariates
+from fbkmr_jax.design.outcome import Offset, read_offset
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.names import match_names, name_list, quote
 
@@ -20,7 +21,10 @@ class _Role(NamedTuple):
 _ONE_COLUMN = {
     "subject": _Role("the subject"),
     "labels": _Role("the subset labels", ("a covariate", "the subject")),  # a site or year may well be both
+    "time": _Role("the time"),
+    "entry": _Role("the entry time", ("a covariate",)),
 }
+_OFFSET = _Role("part of the offset", ("a covariate", "the subset labels"))
 
 
 class Roles(NamedTuple):
@@ -31,10 +35,17 @@ class Roles(NamedTuple):
     covariates: Request
     others: dict[str, str]  # by option
     columns: list[str]  # all that are used, once each
+    offset: Offset | None = None
 
 
 def match_roles(
-    available: Sequence[str], outcome: object, exposures: object, covariates: object, intercept: bool, **others: object
+    available: Sequence[str],
+    outcome: object,
+    exposures: object,
+    covariates: object,
+    intercept: bool,
+    offset: object = None,
+    **others: object,
 ) -> Roles:
     """Find the columns that the options name, and refuse one in two roles."""
     outcome = _one_name(outcome, "outcome")
@@ -54,13 +65,15 @@ def match_roles(
     roles = [(first, _Role("the outcome")), *((name, _Role("an exposure")) for name in names)]
     roles += [(name, _Role("a covariate")) for name in request.columns]
     roles += [(name, _ONE_COLUMN[key]) for key, name in named.items()]
+    shift = None if offset is None else read_offset(offset, available)
+    roles += [(name, _OFFSET) for name in (shift.columns if shift else ())]
     taken: dict[str, str] = {}
     for name, (role, may_also_be) in roles:
         if name in taken and taken[name] not in may_also_be:
             how = f"twice as {role}" if taken[name] == role else f"both as {taken[name]} and as {role}"
             raise DataError(f"Column {quote(name)} is given {how}. Give each column one role, once.")
         taken.setdefault(name, role)
-    return Roles(first, names, request, named, list(taken))
+    return Roles(first, names, request, named, list(taken), shift)
 
 
 def _one_name(name: object, role: str) -> str:

@@ -22,7 +22,7 @@ _UNITS_PER_SUBSET = 10  # subjects, events and non-events
 def split_rows(design: Design, subsets: int | str, seed: int) -> dict[int | str, np.ndarray]:
     """Assign every row to one subset.
 
-    A random split is balanced in size, stratified on a binary outcome, and keeps a subject's rows together.
+    A random split is balanced in size, shares out the events, and keeps a subject's rows together.
 
     Parameters
     ----------
@@ -62,12 +62,11 @@ def _scarcest(design: Design) -> tuple[int, str]:
     """The count and name of whatever there is least of, among the things that every subset needs."""
     subject, y = design.subject, design.outcome
     counts = [(len(y), "rows") if subject is None else (int(subject.max()) + 1, "subjects")]
-    if design.coding.family == "binomial":
-        for rows, kind in ((y == 1, "event"), (y == 0, "non-event")):
-            if subject is None:
-                counts.append((int(rows.sum()), f"{kind}s"))
-            else:
-                counts.append((int(np.count_nonzero(np.bincount(subject[rows]))), f"subjects with {kind}s"))
+    for kind, rows, _ in design.family.kinds(y):
+        if subject is None:
+            counts.append((int(rows.sum()), f"{kind}s"))
+        else:
+            counts.append((int(np.count_nonzero(np.bincount(subject[rows]))), f"subjects with {kind}s"))
     return min(counts, key=lambda pair: pair[0])
 
 
@@ -99,7 +98,7 @@ def _deal(design: Design, count: int, rng: np.random.Generator) -> np.ndarray:
     y, subject = design.outcome, design.subject
     if count == 1:
         return np.zeros(len(y), np.int64)
-    rare = y == float(y.mean() <= 0.5) if design.coding.family == "binomial" else np.zeros(len(y), bool)
+    rare = min((kind.rows for kind in design.family.kinds(y)), key=np.count_nonzero, default=np.zeros(len(y), bool))
     if subject is None:
         order = rng.permutation(len(y))
         order = order[np.argsort(rare[order], kind="stable")]
@@ -149,11 +148,9 @@ def _check_subsets(design: Design, keys: list[int | str], assigned: np.ndarray, 
             f"Too small for the covariates: {counted(len(small), 'subset')} ({listing(keys[k] for k in small)}), with "
             f"as few as {counted(sizes.min(), 'row')} where at least {needed} are needed. {remedy}."
         )
-    if design.coding.family == "binomial":
-        events = np.bincount(assigned, design.outcome)
-        for lacking, kind in ((events == 0, "event"), (events == sizes, "non-event")):
-            if (found := np.flatnonzero(lacking)).size:
-                raise DataError(
-                    f"The outcome {quote(design.coding.outcome)} has no {kind} in {counted(len(found), 'subset')} "
-                    f"({listing(keys[k] for k in found)}). {remedy}."
-                )
+    for kind, rows, _ in design.family.kinds(design.outcome):
+        if (found := np.flatnonzero(np.bincount(assigned, rows) == 0)).size:
+            raise DataError(
+                f"The outcome {quote(design.coding.outcome)} has no {kind} in {counted(len(found), 'subset')} "
+                f"({listing(keys[k] for k in found)}). {remedy}."
+            )

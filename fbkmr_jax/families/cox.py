@@ -1,52 +1,56 @@
 """A time to an event, under proportional hazards: the partial likelihood with Efron's rule for ties."""
 
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
+from scipy.optimize import brentq
+from scipy.special import log_ndtr
 
-from fbkmr_jax.model.likelihood import Likelihood, Observed
+from fbkmr_jax.errors import DataError
+from fbkmr_jax.families.events import binary_outcome
+from fbkmr_jax.families.family import Family, Kind, Noise, Outcome, Simulated, Source
+from fbkmr_jax.families.risk_sets import RiskSets, event_rows, risk_sets, risk_totals, while_at_risk
+from fbkmr_jax.families.scales import log_of, ratio
+from fbkmr_jax.model.likelihood import Observed
+from fbkmr_jax.names import counted, quote
+
+SIMULATED_FOLLOW_UP = (5.0, 10.0)
+LATEST_SIMULATED_ENTRY = 5.0
 
 
-class RiskSets(NamedTuple):
-    """Every risk set's total, as differences of running sums. The last five have an entry for each event."""
-
-    by_exit: Any  # (n,) rows, the last to leave first; at one time, the events come last
-    by_entry: Any  # (n,) rows, the last to enter first; None without delayed entry
-    stayed: Any  # how many rows leave at the event's time or later
-    survived: Any  # the same, less the events at that time
-    awaited: Any  # how many rows have yet to enter
-    spent: Any  # Efron's share of the tied events that is no longer at risk
-    weight: Any  # the mean of the tied events' weights; 0 for padding
-
-
-class Cox(Likelihood):
-    name = "cox"
+class Cox(Family):
+    name, noun, title, link_words = "cox", "a time to an event", "Cox", "log hazard"
+    mean_words = "share"
     has_level = False
+    scales = (log_of("hazard"), ratio("hazard"))
+    options = ("event", "time", "entry")
+    simulation_options = ("event_rate",)
 
-    def informative(self, y: np.ndarray) -> list[np.ndarray]:
-        return [y == 1]
+    def read(self, column: pd.Series, event: object) -> Outcome:
+        return Outcome(*binary_outcome(column, event, all_may_be_events=True), [])
+
+    def check(self, observed: Observed, source: Source) -> list[str]:
+        y, time, entry = observed.y, observed.time, observed.entry
+        source.refuse(~np.isin(y, (0, 1)), "outcome", y, "another value", "It must hold only 0 and 1.")
+        if not y.any():
+            raise DataError(f"The outcome {quote(source.names['outcome'])} has no events, so there is nothing to fit.")
+        remedy = "Correct it, or make it blank if it is a code for a missing value."
+        source.refuse(time < 0, "time", time, "negative", remedy)
+        if entry is not None:
+            source.refuse(entry < 0, "entry", entry, "negative", remedy)
+            remedy = "Both are on one clock: give the time at exit, not the length of follow-up."
+            source.refuse(entry > time, "entry", entry, f"after the time {quote(source.names['time'])}", remedy)
+        return []
+
+    def kinds(self, y: np.ndarray) -> list[Kind]:
+        return [Kind("event", y == 1, "no event")]
 
     def prepare(self, observed: Observed) -> RiskSets:
-        time, entry, event = observed.time, observed.entry, (observed.y == 1) & (observed.weight > 0)
-        by_exit = np.lexsort((event, -time))
-        events = by_exit[event[by_exit]]
-        times, first, tie, tied = np.unique(-time[events], return_index=True, return_inverse=True, return_counts=True)
-        stayed = np.searchsorted(-time[by_exit], times, side="right")[tie]
-        by_entry, awaited = None, np.zeros(len(events), int)
-        if entry is not None:
-            # A row that leaves as it enters is at risk at that instant.
-            entry = np.where(entry == time, np.nextafter(entry, -np.inf), entry)
-            by_entry = np.argsort(-entry, kind="stable")
-            awaited = np.searchsorted(-entry[by_entry], times, side="right")[tie]
-        spent = (np.arange(len(events)) - first[tie]) / tied[tie]
-        weight = (np.bincount(tie, observed.weight[events]) / tied)[tie]
-        # A power of two, so that subsets share a compiled program.
-        padding = (0, 2 ** max(6, len(events).bit_length()) - len(events))
-        return RiskSets(
-            by_exit, by_entry, *(np.pad(a, padding) for a in (stayed, stayed - tied[tie], awaited, spent, weight))
-        )
+        return risk_sets(observed)
 
     def log_likelihood(self, eta: jax.Array, observed: Observed, prepared: RiskSets, parameters: Any) -> jax.Array:
         eta = eta - jax.lax.stop_gradient(jnp.where(observed.weight > 0, eta, -jnp.inf).max())
@@ -57,16 +61,43 @@ class Cox(Likelihood):
         """Poisson's: the events that the row is expected to have."""
         return observed.weight * observed.y - jax.grad(self.log_likelihood)(eta, observed, prepared, parameters)
 
+    def mean(self, eta: np.ndarray, spread: Any) -> np.ndarray:
+        return np.exp(eta)
 
-def risk_totals(hazards: Any, sets: RiskSets, xp: Any = np) -> Any:
-    """For each event, the total of `hazards` (n, ...) over its risk set; 1 for padding."""
+    def variance(self, mean: np.ndarray, noise: Noise, spread: Any) -> np.ndarray:
+        return mean
 
-    def running(order: Any) -> Any:
-        return xp.concatenate([xp.zeros_like(hazards[:1]), xp.cumsum(hazards[order], axis=0)])
+    def expected_events(self, eta: np.ndarray, observed: Observed, sets: RiskSets) -> np.ndarray:
+        """Each row's cumulative hazard over its time at risk. eta is (n,), for all the rows."""
+        hazards = np.exp(eta - eta.max())
+        return hazards * while_at_risk(sets.weight / risk_totals(observed.weight * hazards, sets), sets)
 
-    column = (slice(None), *[None] * (hazards.ndim - 1))
-    left = running(sets.by_exit)
-    total = left[sets.stayed] - sets.spent[column] * (left[sets.stayed] - left[sets.survived])
-    if sets.by_entry is not None:
-        total = total - running(sets.by_entry)[sets.awaited]
-    return xp.where(sets.weight[column] > 0, total, 1)
+    def row_log_density(self, eta: np.ndarray, observed: Observed, noise: Noise) -> np.ndarray:
+        """With each draw's own estimate of the baseline hazard, for which all the fitted rows must be given."""
+        sets = risk_sets(observed)
+        events, density = event_rows(observed, sets), np.empty(eta.shape)
+        for draw, values in zip(density, eta - eta.max(1, keepdims=True), strict=True):
+            draw[:] = -self.expected_events(values, observed, sets)
+            totals = risk_totals(observed.weight * np.exp(values), sets)[: len(events)]
+            draw[events] += values[events] - np.log(totals)
+        return density
+
+    def simulate(
+        self, eta: np.ndarray, normal: np.ndarray, settings: Mapping[str, Any], rng: np.random.Generator
+    ) -> Simulated:
+        """The baseline hazard is constant, and is the exponential of the intercept."""
+        span, rate = rng.uniform(*SIMULATED_FOLLOW_UP, len(eta)), settings.get("event_rate", 0.5)
+        intercept = brentq(
+            lambda a: -np.expm1(-span * np.exp(np.minimum(eta + a, 40))).mean() - rate, -eta.max() - 40, 40 - eta.min()
+        )
+        wait = -log_ndtr(normal) / np.exp(eta + intercept)
+        entry = rng.uniform(0, LATEST_SIMULATED_ENTRY, len(eta)) if "entry" in settings else np.zeros(len(eta))
+        columns = {"y": (wait <= span).astype(np.int64), settings.get("time", "time"): entry + np.minimum(wait, span)}
+        return Simulated(intercept, columns | ({settings["entry"]: entry} if "entry" in settings else {}))
+
+    def describe(self, observed: Observed, outcome: str) -> str:
+        y, followed = observed.y, observed.time - (0 if observed.entry is None else observed.entry)
+        return (
+            f"Cox model. The event is {outcome}, in {counted(int(y.sum()), 'row')} ({y.mean():.1%}), over a median "
+            f"follow-up of {np.median(followed):.4g}."
+        )

@@ -1,12 +1,15 @@
 """A count with the variance mu + dispersion mu^2."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 from jax.scipy.special import gammaln
 
+from fbkmr_jax.families.family import Fitted, Noise
 from fbkmr_jax.families.poisson import Poisson
 from fbkmr_jax.model.likelihood import Observed
 
@@ -14,8 +17,9 @@ SMALLEST_DISPERSION = 1e-7  # below it the Gamma functions cancel badly, and the
 
 
 class NegativeBinomial(Poisson):
-    name = "negative_binomial"
-    parameters = ("dispersion",)
+    name, title = "negative_binomial", "Negative binomial"
+    parameters = simulation_options = ("dispersion",)
+    parameter_words = "A count's variance is its mean plus dispersion times the mean squared."
 
     def row_log_likelihood(self, eta: jax.Array, y: jax.Array, parameters: jax.Array) -> jax.Array:
         return _of_count(y, parameters) + _of_mean(eta, y, parameters)
@@ -33,6 +37,21 @@ class NegativeBinomial(Poisson):
     def log_likelihood(self, eta: jax.Array, observed: Observed, prepared: Any, parameters: jax.Array) -> jax.Array:
         counts, weights = prepared
         return weights @ _of_count(counts, parameters) + observed.weight @ _of_mean(eta, observed.y, parameters)
+
+    def variance(self, mean: np.ndarray, noise: Noise, spread: Any) -> np.ndarray:
+        return super().variance(mean, noise, spread) + noise.parameters[0] * mean**2 * np.exp(spread)
+
+    def draw(self, eta: np.ndarray, noise: Noise, rng: np.random.Generator) -> np.ndarray:
+        dispersion = noise.parameters[0] + SMALLEST_DISPERSION
+        with np.errstate(divide="ignore"):
+            return super().draw(eta + np.log(rng.gamma(1 / dispersion, dispersion, eta.shape)), noise, rng)
+
+    def distribution(self, eta: Any, noise: Noise) -> Any:
+        dispersion = noise.parameters[0] + SMALLEST_DISPERSION
+        return dist.NegativeBinomialLogits(1 / dispersion, eta + jnp.log(dispersion))
+
+    def doubts(self, name: str, fitted: Callable[[], Fitted]) -> list[str]:
+        return []
 
 
 def _of_count(y: jax.Array, parameters: jax.Array) -> jax.Array:

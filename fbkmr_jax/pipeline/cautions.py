@@ -3,9 +3,11 @@
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+import pandas as pd
 
 from fbkmr_jax.design.build import Design
 from fbkmr_jax.design.outcome import two_valued
+from fbkmr_jax.families.family import Fitted
 from fbkmr_jax.inference.state import RunReport
 from fbkmr_jax.messages import option, phrase
 from fbkmr_jax.model.selection import ALWAYS
@@ -28,6 +30,7 @@ WILD_RESIDUAL = 10.0  # in robust sds
 WILD_SHARE = 0.05  # of the residual sum of squares
 CHECKED_ROWS = 2000
 NAMED_ROWS = 20
+DOUBTED_ROWS, DOUBTED_DRAWS = 10_000, 6
 
 
 def convergence(record: Record) -> list[str]:
@@ -135,11 +138,31 @@ def subsets(record: Record, design: Design, weighing: Weighing) -> Iterator[str]
             )
 
 
+def family(record: Record, design: Design, split: dict[int | str, np.ndarray]) -> list[str]:
+    """The family's own doubts, from a sample of the kept rows."""
+
+    def fitted() -> Fitted:
+        rows, subject = _kept(record, split), design.subject
+        unit = rows if subject is None else subject[rows]
+        units = np.unique(unit)
+        rows = rows[np.isin(unit, units[evenly(1 + len(units) * DOUBTED_ROWS // len(rows), len(units))])]
+        draws = evenly(DOUBTED_DRAWS, len(record.surface.offset))
+        eta = record.surface.take(draws).at(design.coding.kernel_inputs(design.exposures[rows]))
+        eta += record.draws.flat().beta[draws] @ design.covariates[rows].T + design.observed.offset[rows]
+        return Fitted(eta, design.outcome[rows], None if subject is None else pd.factorize(subject[rows])[0])
+
+    return design.family.doubts(design.coding.outcome, fitted)
+
+
+def _kept(record: Record, split: dict[int | str, np.ndarray]) -> np.ndarray:
+    return np.concatenate([index for index, w in zip(split.values(), record.subsets.weight, strict=True) if w])
+
+
 def wild_outcomes(record: Record, design: Design, split: dict[int | str, np.ndarray]) -> Iterator[str]:
     """Rows that inflate the noise though no subset was left out for them."""
     if two_valued(design.outcome):  # the rarer value is no error
         return
-    rows = np.concatenate([index for index, w in zip(split.values(), record.subsets.weight, strict=True) if w])
+    rows = _kept(record, split)
     partial = (design.outcome - design.covariates @ record.draws.beta.mean((0, 1)))[rows]
     # h is costly, so it is subtracted only at the most extreme rows, and at ordinary ones for the scale.
     suspects = np.argsort(-np.abs(partial - np.median(partial)))[:CHECKED_ROWS]

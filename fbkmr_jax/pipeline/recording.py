@@ -127,6 +127,7 @@ def make_record(
         *cautions.accuracy(record, reports),
         *cautions.curves(design, reports),
         *cautions.subsets(record, design, weighing),
+        *cautions.family(record, design, split),
     ]
     if specification.model.family.has_variance:
         diagnostics["warnings"] += cautions.wild_outcomes(record, design, split)

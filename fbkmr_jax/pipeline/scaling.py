@@ -6,7 +6,6 @@ import numpy as np
 
 from fbkmr_jax.design.build import Design
 from fbkmr_jax.inference.problem import Data
-from fbkmr_jax.model.likelihood import Observed
 from fbkmr_jax.model.specification import Specification
 from fbkmr_jax.posterior.draws import Draws
 from fbkmr_jax.posterior.surface import Surface
@@ -51,8 +50,7 @@ def scale_rows(design: Design, specification: Specification) -> tuple[Data, Scal
         squares += ((block - mean) ** 2).sum(0)
     unit = np.where(two_valued, high - low, np.sqrt(squares / rows))
     unit = np.append(np.where(unit > 0, unit, np.abs(high)), specification.outcome_scale)
-    offset = np.zeros(rows) if design.offset is None else design.offset
-    observed = Observed(design.outcome, np.ones(rows), offset, design.time, design.entry)
+    observed = design.observed
     centre = np.median(design.outcome) if family.has_variance else family.origin(observed)
     origin = intercept * np.append(np.where(two_valued, low, mean), centre)
 
@@ -64,5 +62,5 @@ def scale_rows(design: Design, specification: Specification) -> tuple[Data, Scal
     subject = None if design.subject is None else design.subject.astype(np.int32)
     z = np.ascontiguousarray(design.coding.kernel_inputs(design.exposures))
     dummies = np.append(np.zeros(int(intercept), bool), two_valued & (high > low) & (intercept | (low == 0)))
-    data = Data(Rows(z, columns, observed.weight, subject), observed._replace(offset=offset + origin[-1]))
+    data = Data(Rows(z, columns, observed.weight, subject), observed._replace(offset=observed.offset + origin[-1]))
     return data, Scaling(intercept, origin, unit, dummies, family.has_level)

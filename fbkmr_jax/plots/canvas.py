@@ -13,6 +13,8 @@ from matplotlib import figure, ticker
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 
+from fbkmr_jax.families.scales import is_ratio
+
 P = ParamSpec("P")
 T = TypeVar("T")
 
@@ -113,7 +115,7 @@ def plain_log_ticks(axis: Axis) -> None:
 
 def no_effect(panel: Axes, scale: str | None, vertical: bool = False) -> None:
     """Mark no effect, and put ratios on a logarithmic axis."""
-    ratio = scale == "risk_ratio"
+    ratio = is_ratio(scale)
     if ratio:
         log_axis(panel.xaxis if vertical else panel.yaxis)
     (panel.axvline if vertical else panel.axhline)(float(ratio), color=GREY, linewidth=0.7, zorder=1)

@@ -9,11 +9,13 @@ from matplotlib.axes import Axes
 from scipy.special import ndtri
 
 from fbkmr_jax.errors import DataError
+from fbkmr_jax.families.family import Noise
 from fbkmr_jax.names import counted, listing, match_names, quote
 from fbkmr_jax.plots import canvas
 from fbkmr_jax.plots.canvas import Figure, styled, wrapped
 from fbkmr_jax.plots.digest import leading_exposures
 from fbkmr_jax.plots.naming import Names, drawable
+from fbkmr_jax.plots.wording import outcome_name
 from fbkmr_jax.posterior.draws import Draws
 from fbkmr_jax.results.contents import Contents
 
@@ -87,22 +89,27 @@ def subsets(table: pd.DataFrame) -> Figure:
 
 @styled
 def residuals(names: Names, table: pd.DataFrame) -> Figure:
-    """Residuals against fitted values and against normal quantiles; for a binary outcome, binned."""
+    """Residuals against fitted values and against normal quantiles; binned, unless the outcome is continuous."""
     contents, (fitted, residual) = names.contents, table[["fitted", "residual"]].to_numpy().T
     outcome, total = names(contents.coding.outcome), len(contents.rows.outcome)
-    bins = np.array_split(np.argsort(fitted), int(np.clip(np.sqrt(len(fitted)) // 2, 1, MOST_BINS)))
+    # Expected events grow with the time survived, so bins of those would be bins of the outcome.
+    order, family = np.argsort(table.get("predictor", table["fitted"]).to_numpy()), contents.family
+    bins = np.array_split(order, int(np.clip(np.sqrt(len(fitted)) // 2, 1, MOST_BINS)))
+    bins.sort(key=lambda rows: fitted[rows].mean())
     centres, means = (np.array([values[rows].mean() for rows in bins]) for values in (fitted, residual))
     page, (left, right) = canvas.panels(2, 2, 5.4, 3)
     canvas.no_effect(left, None)
-    if contents.binary:
-        margin = np.array([2 * np.sqrt((fitted[rows] * (1 - fitted[rows])).sum()) / len(rows) for rows in bins])
+    if not family.has_variance:
+        draws = contents.record.draws.flat().map(lambda values: values.mean(0, keepdims=True))
+        variance = np.ravel(family.variance(fitted, Noise.of(draws), draws.lambda_subject))
+        margin = np.array([2 * np.sqrt(variance[rows].sum()) / len(rows) for rows in bins])
         left.fill_between(centres, -margin, margin, color="#DDDDDD", linewidth=0)
         left.plot(centres, means, "o", color=canvas.BLUE)
         right.axline((centres[0], centres[0]), slope=1, color=canvas.GREY, linewidth=0.7)
         right.plot(centres, centres + means, "o", color=canvas.BLUE)
-        title = wrapped(f"Fitted risk of {outcome} = {drawable(str(contents.coding.event))}", 32)
+        title = wrapped(f"Fitted {family.mean_words} of {drawable(outcome_name(contents, outcome))}", 32)
         left.set(xlabel=title, ylabel="Mean residual")
-        right.set(xlabel=title, ylabel="Observed risk")
+        right.set(xlabel=title, ylabel=f"Observed {family.mean_words}")
         note = f"{counted(len(bins), 'bin')} of equal size. If the model is right, about 95% lie in the grey band."
     else:
         dots = {"color": canvas.BLUE, "linestyle": "none", "marker": "o", "mew": 0, "ms": 2.5, "rasterized": True}
@@ -130,7 +137,7 @@ def _chains(contents: Contents, subset: int | str | None) -> tuple[Draws, list[s
     else:
         return record.draws, []
     note = f"Subset {drawable(str(subsets.labels[position]))}{why}."
-    return Draws(*(values[position] for values in subsets.draws)), [note]
+    return subsets.draws.map(lambda values: values[position]), [note]
 
 
 def _by_parameter(contents: Contents, draws: Draws) -> dict[str, np.ndarray]:
@@ -138,7 +145,8 @@ def _by_parameter(contents: Contents, draws: Draws) -> dict[str, np.ndarray]:
     coding = contents.coding
     return {
         **{f"beta[{name}]": draws.beta[..., j] for j, name in enumerate(coding.covariates)},
-        **({} if contents.binary else {"sigma2": draws.sigma2}),
+        **({"sigma2": draws.sigma2} if contents.family.has_variance else {}),
+        **{name: draws.parameters[..., j] for j, name in enumerate(contents.family.parameters)},
         "lambda": draws.lambda_,
         **({} if coding.subject is None else {"lambda_subject": draws.lambda_subject}),
         **{f"r[{name}]": draws.r[..., j] for j, name in enumerate(coding.exposures)},

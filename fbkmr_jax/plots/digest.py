@@ -7,26 +7,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fbkmr_jax.families import every_family
 from fbkmr_jax.results import prediction
 from fbkmr_jax.results.contents import Contents, probabilities
 from fbkmr_jax.results.tables import Tables
 
-RISK_SCALES = ("risk_difference", "risk_ratio")
-RISK_TABLES = tuple(
-    f"{name}_{scale}" for name in ("overall_effect", "single_exposure_effects") for scale in RISK_SCALES
-)
-TABLES = (
+SCALED = ("overall_effect", "single_exposure_effects")  # these come on each of the family's scales
+TIMED = ("survival", "proportional_hazards")
+_SCALES = dict.fromkeys(scale.name for family in every_family() for scale in family.scales[1:])
+_COMMON = (
     "pips",
     "summary",
     "overall_effect",
     "single_exposure_effects",
     "interaction_effects",
-    *RISK_TABLES,
     "univariate_response",
     "bivariate_response",
     "subsets",
     "residuals",
 )
+TABLES = (*_COMMON, *(f"{name}_{scale}" for name in SCALED for scale in _SCALES), *TIMED)
 QUARTILES = (0.25, 0.75)
 LEADING_EXPOSURES = 4
 SAMPLED_ROWS = 3000
@@ -40,16 +40,18 @@ class Digest:
         self.change = probabilities("change", change, 2).tolist()
         self.diagnostics = tables.diagnostics()
         self.pairs, self.pairs_note = leading_pairs(self.contents)
+        self.scales = [scale.name for scale in self.contents.family.scales[1:]]  # besides the link's
         self._computed: dict[str, pd.DataFrame] = {}
 
     @property
     def names(self) -> list[str]:
         """Those of TABLES that this fit has."""
-        absent = [*RISK_TABLES * (not self.contents.binary), *["bivariate_response"] * (not self.pairs)]
-        return [name for name in TABLES if name not in absent]
+        common = [name for name in _COMMON if self.pairs or name != "bivariate_response"]
+        scaled = [f"{name}_{scale}" for name in SCALED for scale in self.scales]
+        return [*common, *scaled, *(TIMED if self.contents.family.has_times else ())]
 
     def table(self, name: str, scale: str | None = None) -> pd.DataFrame:
-        """One of TABLES. A risk scale may be given apart from the name."""
+        """One of TABLES. A scale may be given apart from the name."""
         name = f"{name}_{scale}" if scale else name
         if name not in self._computed:
             self._computed[name] = self._compute(name)
@@ -66,7 +68,7 @@ class Digest:
         if name == "bivariate_response":
             return self.tables.bivariate_response(self.pairs)
         options: dict[str, Any] = {}
-        for scale in RISK_SCALES:
+        for scale in self.scales:
             if name.endswith(scale):
                 name, options["scale"] = name.removesuffix(f"_{scale}"), scale
         if name in ("single_exposure_effects", "interaction_effects"):

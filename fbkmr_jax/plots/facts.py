@@ -62,15 +62,18 @@ def model(contents: Contents) -> Facts:
     members: dict[str, list[str]] = {}
     for label, name in zip(record.group_labels or (), coding.exposures, strict=False):
         members.setdefault(label, []).append(name)
+    event = "" if coding.event is None else f"; event: {coding.event}"
     facts = {
-        "Outcome": f"{coding.outcome} ({f'binary, probit; event: {coding.event}' if contents.binary else 'Gaussian'})",
+        "Outcome": f"{coding.outcome} ({contents.family.title}{event})",
+        "Offset": coding.offset[0] if coding.offset else "",
+        "At risk": f"From {coding.entry or 'the start'} until {coding.time}" if coding.time else "",
         "Exposures": ", ".join(coding.exposures),
         "Exposures coded as": exposure_coding(contents),
         "Logged": ", ".join(logged) or "None",
         "Standardised": "Yes, for the kernel; results are in the original units" if coding.standardize else "No",
         "Covariates": coding.covariate_terms or "None",
         "Coded as": covariate_coding(contents),
-        "Intercept": "Yes" if coding.intercept else "No",
+        "Intercept": "Yes" if coding.intercept and contents.family.has_level else "No",
         "Random intercept": f"By {coding.subject}" if coding.subject else "",
         "Kernel": KERNELS[record.diagnostics["kernel"]],
         "Selection": selection if contents.selects else "None: every exposure is kept",

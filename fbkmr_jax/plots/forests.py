@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from fbkmr_jax.families.scales import is_ratio
 from fbkmr_jax.plots import canvas
 from fbkmr_jax.plots.canvas import Figure, styled, wrapped
 from fbkmr_jax.plots.formatting import ranked
@@ -130,7 +131,7 @@ def _effect_axis(panel: Axes, table: pd.DataFrame, scale: str | None) -> None:
     """Span at least an sd either way, lest intervals that have shrunk to no effect magnify mere noise."""
     canvas.no_effect(panel, scale, vertical=True)
     if np.isfinite(sd := table["sd"].max()):
-        ends = (1 / (1 + sd), 1 + sd) if scale == "risk_ratio" else (-sd, sd)
+        ends = (1 / (1 + sd), 1 + sd) if is_ratio(scale) else (-sd, sd)
         panel.update_datalim([(end, 0) for end in ends], updatey=False)
         panel.autoscale_view(scaley=False)
 

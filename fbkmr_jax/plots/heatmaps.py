@@ -5,6 +5,7 @@ import pandas as pd
 from matplotlib import colors, ticker
 from matplotlib.cm import ScalarMappable
 
+from fbkmr_jax.families.scales import is_ratio
 from fbkmr_jax.plots import canvas
 from fbkmr_jax.plots.canvas import Figure, styled, wrapped
 from fbkmr_jax.plots.digest import sampled_rows
@@ -20,11 +21,11 @@ NAMED_EXPOSURES = 80
 def colour_scale(table: pd.DataFrame, scale: str | None) -> colors.Normalize:
     """A scale that spans a table's estimates and two typical sds, with no effect at its centre."""
     values = table["estimate"].dropna().to_numpy()
-    values = np.log(values[values > 0]) if scale == "risk_ratio" else values
-    sds = table["sd"] / table["estimate"] if scale == "risk_ratio" else table["sd"]
+    values = np.log(values[values > 0]) if is_ratio(scale) else values
+    sds = table["sd"] / table["estimate"] if is_ratio(scale) else table["sd"]
     values = np.append(values, 2 * sds.dropna().median())
     reach = np.abs(values[np.isfinite(values)]).max(initial=0) or 1.0
-    return colors.LogNorm(np.exp(-reach), np.exp(reach)) if scale == "risk_ratio" else colors.Normalize(-reach, reach)
+    return colors.LogNorm(np.exp(-reach), np.exp(reach)) if is_ratio(scale) else colors.Normalize(-reach, reach)
 
 
 @styled
@@ -53,7 +54,7 @@ def surfaces(
     bar = page.colorbar(ScalarMappable(norm, canvas.DIVERGING), ax=axes, aspect=8 * page.get_figheight(), pad=0.03)
     bar.set_label(wrapped(names.effect(scale), int(page.get_figheight() * 11)))
     bar.ax.tick_params(labelsize=8)
-    if scale == "risk_ratio":
+    if is_ratio(scale):
         canvas.plain_log_ticks(bar.ax.yaxis)
     canvas.footnote(page, note)
     return page

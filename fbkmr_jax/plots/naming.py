@@ -66,6 +66,7 @@ def labellable(contents: Contents) -> list[str]:
     """The names of a fit that can be given a display name."""
     coding = contents.coding
     columns = [coding.outcome, *coding.exposures, *coding.covariate_columns, *coding.covariates]
+    columns += [] if coding.time is None else [coding.time]
     return list(dict.fromkeys([*columns, *(contents.record.group_labels or ())]))
 
 

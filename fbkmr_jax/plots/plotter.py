@@ -1,11 +1,12 @@
 """`fit.plot`: a figure for each table."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from fbkmr_jax.errors import DataError, check_choice
 from fbkmr_jax.names import match_names, name_list
 from fbkmr_jax.options import check_count
-from fbkmr_jax.plots import checks, curves, digest, forests, heatmaps, wording
+from fbkmr_jax.plots import checks, curves, digest, forests, heatmaps, survival, wording
 from fbkmr_jax.plots.canvas import Figure
 from fbkmr_jax.plots.naming import Labels, Names
 from fbkmr_jax.results import prediction
@@ -126,6 +127,17 @@ class Plotter:
         note += f" Bands: {100 * level:g}% credible intervals. Curves stop far from any observation."
         return curves.slices(names, table, scale, note)
 
+    def survival(
+        self, profiles: Any = None, times: Any = None, level: float = 0.95, *, labels: Labels = None
+    ) -> Figure:
+        """For Cox: each profile's survival curve, averaged over the observed covariates."""
+        names, table = Names(self._contents, labels), self._tables.survival(profiles, times, level)
+        return survival.curves(names, table, level, "All exposures at their" if profiles is None else "Profile")
+
+    def proportional_hazards(self, *, labels: Labels = None) -> Figure:
+        """For Cox: each term's trend over time, in standard errors."""
+        return survival.trends(Names(self._contents, labels), self._tables.proportional_hazards())
+
     def correlations(self, method: str = "spearman", *, labels: Labels = None) -> Figure:
         """The exposures' correlations: "spearman", or "pearson" (of the logs, for logged exposures)."""
         check_choice("method", method, ("spearman", "pearson"))
@@ -155,7 +167,7 @@ class Plotter:
         return checks.subsets(table.rename(index=Names(self._contents, labels, also=list(table.index))))
 
     def residuals(self, rows: int = digest.SAMPLED_ROWS, *, labels: Labels = None) -> Figure:
-        """The residuals of a random sample of at most `rows` rows; binned, if the outcome is binary."""
+        """The residuals of a random sample of at most `rows` rows; binned, unless the outcome is continuous."""
         names = Names(self._contents, labels)
         positions = digest.sampled_rows(self._contents, check_count("rows", rows, 2))
         return checks.residuals(names, prediction.residuals(self._contents, positions))

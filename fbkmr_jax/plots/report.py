@@ -10,9 +10,9 @@ from typing import NamedTuple
 import matplotlib as mpl
 
 from fbkmr_jax.files import atomic_path
-from fbkmr_jax.plots import checks, curves, facts, forests, formatting, heatmaps, wording
+from fbkmr_jax.plots import checks, curves, facts, forests, formatting, heatmaps, survival, wording
 from fbkmr_jax.plots.canvas import Figure
-from fbkmr_jax.plots.digest import QUARTILES, RISK_SCALES, Digest, leading_by, leading_exposures
+from fbkmr_jax.plots.digest import QUARTILES, Digest, leading_by, leading_exposures
 from fbkmr_jax.plots.formatting import Grid
 from fbkmr_jax.plots.naming import Labels, Names
 from fbkmr_jax.plots.pages import render
@@ -53,7 +53,8 @@ def write_report(digest: Digest, path: str | os.PathLike[str], labels: Labels = 
             no_selection=wording.NO_SELECTION * (not contents.selects),
             r_summary=wording.R_SUMMARY,
             found=digest.diagnostics,
-            binary=contents.binary,
+            family=contents.family,
+            averaged=any(scale.averaged for scale in contents.family.scales),
             grouped=contents.record.group_labels is not None,
             checks=facts.checks(contents),
             model=facts.model(contents),
@@ -85,7 +86,7 @@ class _Builder:
     def blocks(self) -> dict[str, Block | list[Block] | None]:
         """The blocks, under the names that the template uses. None for one that this fit does not have."""
         digest, names, table = self.digest, self.names, self.digest.table
-        scales = [*RISK_SCALES, None] if digest.contents.binary else [None]
+        scales = [*digest.scales, None]
         several, split = bool(digest.pairs), digest.diagnostics["subsets"] > 1
         return {
             "pips": self._block(
@@ -117,6 +118,20 @@ class _Builder:
             if split
             else None,
             "parameters": self._block("Parameters", grid=lambda: formatting.summary(table("summary"))),
+            **(self._timed() if digest.contents.family.has_times else {}),
+        }
+
+    def _timed(self) -> dict[str, Block]:
+        table = self.digest.table
+        return {
+            "survival": self._block(
+                "Adjusted survival curves",
+                lambda: [survival.curves(self.names, table("survival"), LEVEL, "All exposures at their")],
+                lambda: survival.grid(table("survival")),
+            ),
+            "hazards": self._block(
+                "Proportional hazards", grid=lambda: survival.hazards_grid(table("proportional_hazards"))
+            ),
         }
 
     def _overall(self, scale: str | None) -> Block:

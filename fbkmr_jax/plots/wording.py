@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 
+from fbkmr_jax.families import scale_named
 from fbkmr_jax.messages import option, spell
 from fbkmr_jax.names import counted
 from fbkmr_jax.results.contents import Contents
@@ -41,14 +42,14 @@ def title(contents: Contents) -> str:
 
 
 def event(contents: Contents) -> str:
-    """Which value of a binary outcome is the event, and how common it is. Empty for a continuous outcome."""
-    if not contents.binary:
-        return ""
-    coding, outcome = contents.coding, contents.rows.outcome
-    return (
-        f"Probit model. The event is {coding.outcome} = {coding.event}, "
-        f"in {counted(int(outcome.sum()), 'row')} ({outcome.mean():.1%})."
-    )
+    """The family, and which value is the event and how common it is. Empty for a continuous outcome."""
+    return contents.family.describe(contents.observed, outcome_name(contents))
+
+
+def outcome_name(contents: Contents, outcome: str | None = None) -> str:
+    """The outcome (or its display name `outcome`), with its event if it has one."""
+    outcome, event = contents.coding.outcome if outcome is None else outcome, contents.coding.event
+    return outcome if event is None else f"{outcome} = {event}"
 
 
 def exposure_coding(contents: Contents) -> str:
@@ -122,14 +123,8 @@ def exclusion_note(contents: Contents) -> str:
 
 def effect_name(contents: Contents, scale: str | None, outcome: str | None = None, interaction: bool = False) -> str:
     """What an effect measures, such as "Difference in sbp". `outcome` is the outcome's display name."""
-    outcome = contents.coding.outcome if outcome is None else outcome
-    if not contents.binary:
-        return f"Difference in the effect on {outcome}" if interaction else f"Difference in {outcome}"
-    plain, of_effects = {
-        "risk_difference": ("Risk difference", "Difference in risk differences"),
-        "risk_ratio": ("Risk ratio", "Ratio of risk ratios"),
-    }.get(scale or "", ("Probit difference", "Difference in probit effects"))
-    return f"{of_effects if interaction else plain} for {outcome} = {contents.coding.event}"
+    chosen = scale_named(contents.family, scale)
+    return (chosen.of_interaction if interaction else chosen.title).format(outcome=outcome_name(contents, outcome))
 
 
 def percentile(quantile: float) -> str:

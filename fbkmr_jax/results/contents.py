@@ -9,6 +9,9 @@ import pandas as pd
 from fbkmr_jax.design.coding import Coding
 from fbkmr_jax.design.outcome import two_valued
 from fbkmr_jax.errors import DataError
+from fbkmr_jax.families import is_binary
+from fbkmr_jax.families.family import Family
+from fbkmr_jax.model.likelihood import Observed
 from fbkmr_jax.model.selection import ALWAYS
 from fbkmr_jax.posterior.record import Record
 
@@ -21,6 +24,9 @@ class FittedRows(NamedTuple):
     covariates: np.ndarray  # (n, covariates), coded
     subject: np.ndarray | None  # (n,) codes, not the IDs
     kept: np.ndarray | None = None  # (n,) bool: in a subset that has weight. None if all are
+    offset: np.ndarray | None = None  # (n,), as are the next two
+    time: np.ndarray | None = None
+    entry: np.ndarray | None = None
 
 
 def kept_rows(split: Mapping[Any, np.ndarray], record: Record) -> np.ndarray | None:
@@ -41,7 +47,22 @@ class Contents(NamedTuple):
 
     @property
     def binary(self) -> bool:
-        return self.coding.family == "binomial"
+        return is_binary(self.family)
+
+    @property
+    def family(self) -> Family:
+        return self.coding.outcome_family
+
+    @property
+    def weights(self) -> np.ndarray:
+        """Each row's weight (n,) in an average over the population, and in a risk set. 0 if it was not kept."""
+        return np.ones(len(self.rows.outcome)) if self.rows.kept is None else self.rows.kept.astype(float)
+
+    @property
+    def observed(self) -> Observed:
+        rows = self.rows
+        offset = np.zeros(len(rows.outcome)) if rows.offset is None else rows.offset
+        return Observed(rows.outcome, self.weights, offset, rows.time, rows.entry)
 
     @property
     def selects(self) -> bool:

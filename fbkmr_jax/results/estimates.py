@@ -22,21 +22,21 @@ def tails(level: float) -> tuple[float, float]:
     return (1 - level) / 2, (1 + level) / 2
 
 
-def summarise(draws: np.ndarray, level: float) -> np.ndarray:
+def summarise(draws: np.ndarray, level: float, median: bool = False) -> np.ndarray:
     """The four COLUMNS (4, quantities) of draws (draws, quantities). One draw has no sd or interval."""
     ends = tails(level)
     if len(draws) == 1:
         return np.vstack([draws, np.full((3, draws.shape[1]), np.nan)])
     by_quantity = np.sort(np.ascontiguousarray(draws.T))
-    return np.vstack([by_quantity.mean(1), by_quantity.std(1, ddof=1), np.quantile(by_quantity, ends, axis=1)])
+    centre = np.median(by_quantity, axis=1) if median else by_quantity.mean(1)
+    return np.vstack([centre, by_quantity.std(1, ddof=1), np.quantile(by_quantity, ends, axis=1)])
 
 
 def summarise_effect(draws: np.ndarray, level: float, record: Record, median: bool) -> np.ndarray:
     """The five EFFECT_COLUMNS (5, quantities). A ratio's mean is led by its long tail, so it takes the `median`."""
-    columns = summarise(draws, level)
+    columns = summarise(draws, level, median)
     if not median or not draws.size:
         return np.vstack([columns, _error_of_mean(draws, record)])
-    columns[0] = np.median(draws, axis=0)
     # How far the median moves as the share of draws below it moves by its own error.
     margin = _error_of_mean((draws <= columns[0]).astype(float), record)
     ranks = np.round((0.5 + np.outer([-1, 1], np.minimum(np.nan_to_num(margin), 0.5))) * (len(draws) - 1)).astype(int)
@@ -69,6 +69,8 @@ def in_blocks(compute: Callable[[slice], np.ndarray], count: int) -> np.ndarray:
         return np.concatenate(list(workers.map(compute, blocks)), axis=-1)
 
 
-def estimate_table(draws: Callable[[slice], np.ndarray], count: int, level: float) -> pd.DataFrame:
+def estimate_table(
+    draws: Callable[[slice], np.ndarray], count: int, level: float, median: bool = False
+) -> pd.DataFrame:
     tails(level)
-    return pd.DataFrame(in_blocks(lambda block: summarise(draws(block), level), count).T, columns=COLUMNS)
+    return pd.DataFrame(in_blocks(lambda block: summarise(draws(block), level, median), count).T, columns=COLUMNS)

@@ -42,6 +42,7 @@ def posterior_dataset(contents: Contents, subset: int | str | None = None) -> xr
         "r": ((*SAMPLE, "exposure"), draws.r),
         "eta": ((*SAMPLE, "exposure"), draws.eta.astype(np.int64)),
     }
+    variables |= {name: (SAMPLE, draws.parameters[..., j]) for j, name in enumerate(contents.family.parameters)}
     coordinates = {name: np.arange(size) for name, size in zip(SAMPLE, draws.sigma2.shape, strict=True)}
     coordinates |= {"covariate": np.array(coding.covariates, str), "exposure": np.array(coding.exposures, str)}
     absent = ["lambda_subject"] * (coding.subject is None) + ["beta", "covariate"] * (not coding.covariates)
@@ -50,7 +51,7 @@ def posterior_dataset(contents: Contents, subset: int | str | None = None) -> xr
 
 def to_arviz(contents: Contents, subset: int | str | None, predictive_rows: int) -> Any:
     groups = {"posterior": posterior_dataset(contents, subset)}
-    if check_count("predictive_rows", predictive_rows, 0) and subset is None:
+    if check_count("predictive_rows", predictive_rows, 0) and subset is None and not contents.family.has_times:
         rng, total = np.random.default_rng(contents.record.diagnostics["seed"]), len(contents.row_labels)
         rows = np.sort(rng.choice(total, min(predictive_rows, total), replace=False))
         replicated = replicate(contents, rows, rng).reshape(*contents.record.draws.sigma2.shape, -1)

@@ -13,12 +13,13 @@ def summary(contents: Contents, level: float) -> pd.DataFrame:
     columns = record.draws.columns()
     draws = columns.reshape(-1, columns.shape[-1])
     values = np.vstack([summarise(draws, level), record.mixing.mcse, record.mixing.ess_bulk, record.mixing.r_hat]).T
-    for row in range(len(values) - len(rs), len(values)):
+    family = contents.family
+    for row in range(len(betas) + 3, len(betas) + 3 + len(rs)):
         values[row, :5] = _summarise_r(draws[:, row], record.mixing.ess_bulk[row], level)
     values[: len(betas)][~record.identified] = np.nan
-    index = pd.Index([*betas, "sigma2", "lambda", "lambda_subject", *rs], name="parameter")
+    index = pd.Index([*betas, "sigma2", "lambda", "lambda_subject", *rs, *family.parameters], name="parameter")
     table = pd.DataFrame(values, index, [*COLUMNS, "mcse", "ess_bulk", "r_hat"])
-    return table.drop(["sigma2"] * contents.binary + ["lambda_subject"] * (coding.subject is None))
+    return table.drop(["sigma2"] * (not family.has_variance) + ["lambda_subject"] * (coding.subject is None))
 
 
 def _summarise_r(draws: np.ndarray, ess: float, level: float) -> np.ndarray:

@@ -1,13 +1,14 @@
 """h and the mean outcome, at new rows and at the fitted ones."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
 
 from fbkmr_jax.design.frames import as_frame
+from fbkmr_jax.families.cox import Cox
+from fbkmr_jax.families.family import Noise
 from fbkmr_jax.posterior.interpolation import Evaluator
 from fbkmr_jax.results.contents import Contents
 from fbkmr_jax.results.estimates import estimate_table, in_blocks
@@ -37,43 +38,60 @@ def h_draws(contents: Contents, profiles: Any) -> np.ndarray:
 def predict(contents: Contents, data: Any, level: float) -> pd.DataFrame:
     frame = as_frame(data)
     exposures, covariates = contents.coding.exposure_matrix(frame), contents.coding.covariate_matrix(frame)
-    return indexed_like(data, estimate_table(_mean_outcome(contents, exposures, covariates), len(exposures), level))
+    mean = _mean_outcome(contents, exposures, covariates, contents.coding.offset_values(frame))
+    # Without a level, the prediction is a ratio.
+    return indexed_like(data, estimate_table(mean, len(exposures), level, median=not contents.family.has_level))
+
+
+def mean_parts(contents: Contents, positions: np.ndarray | slice = slice(None)) -> tuple[np.ndarray, np.ndarray]:
+    """The posterior means of h and of x'beta at some fitted rows."""
+    exposures, covariates = contents.rows.exposures[positions], contents.rows.covariates[positions]
+    h = in_blocks(h_blocks(contents, exposures, mean_only=True), len(exposures))[0]
+    return h, covariates @ contents.record.draws.beta.mean((0, 1))
 
 
 def residuals(contents: Contents, positions: np.ndarray | slice = slice(None)) -> pd.DataFrame:
     """The fitted rows at these positions."""
     outcome, exposures, covariates = (values[positions] for values in contents.rows[:3])
-    if contents.binary:
-        risk = _mean_outcome(contents, exposures, covariates)
-        fitted = in_blocks(lambda block: risk(block).mean(0), len(outcome))
+    family, observed, more = contents.family, contents.observed, {}
+    if family.has_variance:
+        fitted = np.add(*mean_parts(contents, positions))
+    elif family.has_times:
+        eta = np.add(*mean_parts(contents))
+        fitted = cast(Cox, family).expected_events(eta, observed, family.prepare(observed))[positions]
+        more["predictor"] = eta[positions] - np.average(eta, weights=observed.weight)
     else:
-        fitted = in_blocks(h_blocks(contents, exposures, mean_only=True), len(outcome))[0]
-        fitted += covariates @ contents.record.draws.beta.mean((0, 1))
-    return pd.DataFrame({"fitted": fitted, "residual": outcome - fitted}, contents.row_labels[positions])
+        mean = _mean_outcome(contents, exposures, covariates, observed.offset[positions])
+        fitted = in_blocks(lambda block: mean(block).mean(0), len(outcome))
+    return pd.DataFrame({"fitted": fitted, "residual": outcome - fitted, **more}, contents.row_labels[positions])
+
+
+def predictor_draws(contents: Contents, positions: np.ndarray) -> np.ndarray:
+    """Draws (draws, rows) of the linear predictor at some fitted rows, with the offset and no random intercept."""
+    rows, beta = contents.rows, contents.record.draws.flat().beta
+    h = in_blocks(h_blocks(contents, rows.exposures[positions]), len(positions))
+    return h + beta @ rows.covariates[positions].T + contents.observed.offset[positions]
 
 
 def replicate(contents: Contents, positions: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Posterior predictive draws (draws, rows) of the outcome at some fitted rows, for new subjects."""
-    rows, draws = contents.rows, contents.record.draws.flat()
-    mean = in_blocks(h_blocks(contents, rows.exposures[positions]), len(positions))
-    mean += draws.beta @ rows.covariates[positions].T
-    noise = rng.standard_normal(mean.shape)
-    if rows.subject is not None:
-        subject = np.unique(rows.subject[positions], return_inverse=True)[1]
-        noise += np.sqrt(draws.lambda_subject)[:, None] * rng.standard_normal(mean.shape)[:, subject]
-    outcome = mean + np.sqrt(draws.sigma2)[:, None] * noise
-    return (outcome > 0).astype(int) if contents.binary else outcome
+    draws, eta = contents.record.draws.flat(), predictor_draws(contents, positions)
+    if contents.rows.subject is not None:
+        subject = np.unique(contents.rows.subject[positions], return_inverse=True)[1]
+        eta += np.sqrt(draws.sigma2 * draws.lambda_subject)[:, None] * rng.standard_normal(eta.shape)[:, subject]
+    return contents.family.draw(eta, Noise.of(draws), rng)
 
 
 def indexed_like(source: Any, table: pd.DataFrame) -> pd.DataFrame:
     return table.set_axis(source.index) if isinstance(source, pd.DataFrame) and len(source) == len(table) else table
 
 
-def _mean_outcome(contents: Contents, exposures: np.ndarray, covariates: np.ndarray) -> Blocks:
-    draws, h_at = contents.record.draws.flat(), h_blocks(contents, exposures)
+def _mean_outcome(contents: Contents, exposures: np.ndarray, covariates: np.ndarray, offset: np.ndarray) -> Blocks:
+    draws, h_at, family = contents.record.draws.flat(), h_blocks(contents, exposures), contents.family
+    origin = 0 if family.has_level else np.average(contents.rows.covariates, 0, contents.weights)
 
     def mean(block: slice) -> np.ndarray:
-        linear = h_at(block) + draws.beta @ covariates[block].T
-        return ndtr(linear / np.sqrt(1 + draws.lambda_subject)[:, None]) if contents.binary else linear
+        eta = h_at(block) + draws.beta @ (covariates[block] - origin).T + offset[block]
+        return family.mean(eta, (draws.sigma2 * draws.lambda_subject)[:, None])
 
     return mean

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from fbkmr_jax.messages import spell
-from fbkmr_jax.results import inference_data, parameters, prediction
+from fbkmr_jax.results import inference_data, parameters, prediction, survival
 from fbkmr_jax.results.contents import Contents
 from fbkmr_jax.results.effects import Effects
 
@@ -21,8 +21,9 @@ class Tables:
 
     Estimates come as `estimate` (the posterior mean; of a ratio, the median), `sd`, `lower` and `upper`; `level` sets
     the interval. The effect tables add `mcse`, the Monte Carlo error of the estimate.
-    Profiles are frames, matched to the exposures by name. For a binary outcome, `scale` is "probit" (the default),
-    "risk_difference" or "risk_ratio"; risks are averaged over the covariates of the rows that the fit kept.
+    Profiles are frames, matched to the exposures by name. `scale` is "link" (the default: a difference in h) or a
+    family's own: "odds_ratio" (logit), "rate_ratio" (counts), "hazard_ratio" (Cox), and for a binary outcome
+    "risk_difference" and "risk_ratio", whose risks are averaged over the covariates of the rows that the fit kept.
 
     An exposure with two values changes from one to the other, and is never held between them. Where other ties make
     two quantiles equal, the effect is NaN, with a `FitWarning`.
@@ -60,7 +61,10 @@ class Tables:
         return found | {"warnings": [spell(text) for text in found["warnings"]]}
 
     def h(self, profiles: Any, level: float = 0.95) -> pd.DataFrame:
-        """The exposure-response function at each profile, with the intercept: the mean where all covariates are 0."""
+        """The exposure-response function at each profile, with the intercept: the mean where all covariates are 0.
+
+        It is on the link's scale. A Cox model has no intercept, and its h averages 0 over the fitted rows.
+        """
         return prediction.h(self.contents, profiles, level)
 
     def h_draws(self, profiles: Any) -> np.ndarray:
@@ -68,12 +72,34 @@ class Tables:
         return prediction.h_draws(self.contents, profiles)
 
     def predict(self, data: Any, level: float = 0.95) -> pd.DataFrame:
-        """The mean outcome at each row (a probability, if binary), averaged over any random intercept."""
+        """The mean outcome at each row (a probability, if binary), averaged over any random intercept.
+
+        For counts, `data` needs the offset's columns. For Cox it is the hazard ratio against the average row.
+        """
         return prediction.predict(self.contents, data, level)
 
     def residuals(self) -> pd.DataFrame:
-        """`fitted` (as in `predict`) and `residual` for the fitted rows, in their original order."""
+        """`fitted` (as in `predict`) and `residual` for the fitted rows, in their original order.
+
+        For Cox, they are the expected events and the martingale residual, and `predictor` is the log hazard ratio.
+        """
         return prediction.residuals(self.contents)
+
+    def survival(self, profiles: Any = None, times: Any = None, level: float = 0.95) -> pd.DataFrame:
+        """For Cox: survival to each `time` if all rows had each `profile`, averaged over their covariates.
+
+        `profile` is a frame's index, or a position. By default all exposures are at each quartile, and the times span
+        the follow-up. With delayed entry, survival is among those free of the event at the earliest entry.
+        """
+        return survival.survival(self.contents, profiles, times, level)
+
+    def proportional_hazards(self) -> pd.DataFrame:
+        """For Cox: whether the effect of h, and of each covariate, changes with time.
+
+        `trend` (with its `sd`) is the change in the term's coefficient from the first event to the last, where h's
+        coefficient is 1. `chi2` and `p_value` are a score test of no trend, at the posterior mean.
+        """
+        return survival.proportional_hazards(self.contents)
 
     def contrast(self, a: Any, b: Any, level: float = 0.95, scale: str | None = None) -> pd.DataFrame:
         """h(a) - h(b), row by row. Either may be a single profile."""
@@ -153,6 +179,6 @@ class Tables:
         """The final posterior, or one subset's chains: an `InferenceData` on ArviZ 0.23, a `DataTree` on 1.x.
 
         The final posterior comes with `posterior_predictive` and `observed_data` for `y`, at a random sample of up
-        to `predictive_rows` rows; the coordinate `row` gives their positions.
+        to `predictive_rows` rows; the coordinate `row` gives their positions. A Cox fit has neither.
         """
         return inference_data.to_arviz(self.contents, subset, predictive_rows)

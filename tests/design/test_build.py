@@ -98,7 +98,7 @@ def test_case_and_spaces_are_forgiven_but_not_guessed(study, build):
         ({"covariates": ["date"]}, "dates.*formula"),
         ({"exposures": ["race"]}, "'race' must hold numbers"),
         ({"outcome": ["y"]}, "one column"),
-        ({"family": "poisson"}, "gaussian, binomial"),
+        ({"family": "gamma"}, "gaussian, binomial"),
         ({"family": "binomial"}, "two values, but 'y' has 120"),
         ({"missing": "impute"}, "error, drop"),
         ({"event": 1}, "only to a binary outcome"),

@@ -24,7 +24,7 @@ Y, Z = np.array([0.3, 1.0, -2.0, 0.5]), np.arange(12.0).reshape(4, 3)
         ({"subject": [1, np.nan, 2, np.nan]}, "none missing"),
         ({"subject": ["a", None, "b", "b"]}, "none missing"),
         ({"family": "binomial"}, "only 0 and 1"),
-        ({"family": "poisson"}, "gaussian, binomial"),
+        ({"family": "gamma"}, "gaussian, binomial"),
         ({"priors": {}}, "Priors"),
     ],
 )

@@ -1,0 +1,67 @@
+"""The figure of survival curves, and the tables that only a time to an event has."""
+
+import pandas as pd
+
+from fbkmr_jax.plots import canvas
+from fbkmr_jax.plots.canvas import Figure, styled, wrapped
+from fbkmr_jax.plots.formatting import ESTIMATE_HEADS, Grid, fixed, significant
+from fbkmr_jax.plots.naming import Names, drawable
+
+TABLED_TIMES = 4
+
+
+@styled
+def curves(names: Names, table: pd.DataFrame, level: float, title: str) -> Figure:
+    """A curve in its band for each profile. `title` heads the legend."""
+    coding = names.contents.coding
+    page, (panel,) = canvas.panels(1, 1, canvas.COLUMN, 3.7)
+    lines, labels = [], []
+    for k, (profile, curve) in enumerate(table.groupby("profile", sort=False)):
+        curve, colour = curve.sort_values("time"), canvas.series(k)["color"]
+        panel.fill_between(curve["time"], curve["lower"], curve["upper"], color=colour, alpha=0.15, linewidth=0)
+        look = canvas.series(k) if len(curve) < 10 else {"color": colour}
+        lines += panel.plot(curve["time"], curve["estimate"], ls=canvas.DASHES[k % len(canvas.DASHES)], **look)
+        labels.append(wrapped(drawable(str(profile)), 20))
+    page.legend(lines, labels, title=title, loc="outside upper center", ncols=3)
+    event = f"{names(coding.outcome)} = {drawable(str(coding.event))}"
+    panel.set(xlabel=wrapped(names(coding.time), 55), ylabel=wrapped(f"Share yet to have {event}", 34))
+    start = "" if coding.entry is None else ", among those free of the event at the earliest entry"
+    canvas.footnote(page, f"Averaged over the observed covariates{start}. Bands: {100 * level:g}% credible intervals.")
+    return page
+
+
+@styled
+def trends(names: Names, table: pd.DataFrame) -> Figure:
+    """`Fit.proportional_hazards`. The terms' units differ, so each is shown over its sd."""
+    page, (panel,) = canvas.panels(1, 1, canvas.COLUMN, 1.2 + 0.22 * len(table))
+    panel.axvspan(-1.96, 1.96, color=canvas.FAINT)
+    canvas.no_effect(panel, None, vertical=True)
+    panel.plot(table["trend"] / table["sd"], range(len(table)), "o", color=canvas.BLUE)
+    panel.set_yticks(range(len(table)), [wrapped(names.parameter(term), 30) for term in table.index])
+    panel.set(xlabel="Trend over time, in standard errors", ylim=(len(table) - 0.5, -0.5))
+    canvas.footnote(page, "If the hazards are proportional, about 95% lie in the grey band.")
+    return page
+
+
+def grid(table: pd.DataFrame) -> Grid:
+    """`Fit.survival`, at a few of its times."""
+    times = table["time"].unique()
+    shown = table[table["time"].isin(times[:: max(1, len(times) // TABLED_TIMES)][1:])]
+    rows = [
+        [
+            str(row["profile"]),
+            significant(row["time"]),
+            *(fixed(row[name], 3) for name in ("estimate", "sd")),
+            f"{fixed(row['lower'], 3)} to {fixed(row['upper'], 3)}",
+        ]
+        for _, row in shown.iterrows()
+    ]
+    return Grid(["all exposures at", "time", *ESTIMATE_HEADS], rows)
+
+
+def hazards_grid(table: pd.DataFrame) -> Grid:
+    """`Fit.proportional_hazards`, with a note on the terms that fail after Bonferroni's correction."""
+    rows = [[str(term), *(significant(value, 2) for value in row)] for term, row in table.iterrows()]
+    failed = ", ".join(table.index[table["p_value"] < 0.05 / len(table)])
+    note = f"The hazards do not look proportional for {failed}. Read such a ratio as an average over the follow-up."
+    return Grid(["term", "trend", "sd", "chi-squared", "p"], rows, notes=[note] if failed else [])

@@ -1,0 +1,132 @@
+"""Adjusted survival curves, and the check of proportional hazards."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from fbkmr_jax.errors import DataError, FitWarning
+from fbkmr_jax.families.family import normal_average
+from fbkmr_jax.families.risk_sets import event_rows, risk_sets, risk_totals, while_at_risk
+from fbkmr_jax.messages import option
+from fbkmr_jax.posterior.interpolation import Evaluator
+from fbkmr_jax.results.contents import Contents
+from fbkmr_jax.results.estimates import COLUMNS, in_blocks, summarise, tails
+from fbkmr_jax.results.prediction import mean_parts
+from fbkmr_jax.results.risk import covariate_bins
+from fbkmr_jax.runtime.workers import one_blas_thread
+from fbkmr_jax.spacing import evenly
+
+DEFAULT_QUANTILES = {"25th percentile": 0.25, "median": 0.5, "75th percentile": 0.75}
+DEFAULT_TIMES = 60
+DRAWS = (250, 2000)
+HELD_VALUES = 5e7  # rows times draws, which sets the draws between those two
+
+
+def survival(contents: Contents, profiles: Any, times: Any, level: float) -> pd.DataFrame:
+    _require_times(contents, "Survival curves")
+    tails(level)
+    if profiles is None:
+        exposures, labels = contents.quantiles(list(DEFAULT_QUANTILES.values())), pd.Index(DEFAULT_QUANTILES)
+    else:
+        exposures = contents.coding.exposure_matrix(profiles)
+        labels = profiles.index.to_flat_index() if isinstance(profiles, pd.DataFrame) else pd.RangeIndex(len(exposures))
+    times, record = _times(contents, times), contents.record
+    chosen = evenly(int(np.clip(HELD_VALUES // len(contents.row_labels), *DRAWS)), len(record.surface.offset))
+    h = record.surface.take(chosen).at(contents.coding.kernel_inputs(exposures))
+    log_baseline = _log_baseline(contents, chosen, times)
+    bins = [(share, mean[chosen, None], variance[chosen, None]) for share, mean, variance in covariate_bins(contents)]
+
+    def curve(h: np.ndarray) -> np.ndarray:
+        each = (share * normal_average(_surviving, log_baseline + h[:, None] + m, v) for share, m, v in bins)
+        return summarise(np.minimum(sum(each, np.zeros(())), 1), level)
+
+    table = pd.DataFrame(np.hstack([curve(values) for values in h.T]).T, columns=COLUMNS)
+    table.insert(0, "profile", labels.repeat(len(times)))
+    table.insert(1, "time", np.tile(times, len(labels)))
+    if (late := table["time"] > (last := contents.observed.time[contents.weights > 0].max())).any():
+        table.loc[late, COLUMNS] = np.nan
+        warnings.warn(FitWarning(f"No row is followed beyond {last:g}, so later times have no estimate."), stacklevel=3)
+    return table
+
+
+def proportional_hazards(contents: Contents) -> pd.DataFrame:
+    """Grambsch and Therneau's score test that a term's coefficient is linear in the rank of the time."""
+    _require_times(contents, "Checks of proportional hazards")
+    observed, (h, linear) = contents.observed, mean_parts(contents)
+    terms = np.column_stack([h, contents.rows.covariates])
+    terms -= np.average(terms, 0, observed.weight)
+    sd = np.sqrt(np.average(terms**2, 0, observed.weight))
+    known = sd > 1e-9 * np.append(1, np.abs(contents.rows.covariates).max(0))
+    terms, sets = terms[:, known] / sd[known], risk_sets(observed)
+    events, hazards = event_rows(observed, sets), observed.weight * np.exp(h + linear - (h + linear).max())
+    count, totals = len(events), risk_totals(hazards, sets)
+    expected = np.column_stack([risk_totals(hazards * term, sets) / totals for term in terms.T])
+    rank = np.pad(pd.Series(observed.time[events]).rank().to_numpy() / count - 0.5, (0, len(totals) - count))
+
+    def score(power: int) -> np.ndarray:
+        return observed.weight[events] * rank[:count] ** power @ terms[events] - sets.weight * rank**power @ expected
+
+    def information(power: int) -> np.ndarray:
+        weight = sets.weight * rank**power
+        return terms.T * (hazards * while_at_risk(weight / totals, sets)) @ terms - expected.T * weight @ expected
+
+    crossed = information(1)
+    adjustment = np.linalg.lstsq(information(0), crossed, rcond=1e-10)[0].T
+    precision = np.diag(information(2) - adjustment @ crossed)
+    precision = np.where(precision > 1e-9, precision, np.nan)
+    trend = (score(1) - adjustment @ score(0)) / precision
+    values = np.full((len(known), 4), np.nan)
+    chi2 = trend**2 * precision
+    values[known] = np.column_stack([trend / sd[known], precision**-0.5 / sd[known], chi2, chdtrc(1, chi2)])
+    index = pd.Index(["h", *(f"beta[{name}]" for name in contents.coding.covariates)], name="term")
+    return pd.DataFrame(values, index, ["trend", "sd", "chi2", "p_value"])
+
+
+def _require_times(contents: Contents, what: str) -> None:
+    if not contents.family.has_times:
+        raise DataError(f"{what} need a time to an event. Fit with {option(family='cox')} and {option(time=...)}.")
+
+
+def _times(contents: Contents, times: Any) -> np.ndarray:
+    observed = contents.observed
+    if times is None:
+        first = 0 if observed.entry is None else observed.entry[observed.weight > 0].min()
+        return np.linspace(first, observed.time[observed.weight > 0].max(), DEFAULT_TIMES + 1)
+    try:
+        array = np.atleast_1d(np.asarray(times, float))
+    except (TypeError, ValueError):
+        array = np.array([np.nan])
+    if array.ndim != 1 or not array.size or not (array >= 0).all():
+        raise DataError(f"times must be numbers, 0 or more, in the units of {contents.coding.time!r}, not {times!r}.")
+    return array
+
+
+def _log_baseline(contents: Contents, chosen: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """The log cumulative baseline hazard (chosen draws, times).
+
+    Each event adds an Exponential over its risk set's total. Their means alone would make the bands too narrow.
+    """
+    observed, rows, record = contents.observed, contents.rows, contents.record
+    z, beta = contents.coding.kernel_inputs(rows.exposures), np.nan_to_num(record.draws.flat().beta[chosen])
+    with one_blas_thread():
+        evaluator = Evaluator(record.surface.take(chosen), z)
+    centre = beta @ rows.covariates.mean(0)
+
+    def centred(block: slice) -> np.ndarray:
+        return (evaluator.at(z[block]) + beta @ rows.covariates[block].T - centre[:, None]).astype(np.float32)
+
+    sets, rng = risk_sets(observed), np.random.default_rng(record.diagnostics["seed"])
+    events = event_rows(observed, sets)[::-1]
+    passed, totals = np.searchsorted(observed.time[events], times, side="right"), []
+    for eta in in_blocks(centred, len(z)):
+        means = (sets.weight / risk_totals(observed.weight * np.exp(eta, dtype=float), sets))[: len(events)][::-1]
+        totals.append(np.append(0, np.cumsum(means * rng.standard_exponential(len(events))))[passed])
+    with np.errstate(divide="ignore"):
+        return np.log(totals) - centre[:, None]
+
+
+def _surviving(log_hazard: np.ndarray) -> np.ndarray:
+    return np.exp(-np.exp(np.minimum(log_hazard, 10)))
