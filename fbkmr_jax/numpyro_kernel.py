@@ -148,7 +148,7 @@ def _one_cycle(levels: Levels, key: jax.Array) -> Script:
 
 
 def _draw_sites(posterior: Posterior, chain: ChainState, key: jax.Array) -> dict[str, Any]:
-    (target, _, exact), scale = posterior.levels, posterior.outcome_scale
+    (target, _, exact, _), scale = posterior.levels, posterior.outcome_scale
     family, scales, (variance_key, normals_key) = (
         target.model.family,
         target.model.scales(chain.position),

@@ -9,7 +9,7 @@ import numpy as np
 
 from fbkmr_jax.arrays import pad
 from fbkmr_jax.inference import passes
-from fbkmr_jax.inference.pacing import DRAW_COST, costs
+from fbkmr_jax.inference.pacing import costs, draw_seconds
 from fbkmr_jax.inference.planner import Planner
 from fbkmr_jax.model.features import draw_features
 from fbkmr_jax.runtime.engine import Call, Procedure
@@ -19,7 +19,7 @@ from fbkmr_jax.sampling.exact import Exact, log_weights
 from fbkmr_jax.sampling.likelihood import Target, posterior_shape
 from fbkmr_jax.sampling.script import CYCLES, STEPS, Cycle, cycles_from, write_script
 from fbkmr_jax.solvers.basis import Cloud
-from fbkmr_jax.solvers.planning import Plan, memory, padded_size, seconds
+from fbkmr_jax.solvers.planning import Plan, memory, padded_size
 
 PIECE_SECONDS = 12.0  # of one core, for all the chains together
 WEIGHED_AT_ONCE = 32
@@ -43,14 +43,13 @@ class Setup:
     def __init__(self, plan: Plan, planner: Planner) -> None:
         self.plan, self.planner, self.problem, self.bench = plan, planner, planner.problem, planner.bench
         self.step_seconds, self.test_seconds = costs(plan, self.problem.shape)
+        self.drawer = plan.for_draws()
         self.memory = memory(plan, self.problem.shape)
 
     @cached_property
     def target(self) -> Target:
-        plan = self.plan
-        if plan.solver == "compressed":
-            return self._compressed(plan.rank, projected=False)
-        return self.problem.dense_target() if plan.solver == "dense" else self.problem.low_rank_target(plan.rank)
+        """What draws beta, sigma2 and h."""
+        return self._target(self.drawer)
 
     @cached_property
     def levels(self) -> Levels:
@@ -58,15 +57,17 @@ class Setup:
         if plan.sketch:
             return Levels(self._compressed(plan.rank, projected=not self.planner.rules.single))
         exact = self.exact if plan.weighing == "chain" else None
+        accurate = self._target(plan) if plan.draw_rank else self.target
+        drawn = self.target if plan.draw_rank and exact is not None else None
         if plan.small_rank:
-            return Levels(self._compressed(plan.small_rank, projected=True), self.target, exact)
-        return Levels(self.target, None if exact is None else self.target, exact)
+            return Levels(self._compressed(plan.small_rank, projected=True), accurate, exact, drawn)
+        return Levels(accurate, None if exact is None else accurate, exact, drawn)
 
     @cached_property
     def exact(self) -> Exact:
-        if self.plan.solver != "compressed":
+        if self.drawer.solver != "compressed":
             return self.problem.exact()
-        return self.problem.exact(pad(self._features(np.float64).T, self.plan.rank).T)
+        return self.problem.exact(np.ascontiguousarray(pad(self._features(np.float64).T, self.drawer.rank).T))
 
     def run(
         self, states: list[ChainState], rng: np.random.Generator, span: range, thin: int, adapting: bool, single: bool
@@ -109,7 +110,7 @@ class Setup:
         The draws, and the sum over them of [beta, `SurfaceDraw.values`].
         """
         target, (chains, draws, exposures), (seed, used) = self.target, trace.eta.shape, features
-        cost = DRAW_COST * seconds(self.plan, self.problem.shape) + sweeps * self.test_seconds
+        cost = draw_seconds(self.plan, self.problem.shape) + sweeps * self.test_seconds
         count = min(draws, SLOTS, max(1, int(PIECE_SECONDS / chains / cost)))
         paths, calls = draw_features(seed, used + chains * count, exposures, target.model.kernel), []
         rows = used + np.arange(chains * count).reshape(chains, count)
@@ -148,7 +149,7 @@ class Setup:
     def _log_weights(self, done: Completed) -> np.ndarray:
         problem, rows, basis = self.problem, self.problem.data.rows, self.plan.basis
         assert basis is not None
-        basis, exact, held = basis.first(self.plan.rank), problem.exact(in_chain=False), self._held_features
+        basis, exact, held = basis.first(self.drawer.rank), problem.exact(in_chain=False), self._held_features
         beta, values = (part.reshape(done.sigma2.size, -1) for part in (done.beta, done.values))
         covariates, size = rows.columns.shape[1] - 1, padded_size(len(rows.z))
 
@@ -170,11 +171,16 @@ class Setup:
 
     @cached_property
     def _held_features(self) -> np.ndarray | None:
-        return self._features(np.float32) if self.problem.shape.rows * self.plan.rank <= passes.HELD_VALUES else None
+        return self._features(np.float32) if self.problem.shape.rows * self.drawer.rank <= passes.HELD_VALUES else None
 
     def _features(self, dtype: type) -> np.ndarray:
         assert self.plan.basis is not None
-        return passes.features(self.plan.basis.first(self.plan.rank), self.problem.rows.z, self.bench, dtype)
+        return passes.features(self.plan.basis.first(self.drawer.rank), self.problem.rows.z, self.bench, dtype)
+
+    def _target(self, plan: Plan) -> Target:
+        if plan.solver == "compressed":
+            return self._compressed(plan.rank, projected=False)
+        return self.problem.dense_target() if plan.solver == "dense" else self.problem.low_rank_target(plan.rank)
 
     def _compressed(self, rank: int, projected: bool) -> Target:
         assert self.plan.basis is not None

@@ -16,6 +16,7 @@ from fbkmr_jax.solvers.planning import Needs
 
 DRAWS, BIRTHS = 24, 8
 BIRTH_ALLOWANCE = 4.0  # a birth's error only shifts its acceptance, so it may be this much larger
+SINGLE_DRAW_ALLOWANCE = 2.5  # changes in h that cancel over the draws only add, in squares, to its variance
 WORST = 3.0  # the most that one draw's error in the log likelihood counts for
 
 
@@ -82,12 +83,10 @@ class Ladder:
         best = np.fmax(low.log_likelihood - shared, high.log_likelihood)[self.draws :]
         chances = np.exp(np.minimum(np.nan_to_num(best - np.nanmedian(high.log_likelihood[draws]), nan=-50) + 2, 0))
         births = chances @ np.abs(errors[self.draws :]) / max(len(chances), 1) / BIRTH_ALLOWANCE
-        means = [
-            np.append(pad(r.values[draws][usable].mean(0), self.top), r.beta[draws][usable].mean(0))
-            for r in (low, high)
-        ]
-        gap = means[0] - means[1]
-        h = np.sqrt(max(gap @ self.gram @ gap, 0) / np.nanmean(high.sigma2[draws]) / self.freedom)
+        gaps = np.hstack([pad(low.values.T, self.top).T - pad(high.values.T, self.top).T, low.beta - high.beta])[draws][usable]
+        gaps = np.vstack([gaps.mean(0), gaps])
+        squares = np.maximum(((gaps @ self.gram) * gaps).sum(1), 0) / np.nanmean(high.sigma2[draws]) / self.freedom
+        h = max(np.sqrt(squares[0]), np.sqrt(squares[1:]).mean() / SINGLE_DRAW_ALLOWANCE)
         ratios = np.exp(errors[draws])
         acceptance = np.minimum(ratios[:, None], ratios).mean() / ratios.mean()
         return Change(float(max(np.abs(errors[draws]).mean(), births)), float(h), float(acceptance))

@@ -8,15 +8,20 @@ from fbkmr_jax.inference.problem import Problem
 from fbkmr_jax.solvers.planning import Plan, Shape, compressed_plan, seconds
 
 PERIODS = (4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
-STEPS_AN_EXPOSURE = 2.5  # a chain forgets its state by a factor of e in this many steps, for each exposure and two more
-DRAW_COST = 2.5  # of h, in likelihoods
+STEPS_AN_EXPOSURE = 1.5  # a chain forgets its state by a factor of e in this many steps, for each exposure and two more
+DRAW_COST = 2.2  # of h, in likelihoods
 ROW_SECONDS, FEATURE_SECONDS = 2e-8, 4e-10  # a row of an exact likelihood; a row and anchor of h
 QUADRATURE_COST = 20  # of a row with a random intercept, against one without
 IN_CHAIN_SECONDS = 2e-3
 
 
+def draw_seconds(plan: Plan, shape: Shape) -> float:
+    return DRAW_COST * seconds(plan.for_draws(), shape)
+
+
 def weight_seconds(plan: Plan, shape: Shape, subjects: bool = False) -> float:
     """The cost of a draw's exact likelihood."""
+    plan = plan.for_draws()
     return shape.rows * (
         ROW_SECONDS * (QUADRATURE_COST if subjects else 1) + FEATURE_SECONDS * (plan.rank + shape.columns)
     )
@@ -25,7 +30,7 @@ def weight_seconds(plan: Plan, shape: Shape, subjects: bool = False) -> float:
 def fits_in_chain(plan: Plan, problem: Problem) -> bool:
     """Whether to test each draw of a stand-in as it is made. Many at once cost far less, where the rows are many."""
     cost = weight_seconds(plan, problem.shape, problem.rows.subject is not None)
-    return plan.solver != "compressed" or cost < max(IN_CHAIN_SECONDS, 2 * seconds(plan, problem.shape))
+    return plan.for_draws().solver != "compressed" or cost < max(IN_CHAIN_SECONDS, 2 * seconds(plan, problem.shape))
 
 
 def costs(plan: Plan, shape: Shape) -> tuple[float, float]:
@@ -33,7 +38,8 @@ def costs(plan: Plan, shape: Shape) -> tuple[float, float]:
     accurate = seconds(plan, shape)
     step = seconds(compressed_plan(plan.small_rank), shape._replace(columns=1)) if plan.small_rank else accurate
     if plan.weighing == "chain":
-        return step, DRAW_COST * accurate + weight_seconds(plan, shape)
+        drawing = draw_seconds(plan, shape) + (accurate if plan.draw_rank else 0)
+        return step, drawing + weight_seconds(plan, shape)
     return step, accurate if plan.small_rank else 0.0
 
 
@@ -45,7 +51,7 @@ def best_pace(plan: Plan, acceptances: Mapping[int, float], shape: Shape) -> Pla
         renewed = acceptances.get(small_rank, 1.0) * (1 - np.exp(-period / STEPS_AN_EXPOSURE / (shape.exposures + 2)))
         # A rejected test repeats the worst-served states, which costs more than its share.
         renewed *= acceptances.get(small_rank, 1.0) ** 0.5 + 1e-9
-        return (period * step + test + DRAW_COST * seconds(plan, shape)) * (2 / (renewed + 1e-9) - 1)
+        return (period * step + test + draw_seconds(plan, shape)) * (2 / (renewed + 1e-9) - 1)
 
     small_rank, period = min(
         ((rank, period) for rank in (0, *acceptances) for period in PERIODS), key=lambda p: cost(*p)

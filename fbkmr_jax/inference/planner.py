@@ -13,7 +13,7 @@ from fbkmr_jax.inference.workbench import Workbench
 from fbkmr_jax.model.selection import ALWAYS, Selection
 from fbkmr_jax.solvers import accuracy, planning
 from fbkmr_jax.solvers.accuracy import Accuracy
-from fbkmr_jax.solvers.basis import Basis, Cloud, Sample, grow_basis, mix, sample_rows
+from fbkmr_jax.solvers.basis import Basis, Cloud, Sample, brief_mix, grow_basis, mix, sample_rows
 from fbkmr_jax.solvers.compressed import Compression
 from fbkmr_jax.solvers.planning import RANKS, Needs, Plan, compressed_plan, dense_plan, seconds
 
@@ -23,7 +23,10 @@ TOP_RANKS = (96, 192, 384, 768, 1536, 3072)
 TOP_LEFT_OUT = 0.3
 CHECKED_SHARE = 2 / 3  # of the top rank: the highest that it can check
 AT_THE_TOP = 1.5  # times the tolerance: a change this small on the way to the top vouches for the top itself
+DRAW_SHARE = 0.7  # of the tolerance on h, for a rank that is lowered only to draw it
 NEGLIGIBLE = 1e-3  # left out of the basis's own kernel
+SMALL_RANKS = 7  # the first of RANKS, which may serve the cheap steps
+BRIEF_ROWS = 10_000  # beyond these, a pass costs enough to be worth a basis of few kernels
 CHEAP_SECONDS = 1e-3  # a likelihood
 SAMPLE_ROWS = (4000, 2000)  # to take the anchors from, and to check them on
 
@@ -125,7 +128,7 @@ class Planner:
         plan = min(
             cheaper, key=lambda plan: seconds(plan, shape), default=compressed_plan(rank or self._padded_rank(basis))
         )
-        return self.paced(self.weighed(plan._replace(basis=basis)), ladder)
+        return self.paced(self.weighed(plan._replace(basis=basis, draw_rank=self._draw_rank(plan, ladder))), ladder)
 
     def weighed(self, plan: Plan) -> Plan:
         if self.problem.family.has_variance or self.tolerance is None:
@@ -133,28 +136,29 @@ class Planner:
         return plan._replace(weighing="chain" if fits_in_chain(plan, self.problem) else "afterwards")
 
     def paced(self, plan: Plan, ladder: Ladder) -> Plan:
-        smalls = [rank for rank in RANKS[:6] if rank <= CHECKED_SHARE * ladder.top and rank <= plan.rank]
-        if plan.solver == "compressed":
-            smalls = [rank for rank in smalls if rank < plan.rank]
-        else:
-            smalls = [rank for rank in RANKS[:6] if rank <= CHECKED_SHARE * ladder.top]
+        smalls = [rank for rank in RANKS[:SMALL_RANKS] if rank <= CHECKED_SHARE * ladder.top]
+        smalls = [rank for rank in smalls if seconds(compressed_plan(rank), self.shape) < seconds(plan, self.shape)]
         return best_pace(plan, {rank: ladder.change(rank).acceptance for rank in smalls}, self.shape)
 
     def check(self, plan: Plan, needs: Needs, lambda_subject: float) -> tuple[Change | None, float]:
         """What more anchors would change, if that is the plan's measure, and how many times the tolerance it errs."""
-        if self.tolerance is None or plan.solver == "dense":
-            return None, 0.0
-        if plan.solver == "low_rank" or plan.basis is None:
-            return None, max(self.trace_errors(plan, needs)) / accuracy.ACCURATE
+        tolerance, change, excess = self.tolerance, None, 0.0
+        if tolerance is None or plan.basis is None:
+            return change, excess
         ladder = Ladder(self.problem, self.compression(plan.basis), needs, lambda_subject, self.bench)
-        cost = seconds(plan, self.shape)
-        if plan.rank < ladder.top:
-            change = ladder.change(plan.rank)
-            return change, self.tolerance.excess(change, cost)
-        change = ladder.change(_checked_rank(ladder.top))
-        # With no higher rank to ask, the trace may still show that little is lost.
-        trace = max(self.trace_errors(plan, needs)) / self.tolerance.tightest
-        return change if trace > 1 else None, min(self.tolerance.excess(change, cost) / AT_THE_TOP, trace)
+        if plan.solver == "low_rank":
+            excess = max(self.trace_errors(plan, needs)) / accuracy.ACCURATE
+        elif plan.solver == "compressed":
+            at_top = plan.rank >= ladder.top
+            change = ladder.change(_checked_rank(ladder.top) if at_top else plan.rank)
+            excess = tolerance.excess(change, seconds(plan, self.shape)) / (AT_THE_TOP if at_top else 1)
+            # With no higher rank to ask, the trace may still show that little is lost.
+            if at_top and excess > 1 and max(self.trace_errors(plan, needs)) < tolerance.tightest:
+                change, excess = None, 1.0
+        if plan.draw_rank:
+            h = ladder.change(plan.draw_rank).h
+            change, excess = change and change._replace(h=max(change.h, h)), max(excess, h / tolerance.h)
+        return change, excess
 
     def trace_errors(self, plan: Plan, needs: Needs) -> Accuracy:
         return accuracy.measure(plan, self.problem.model.kernel, self._sample(1), needs, self.bench.each)
@@ -171,10 +175,25 @@ class Planner:
             lowest = rank
         return lowest
 
+    def _draw_rank(self, plan: Plan, ladder: Ladder) -> int:
+        """The lowest rank from which h no longer changes, if that saves time."""
+        assert self.tolerance is not None
+        # In float32 the draws' likelihoods are the check on the chains', so they must be the same solver's.
+        if self.rules.solver == "low_rank" or self.rules.single:
+            return 0
+        lowest, cost = 0, seconds(plan, self.shape)
+        for rank in reversed([rank for rank in RANKS[2:] if rank <= CHECKED_SHARE * ladder.top]):
+            if seconds(compressed_plan(rank), self.shape) < cost / 2:
+                if ladder.change(rank).h > self.tolerance.h * DRAW_SHARE:
+                    break
+                lowest = rank
+        return lowest
+
     def _basis(self, needs: Needs, ranks: list[int] | tuple[int, ...], enough: float) -> tuple[Basis, float]:
         """The first of these ranks that leaves out little enough of its own kernel, with how much that is."""
+        mixture = (brief_mix if self.shape.rows > BRIEF_ROWS else mix)(self.problem.model.kernel, *needs)
         allowed = sorted({min(rank, self.rules.max_rank) for rank in ranks})
-        for basis, left_out in grow_basis(self._sample(0), mix(self.problem.model.kernel, *needs), allowed):  # noqa: B007
+        for basis, left_out in grow_basis(self._sample(0), mixture, allowed):  # noqa: B007
             if left_out <= enough:
                 break
         return basis, left_out

@@ -223,7 +223,7 @@ class Sampler:
         if self.only_screens:
             return ()
         poor = plan.weighing == "afterwards" and weights.acceptance(state.drawn.log_weight) < POOR_ACCEPTANCE
-        if poor and self.problem.shape.rows * plan.rank <= HELD_IN_CHAIN:
+        if poor and self.problem.shape.rows * self.setup.drawer.rank <= HELD_IN_CHAIN:
             state.plan = plan._replace(weighing="chain")
             self._restart("again")
             return None
@@ -231,7 +231,7 @@ class Sampler:
         if plan.weighing != "none" and not poor and self._extend(trace, drawn.beta):
             return None
         beta, values = np.split(state.total[:-1] / state.total[-1], [drawn.beta.shape[-1]])
-        curves = self._curves(self.setup.residual(beta, values, plan.solver == "compressed"))
+        curves = self._curves(self.setup.residual(beta, values, self.setup.drawer.solver == "compressed"))
         return None if self._chase(curves, afresh=False) else tuple(c for c in curves if c.evidence > ALARMING)
 
     def _extend(self, trace: Trace, others: np.ndarray | None) -> bool:
@@ -244,7 +244,7 @@ class Sampler:
         if room < 1.1:
             state.reached_cap = True
             return False
-        draws = ceil(trace.eta.shape[1] * min(np.clip(1.1 * needed, 1.2, 2.5), room))
+        draws = ceil(trace.eta.shape[1] * min(np.clip(needed, 1.15, 1.7), room))
         while draws > MOST_DRAWS:
             # Counted from the last draw, so that the next follows it at the new spacing.
             kept = slice(self.trace.eta.shape[1] % 2 + 1, None, 2)
@@ -307,7 +307,7 @@ class Sampler:
     def _curves_in_warm_up(self) -> list[Curve]:
         plan, state = self.setup.plan, self.state
         target = self.setup.target
-        if plan.solver != "compressed" and plan.basis is not None:
+        if self.setup.drawer.solver != "compressed" and plan.basis is not None:
             target = self.problem.compressed_target(self.planner.compression(plan.basis), len(plan.basis.anchors))
         rung = climb(target, state.cloud.spread(6), state.lambda_subject, self.bench)
         if not (usable := np.isfinite(rung.log_likelihood)).any():
@@ -376,7 +376,7 @@ class Sampler:
             change=state.change,
             curves=curves,
         )
-        return Sampled(*assemble(self.problem, plan, *self._resampled(), state.feature_seed), report)
+        return Sampled(*assemble(self.problem, self.setup.drawer, *self._resampled(), state.feature_seed), report)
 
 
 def assemble(problem: Problem, plan: Plan, trace: Trace, drawn: Drawn, feature_seed: int) -> tuple[Draws, Terms]:

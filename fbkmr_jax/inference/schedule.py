@@ -47,7 +47,7 @@ def default_schedule(stage: str, exposures: int) -> Schedule:
     """
     breadth = -(-exposures // 8)  # every exposure must be visited often
     if stage == "final":
-        return Schedule(4, 1500 * min(breadth, 4), 500, None, True, Tolerance(0.03, 0.1, 0.05))
+        return Schedule(4, 1500 * min(breadth, 4), 500, None, True, Tolerance(0.04, 0.1, 0.05))
     if stage == "subset":
         return Schedule(1, 1000, 400, 6 * breadth, False, Tolerance(0.15, 0.15, 0.1))
     return Schedule(1, breadth * (500 if stage == "pilot" else 60), 100, breadth, False, None)

@@ -21,6 +21,7 @@ QUICK_CPU_OPTIONS = {
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_parallel_codegen_split_count": 2,
 }
+SHORT_PROGRAM = 15_000  # characters. One this short compiles quickly anyway, and its loops are worth vectorising
 _ZSTANDARD = b"\x28\xb5\x2f\xfd"
 OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}  # quicker again, but gone from later versions of XLA
 
@@ -28,7 +29,8 @@ OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}  # quicker again, but go
 def compile_for(lowered: Any, platform: str) -> Any:
     """On a CPU, with the quick options that this XLA has and that the user has not set in XLA_FLAGS."""
     users_flags = os.environ.get("XLA_FLAGS", "")
-    for options in (QUICK_CPU_OPTIONS | OLDER_EMITTERS, QUICK_CPU_OPTIONS) if platform == "cpu" else ():
+    quick = platform == "cpu" and len(lowered.as_text()) > SHORT_PROGRAM
+    for options in (QUICK_CPU_OPTIONS | OLDER_EMITTERS, QUICK_CPU_OPTIONS) if quick else ():
         try:
             return lowered.compile({name: value for name, value in options.items() if name not in users_flags})
         except jax.errors.JaxRuntimeError as error:

@@ -25,6 +25,7 @@ class Levels(NamedTuple):
     cheap: Target
     accurate: Target | None = None  # None for a chain on one level
     exact: Exact | None = None
+    drawn: Target | None = None  # what draws beta and h for the exact likelihood, if not `accurate`
 
 
 class ChainState(NamedTuple):
@@ -101,7 +102,7 @@ def cheap_step(target: Target, walk: Walk, noise: Noise, stays: Any, direct: Any
 
 def advance(levels: Levels, state: ChainState, script: Script, adapting: Any) -> tuple[ChainState, Trace]:
     """Run a script. The trace has the state after each of its cycles."""
-    cheap, accurate, exact = levels
+    cheap, accurate, exact, drawn = levels
     model = cheap.model
 
     def cycle(number: jax.Array, carry: tuple) -> tuple:
@@ -126,7 +127,8 @@ def advance(levels: Levels, state: ChainState, script: Script, adapting: Any) ->
             if exact is not None:
                 reach = jnp.where(first, 0, jnp.minimum(script.reach[number] * jnp.exp(state.log_reach), 1))
                 normals = jnp.sqrt(1 - reach**2) * state.normals + reach * script.normals[number]
-                beta, surface = drawing(accurate, scales, factor)(normals, None)
+                source = (accurate, scales, factor) if drawn is None else (drawn, scales, drawn.solver.factorise(scales))
+                beta, surface = drawing(*source)(normals, None)
                 new_weight = exact.weigh(beta, surface.values)
             acceptance = _probability(walk.owed + (new_value - value) + (new_weight - weight))
             accepted = first | (script.threshold[number] < acceptance)

@@ -16,7 +16,7 @@ from fbkmr_jax.spacing import evenly
 
 # Edges of the strata of roughness that each give Kbar one kernel. They narrow toward the rough end, which is
 # hardest to interpolate, and leave out the last 1%, which would take every anchor.
-STRATA = np.array([0, 0.25, 0.5, 0.65, 0.78, 0.87, 0.93, 0.97, 0.99])
+STRATA = 0.99 * (1 - np.linspace(1, 0, 25) ** 1.5)
 BIRTH_SHARE = 0.05
 PIVOT_FLOOR = 1e-13
 CHECKED_DRAWS = 24
@@ -50,7 +50,6 @@ class Mixture(NamedTuple):
     r: np.ndarray  # (kernels, exposures)
     weights: np.ndarray  # (kernels,)
     kernel: Kernel = Kernel()
-    rational: bool = False
 
     def between(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         total = np.zeros(len(a) * len(b))
@@ -107,6 +106,20 @@ def mix(kernel: Kernel, draws: Cloud, births: Cloud) -> Mixture:
     # The constant kernel makes the interpolation all but exact for a constant, whose variance is the largest.
     parts.append(Cloud(np.zeros((1, draws.r.shape[1])), draws.lambda_.mean(keepdims=True)))
     return Mixture(*join(parts), kernel)
+
+
+def brief_mix(kernel: Kernel, draws: Cloud, births: Cloud) -> Mixture:
+    """The same by four kernels, which need a few more anchors and make a pass several times faster."""
+    rough = draws.take(np.flatnonzero(draws.r.any(1))).by_roughness()
+    if len(rough.r) < 4:
+        return mix(kernel, draws, births)
+    floor, lambda_ = BIRTH_SHARE * births.r.max(0, initial=0), rough.lambda_.sum() / len(draws.r)
+    caps = np.quantile(rough.r, 0.99, axis=0)
+    halves = [rough.take(half) for half in np.array_split(np.arange(len(rough.r)), 2)]
+    r = [np.average(np.minimum(half.r, caps), axis=0, weights=half.lambda_) for half in halves]
+    r = np.maximum([*r, np.quantile(rough.r, 0.95, axis=0)], floor)
+    weights = [*(half.lambda_.sum() / len(draws.r) for half in halves), 0.03 * lambda_, draws.lambda_.mean()]
+    return Mixture(np.vstack([r, 0 * floor]), np.array(weights), kernel)
 
 
 def sample_rows(z: np.ndarray, sizes: Sequence[int], rng: np.random.Generator) -> list[Sample]:

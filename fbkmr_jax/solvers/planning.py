@@ -12,7 +12,7 @@ ALWAYS_DENSE_ROWS = 160
 AUTO_DENSE_ROWS = 4000
 LOW_RANK_ROWS = 50_000
 LOW_RANK_BREADTH = 6  # exposures, or sizes of subject; with fewer, a fixed basis always wins
-STEP_SECONDS = 1.5e-5  # all of a step but its likelihood
+STEP_SECONDS = 1.2e-5  # all of a step but its likelihood
 
 
 class Shape(NamedTuple):
@@ -33,6 +33,13 @@ class Plan(NamedTuple):
     period: int = 1  # iterations from one test, or on one level one kept draw, to the next
     weighing: str = "none"  # where a stand-in's draws meet the exact likelihood: "chain", "afterwards" or "none"
     sketch: bool = False  # it only finds the way, and is not checked
+    draw_rank: int = 0  # h needs fewer anchors than the likelihood does; 0 where it comes from the solver itself
+
+    def for_draws(self) -> "Plan":
+        """The solver that draws beta, sigma2 and h."""
+        if not self.draw_rank:
+            return self
+        return self._replace(solver="compressed", rank=self.draw_rank, typical_rank=self.draw_rank, draw_rank=0)
 
 
 class Needs(NamedTuple):
@@ -73,9 +80,9 @@ def seconds(plan: Plan, shape: Shape) -> float:
     m, n = plan.rank, shape.rows
     if plan.solver == "low_rank":
         k = plan.typical_rank
-        cost = k * (4e-6 + n * (2e-10 * k + 3e-10 * shape.exposures + 2e-9)) + n * m * (m + shape.columns) * 4e-11
+        cost = k * (4e-6 + n * (2e-10 * k + 4e-10 * shape.exposures + 5e-9)) + n * m * (m + shape.columns) * 4e-11
     else:
-        cost = m * m * (8e-12 * m + 5e-9 + 3e-11 * (shape.columns + shape.exposures))
+        cost = m * m * (1.2e-11 * m + 7.5e-9 + 3e-11 * (shape.columns + shape.exposures))
         if plan.solver == "compressed" and shape.subject_sizes:
             cost = 4 * cost + 1e-9 * shape.subject_sizes * m * m
     return cost + STEP_SECONDS
@@ -86,7 +93,7 @@ def memory(plan: Plan, shape: Shape) -> int:
     m, n = plan.rank, shape.rows
     if plan.solver == "low_rank":
         return 8 * 6 * n * (m + shape.columns)
-    held = 2 * n * min(m, n) if plan.weighing == "chain" else 0
+    held = 2 * n * min(plan.for_draws().rank, n) if plan.weighing == "chain" else 0
     return 8 * ((8 + 3 * shape.subject_sizes) * (m + shape.columns) ** 2 + held + 2**18)
 
 

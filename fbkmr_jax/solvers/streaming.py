@@ -69,7 +69,7 @@ def chunk_kernel(mixture: PaddedMixture, z: jax.Array, anchors: jax.Array) -> ja
 
 def kernel_chunks(basis: Basis, z: np.ndarray, compute: Compute) -> Iterator[np.ndarray]:
     """Kbar(z, U), a chunk of rows at a time."""
-    r, weights, kernel, _ = basis.mixture
+    r, weights, kernel = basis.mixture
     slots, rank = -(-len(r) // KERNEL_SLOTS) * KERNEL_SLOTS, len(basis.anchors)
     mixture = PaddedMixture(pad(r, slots), pad(weights, slots), len(r), kernel)
     anchors = pad(basis.anchors, -(-rank // 16) * 16)
