@@ -25,6 +25,13 @@ def pytest_configure(config):
     os.environ.setdefault("XLA_FLAGS", " ".join(flags))
 
 
+@pytest.fixture(autouse=True)
+def patched_code_is_not_kept(request):
+    """Programs on disk are known by the package's source, which says nothing of what a test has patched."""
+    if "monkeypatch" in request.fixturenames:
+        request.getfixturevalue("monkeypatch").setattr("fbkmr_jax.runtime.programs.own_cache_folder", lambda: None)
+
+
 @pytest.fixture(scope="session")
 def public_data():
     """A folder of public data sets beside the project. They are not part of it, so their tests skip without it."""

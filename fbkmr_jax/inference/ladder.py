@@ -83,12 +83,15 @@ class Ladder:
         best = np.fmax(low.log_likelihood - shared, high.log_likelihood)[self.draws :]
         chances = np.exp(np.minimum(np.nan_to_num(best - np.nanmedian(high.log_likelihood[draws]), nan=-50) + 2, 0))
         births = chances @ np.abs(errors[self.draws :]) / max(len(chances), 1) / BIRTH_ALLOWANCE
-        gaps = np.hstack([pad(low.values.T, self.top).T - pad(high.values.T, self.top).T, low.beta - high.beta])[draws][usable]
+        gaps = np.hstack([pad(low.values.T, self.top).T - pad(high.values.T, self.top).T, low.beta - high.beta])[draws][
+            usable
+        ]
         gaps = np.vstack([gaps.mean(0), gaps])
         squares = np.maximum(((gaps @ self.gram) * gaps).sum(1), 0) / np.nanmean(high.sigma2[draws]) / self.freedom
         h = max(np.sqrt(squares[0]), np.sqrt(squares[1:]).mean() / SINGLE_DRAW_ALLOWANCE)
         ratios = np.exp(errors[draws])
-        acceptance = np.minimum(ratios[:, None], ratios).mean() / ratios.mean()
+        # A harmonic mean over the states, since those that the lower rank serves worst hold a chain longest.
+        acceptance = 1 / np.mean(ratios.mean() / np.minimum(ratios[:, None], ratios).mean(1))
         return Change(float(max(np.abs(errors[draws]).mean(), births)), float(h), float(acceptance))
 
     def _rung(self, rank: int) -> Rung:

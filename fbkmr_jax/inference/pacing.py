@@ -9,6 +9,7 @@ from fbkmr_jax.solvers.planning import Plan, Shape, compressed_plan, seconds
 
 PERIODS = (4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
 STEPS_AN_EXPOSURE = 1.5  # a chain forgets its state by a factor of e in this many steps, for each exposure and two more
+STICKINESS = 3  # a few draws miss the worst-served states, so rejections cost about this many times their share
 DRAW_COST = 2.2  # of h, in likelihoods
 ROW_SECONDS, FEATURE_SECONDS = 2e-8, 4e-10  # a row of an exact likelihood; a row and anchor of h
 QUADRATURE_COST = 20  # of a row with a random intercept, against one without
@@ -43,14 +44,17 @@ def costs(plan: Plan, shape: Shape) -> tuple[float, float]:
     return step, accurate if plan.small_rank else 0.0
 
 
-def best_pace(plan: Plan, acceptances: Mapping[int, float], shape: Shape) -> Plan:
-    """The plan with its best small rank and period, given the test's acceptance at each small rank."""
+def best_pace(plan: Plan, acceptances: Mapping[int, float], shape: Shape, breadth: float) -> Plan:
+    """The plan with its best small rank and period, given the test's acceptance at each small rank.
+
+    `breadth` is about the number of exposures that move independently.
+    """
 
     def cost(small_rank: int, period: int) -> float:
         step, test = costs(plan._replace(small_rank=small_rank), shape)
-        renewed = acceptances.get(small_rank, 1.0) * (1 - np.exp(-period / STEPS_AN_EXPOSURE / (shape.exposures + 2)))
-        # A rejected test repeats the worst-served states, which costs more than its share.
-        renewed *= acceptances.get(small_rank, 1.0) ** 0.5 + 1e-9
+        renewed = acceptances.get(small_rank, 1.0) ** STICKINESS * (
+            1 - np.exp(-period / STEPS_AN_EXPOSURE / (breadth + 2))
+        )
         return (period * step + test + draw_seconds(plan, shape)) * (2 / (renewed + 1e-9) - 1)
 
     small_rank, period = min(

@@ -17,15 +17,18 @@ from fbkmr_jax.solvers.basis import Basis, Cloud, Sample, brief_mix, grow_basis,
 from fbkmr_jax.solvers.compressed import Compression
 from fbkmr_jax.solvers.planning import RANKS, Needs, Plan, compressed_plan, dense_plan, seconds
 
-SKETCH_RANKS = (48, 96)
-SKETCH_LEFT_OUT = 3.0  # of the basis's own kernel, in units of the noise variance
+SKETCH_RANKS = (32, 64, 96)
+SKETCH_LEFT_OUT = (
+    0.5,
+    5.0,
+)  # on the way to an accurate plan, and for a screen: of the basis's own kernel, in units of the noise variance
 TOP_RANKS = (96, 192, 384, 768, 1536, 3072)
-TOP_LEFT_OUT = 0.3
+TOP_LEFT_OUT = 5.0  # times the square of the tolerance
 CHECKED_SHARE = 2 / 3  # of the top rank: the highest that it can check
 AT_THE_TOP = 1.5  # times the tolerance: a change this small on the way to the top vouches for the top itself
 DRAW_SHARE = 0.7  # of the tolerance on h, for a rank that is lowered only to draw it
 NEGLIGIBLE = 1e-3  # left out of the basis's own kernel
-SMALL_RANKS = 7  # the first of RANKS, which may serve the cheap steps
+SMALL_RANKS = slice(1, 7)  # those of RANKS that may serve the cheap steps
 BRIEF_ROWS = 10_000  # beyond these, a pass costs enough to be worth a basis of few kernels
 CHEAP_SECONDS = 1e-3  # a likelihood
 SAMPLE_ROWS = (4000, 2000)  # to take the anchors from, and to check them on
@@ -84,7 +87,7 @@ class Planner:
     def sketch(self, needs: Needs, basis: Basis | None = None) -> Plan:
         """A plan on one level, to find the posterior's whereabouts; under this basis, if one is given."""
         if basis is None and not (self.always_dense and self.problem.family.has_variance):
-            basis = self._basis(needs, SKETCH_RANKS, SKETCH_LEFT_OUT)[0]
+            basis = self._basis(needs, SKETCH_RANKS, SKETCH_LEFT_OUT[self.tolerance is None])[0]
         self._refit(basis)
         if self.always_dense or basis is None:
             plan = dense_plan(self.shape.rows)
@@ -92,7 +95,7 @@ class Planner:
             plan = self._low_rank(needs, self.rules.max_rank)[0]
         else:
             plan = compressed_plan(self._padded_rank(basis), basis)._replace(sketch=True)
-        return best_pace(plan, {}, self.shape)
+        return self.pace(plan, {})
 
     def settle(self, needs: Needs, lambda_subject: float, at_least: int = 0) -> Plan:
         """The cheapest plan within the tolerance, or failing that the most accurate."""
@@ -108,9 +111,10 @@ class Planner:
         tops = [rank for rank in TOP_RANKS if at_least <= rank < rules.max_rank] + [rules.max_rank]
         # Anchors that cost more than a rival serve only the cheap steps.
         tops = [rank for rank in tops if all(rank < rival.rank for rival in rivals)] or [min(tops[0], TOP_RANKS[0])]
+        aim = self.tolerance.tightest if shape.rows <= BRIEF_ROWS else 2 * self.tolerance.loosest
         tops, first = tops[:2] if rules.solver == "low_rank" else tops, True
         while True:
-            basis, left_out = self._basis(needs, tops, TOP_LEFT_OUT if first else np.inf)
+            basis, left_out = self._basis(needs, tops, TOP_LEFT_OUT * aim**2 if first else np.inf)
             if first:
                 self._refit(basis)
             ladder, first = Ladder(self.problem, self.compression(basis), needs, lambda_subject, self.bench), False
@@ -136,9 +140,16 @@ class Planner:
         return plan._replace(weighing="chain" if fits_in_chain(plan, self.problem) else "afterwards")
 
     def paced(self, plan: Plan, ladder: Ladder) -> Plan:
-        smalls = [rank for rank in RANKS[:SMALL_RANKS] if rank <= CHECKED_SHARE * ladder.top]
+        smalls = [rank for rank in RANKS[SMALL_RANKS] if rank <= CHECKED_SHARE * ladder.top]
         smalls = [rank for rank in smalls if seconds(compressed_plan(rank), self.shape) < seconds(plan, self.shape)]
-        return best_pace(plan, {rank: ladder.change(rank).acceptance for rank in smalls}, self.shape)
+        # Fewer anchors are no better, whatever a few draws say.
+        acceptances = np.minimum.accumulate([ladder.change(rank).acceptance for rank in reversed(smalls)])
+        return self.pace(plan, dict(zip(reversed(smalls), acceptances.tolist(), strict=True)))
+
+    def pace(self, plan: Plan, acceptances: dict[int, float]) -> Plan:
+        # A group's members take one another's places, which is quicker than coming and going.
+        breadth = np.mean(1 / self.rules.selection.membership().sum(1) ** 0.5) * self.shape.exposures
+        return best_pace(plan, acceptances, self.shape, float(breadth))
 
     def check(self, plan: Plan, needs: Needs, lambda_subject: float) -> tuple[Change | None, float]:
         """What more anchors would change, if that is the plan's measure, and how many times the tolerance it errs."""

@@ -18,7 +18,6 @@ from fbkmr_jax.inference import weights
 from fbkmr_jax.inference.chains import Drawn, Setup, cloud_of, joined, sliced
 from fbkmr_jax.inference.curves import ALARMING, Curve, Search
 from fbkmr_jax.inference.ladder import climb
-from fbkmr_jax.inference.pacing import best_pace
 from fbkmr_jax.inference.planner import Planner, Rules
 from fbkmr_jax.inference.problem import Problem
 from fbkmr_jax.inference.schedule import MAX_GROWTH, MAX_WORK_SECONDS, MOST_DRAWS, Schedule, shortfall
@@ -41,6 +40,8 @@ ROUNDS = (("enter", 0.15), ("sketch", 0.2), ("sketch", 0.35), ("settle", 0.3))
 INFORMED_ROUNDS = (("sketch", 0.6), ("settle", 0.4))
 WARM_THIN = 4
 SLACK = (1.5, 2.5)  # times the tolerance: a plan stands after warm-up, and its draws after they are kept
+COSTLY_SECONDS = 2e-3  # a test that is worth checking before any draws are spent on it
+RECHECK_GROWTH = 3  # a run that has grown this much since its check is checked again
 MAX_RESTARTS = 5
 POOR_ACCEPTANCE = 0.3
 HELD_IN_CHAIN = 1e8  # features, for a test that the weights turn out to need
@@ -174,7 +175,9 @@ class Sampler:
             # The last sketch has been searched, so the accurate plan need be only if that found something.
             if (state.rounds or state.tried) and self._chase(self._curves_in_warm_up(), afresh=bool(state.rounds)):
                 return
-            if not state.rounds and (self._replan(SLACK[0]) or self._mend_test()):
+            if not state.rounds and (
+                (self.setup.test_seconds > COSTLY_SECONDS and self._replan(SLACK[0])) or self._mend_test()
+            ):
                 return
         if state.rounds:
             self._start_round()
@@ -189,7 +192,7 @@ class Sampler:
             return
         if self._extend(self.trace, None):
             return
-        state.accepted = state.wanted == state.first_length or not self._replan(SLACK[1])
+        state.accepted = state.wanted < RECHECK_GROWTH * state.first_length or not self._replan(SLACK[1])
 
     def _complete(self, sigma2: np.ndarray | None = None, sweeps: int = 0) -> Procedure[None]:
         state = self.state
@@ -277,7 +280,7 @@ class Sampler:
             return False
         assert plan.basis is not None
         larger = [rank for rank in RANKS if 2 * plan.small_rank <= rank <= len(plan.basis.anchors)][:1]
-        state.plan = best_pace(plan, dict.fromkeys(larger, 2 * POOR_ACCEPTANCE), self.problem.shape)
+        state.plan = self.planner.pace(plan, dict.fromkeys(larger, 0.7))
         self._restart("again")
         return True
 

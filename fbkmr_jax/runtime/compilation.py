@@ -59,8 +59,18 @@ def persistent_cache() -> Iterator[None]:
         _configure(before)
 
 
+def own_cache_folder() -> Path | None:
+    """The folder of `persistent_cache`, while that is in use."""
+    folder = jax.config.values["jax_compilation_cache_dir"]
+    return Path(folder) if folder and Path(folder) == Path(_folder_name()) else None
+
+
+def _folder_name() -> str:
+    return os.environ.get("FBKMR_CACHE", platformdirs.user_cache_dir("fbkmr_jax"))
+
+
 def _cache_folder() -> Path | None:
-    folder = os.environ.get("FBKMR_CACHE", platformdirs.user_cache_dir("fbkmr_jax"))
+    folder = _folder_name()
     try:
         return writable_folder(folder) if folder else None
     except DataError:  # a read-only home costs only compilation time

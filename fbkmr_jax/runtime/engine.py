@@ -4,7 +4,7 @@ import threading
 from collections import defaultdict
 from collections.abc import Callable, Generator, Hashable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from functools import cache, wraps
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -12,6 +12,8 @@ import numpy as np
 
 from fbkmr_jax.runtime.compilation import compile_for
 from fbkmr_jax.runtime.devices import Placement, free_memory, numerics
+from fbkmr_jax.runtime.ordering import ordered, restored
+from fbkmr_jax.runtime.programs import kept_program
 from fbkmr_jax.runtime.workers import Workers
 
 T = TypeVar("T")
@@ -69,7 +71,11 @@ def run_calls(calls: list[Call], placement: Placement, workers: Workers) -> list
 
 @cache
 def jitted(function: Callable[..., Any], own: int, shared: int, batched: bool) -> Any:
-    return jax.jit(jax.vmap(function, (0,) * own + (None,) * shared) if batched else function)
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        return function(*restored(arguments))
+
+    return jax.jit(jax.vmap(call, (0,) * own + (None,) * shared) if batched else call)
 
 
 def run_alone(call: Call, placement: Placement) -> Any:
@@ -104,13 +110,17 @@ def _unstack(tree: Any, index: int) -> Any:
 
 def _execute(call: Call, own: tuple[Any, ...], batched: bool, device: Any) -> Any:
     dtype = np.float32 if call.single else np.float64
-    arguments = jax.tree.map(lambda leaf: _canonical(leaf, dtype), (*own, *call.shared))
+    arguments = jax.tree.map(lambda leaf: _canonical(leaf, dtype), ordered((*own, *call.shared)))
     key = (call.function, _signature(arguments), batched, device)
     with numerics(device, call.single):
         with _compiling[key]:  # so that threads wait for one compilation rather than repeat it
             if key not in _executables:
                 function = jitted(call.function, len(own), len(call.shared), batched)
-                _executables[key] = compile_for(function.lower(*arguments), device.platform)
+
+                def build() -> Any:
+                    return compile_for(function.lower(*arguments), device.platform)
+
+                _executables[key] = build() if batched else kept_program(call.function, key[1], device, build)
         result = _executables[key](*arguments)
         return jax.tree.map(lambda leaf: _canonical(leaf, np.float64), result)
 

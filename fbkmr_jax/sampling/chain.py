@@ -127,7 +127,9 @@ def advance(levels: Levels, state: ChainState, script: Script, adapting: Any) ->
             if exact is not None:
                 reach = jnp.where(first, 0, jnp.minimum(script.reach[number] * jnp.exp(state.log_reach), 1))
                 normals = jnp.sqrt(1 - reach**2) * state.normals + reach * script.normals[number]
-                source = (accurate, scales, factor) if drawn is None else (drawn, scales, drawn.solver.factorise(scales))
+                source = (
+                    (accurate, scales, factor) if drawn is None else (drawn, scales, drawn.solver.factorise(scales))
+                )
                 beta, surface = drawing(*source)(normals, None)
                 new_weight = exact.weigh(beta, surface.values)
             acceptance = _probability(walk.owed + (new_value - value) + (new_weight - weight))

@@ -46,9 +46,7 @@ def _own_errors(kernel: Kernel, sample: Sample, cloud: Cloud, max_rank: int) -> 
     """For each draw, what the low-rank solver leaves out of its kernel after each pivot."""
     for r, lambda_ in zip(*cloud, strict=True):
         path = []
-        for _, _, left_out in pivot(
-            sample, Mixture(r[None], lambda_[None], kernel), max_rank, preference=0
-        ):
+        for _, _, left_out in pivot(sample, Mixture(r[None], lambda_[None], kernel), max_rank, preference=0):
             path.append(left_out)
             if left_out <= TOLERANCE:
                 break

@@ -91,4 +91,6 @@ class Compression(NamedTuple):
         solver = CompressedSolver(anchors, mask, root, grams, self.sizes, self.subjects, basis.mixture.kernel)
         if len(self.sizes):
             return solver
-        return replace(solver, grams=None, reduced=PseudoRows(*(np.array(part, order="C") for part in solver.pseudo_rows(0.0))))
+        return replace(
+            solver, grams=None, reduced=PseudoRows(*(np.array(part, order="C") for part in solver.pseudo_rows(0.0)))
+        )
