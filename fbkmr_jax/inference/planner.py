@@ -77,7 +77,8 @@ class Planner:
     def needs(self, cloud: Cloud, typical_r: float, births: bool = True) -> Needs:
         selection = self.rules.selection
         selectable = (np.array(selection.group) != ALWAYS) & births
-        return planning.needs_of(cloud, selection.membership(), selectable, typical_r)
+        typical = np.where(self.problem.model.is_exposure, typical_r, np.log(2))  # a modifier's rho is then a half
+        return planning.needs_of(cloud, selection.membership(), selectable, typical)
 
     def compression(self, basis: Basis) -> Compression:
         if self._compression is None or self._compression.basis is not basis:

@@ -14,6 +14,8 @@ TARGET_PIP_MCSE = 0.0125
 TARGET_CONDITIONAL_MCSE = 0.015  # in groups with a PIP of 0.25 or more
 MAX_GROWTH = 64  # times the first length
 MAX_WORK_SECONDS = 900  # of one core, by the solver's cost estimate
+IMPUTATION_DRAWS = 150  # a chain, at the least
+IMPUTATION_ESS = 120  # enough to judge an imputation's own convergence
 MOST_DRAWS = 1500  # a chain; beyond these, the thinning grows
 
 
@@ -24,6 +26,16 @@ class Schedule(NamedTuple):
     thin: int | None  # None for the plan's own period
     extends: bool  # runs on until the draws are adequate
     tolerance: Tolerance | None  # None where a sketch and a stand-in will do
+    imputations: int = 1  # how many posteriors like this one make the answer
+
+    def shared(self, imputations: int, informed: bool) -> "Schedule":
+        """For one of several imputations, whose Monte Carlo errors average out."""
+        if imputations == 1:
+            return self
+        draws = max(IMPUTATION_DRAWS, self.chains * self.draws // (2 * imputations))
+        return self._replace(
+            chains=2, warmup=self.warmup // (3 if informed else 1), draws=draws, imputations=imputations
+        )
 
 
 class Lengths(NamedTuple):
@@ -53,7 +65,7 @@ def default_schedule(stage: str, exposures: int) -> Schedule:
     return Schedule(1, breadth * (500 if stage == "pilot" else 60), 100, breadth, False, None)
 
 
-def shortfall(trace: Trace, membership: np.ndarray, others: np.ndarray | None = None) -> float:
+def shortfall(trace: Trace, membership: np.ndarray, others: np.ndarray | None = None, imputations: int = 1) -> float:
     """About how many times longer traces (chains, draws, ...) must be to meet every target; at most 1 if they do."""
     scales = trace.scales
     # The ESS of an r that is almost always zero is noise; the PIP's Monte Carlo error judges that exposure.
@@ -62,9 +74,10 @@ def shortfall(trace: Trace, membership: np.ndarray, others: np.ndarray | None = 
     columns = np.dstack(watched if others is None else [*watched, others])
     inclusion = summarise_inclusion(trace.eta, membership)
     ratios = [
-        (extreme(r_hat(columns), largest=True) - 1) / (TARGET_R_HAT - 1),
-        TARGET_ESS / extreme(ess(columns), largest=False),
-        (max(inclusion.mcse.max(), inclusion.group_mcse.max()) / TARGET_PIP_MCSE) ** 2,
-        (inclusion.conditional_mcse[inclusion.group_pip >= 0.25].max(initial=0) / TARGET_CONDITIONAL_MCSE) ** 2,
+        (extreme(r_hat(columns), largest=True) - 1) / (TARGET_R_HAT - 1) / min(imputations, 2),
+        max(TARGET_ESS / imputations, IMPUTATION_ESS) / extreme(ess(columns), largest=False),
+        (max(inclusion.mcse.max(), inclusion.group_mcse.max()) / TARGET_PIP_MCSE) ** 2 / imputations,
+        (inclusion.conditional_mcse[inclusion.group_pip >= 0.25].max(initial=0) / TARGET_CONDITIONAL_MCSE) ** 2
+        / imputations,
     ]
     return float(np.nanmax(ratios))

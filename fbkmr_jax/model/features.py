@@ -18,7 +18,7 @@ FEATURES = 32
 
 
 class Features(NamedTuple):
-    frequencies: Any  # (..., exposures, features), for r = 1
+    frequencies: Any  # (..., exposures, features), for r = 1; a modifier has a row for each level
     phases: Any  # (..., features)
     amplitudes: Any  # (..., features)
 
@@ -34,14 +34,20 @@ def draw_features(seed: int, draws: int, exposures: int, kernel: Kernel) -> Feat
 @lru_cache(2)
 def _features(seed: int, draws: int, exposures: int, kernel: Kernel) -> Features:
     shape = SHAPES[kernel.shape]
-    normal = np.random.RandomState(seed).standard_normal((draws, shape.normals_needed(exposures) + 2, FEATURES))
-    cosine, sine, (frequencies, weights) = normal[:, 0], normal[:, 1], shape.spectrum(normal[:, 2:])
+    own = shape.normals_needed(exposures - bool(kernel.levels)) + 2
+    normal = np.random.RandomState(seed).standard_normal((draws, own + kernel.levels, FEATURES))
+    cosine, sine, (frequencies, weights) = normal[:, 0], normal[:, 1], shape.spectrum(normal[:, 2:own])
+    # Each level shifts a wave's phase by a normal of variance r, which correlates two levels by exp(-r).
+    frequencies = np.concatenate([frequencies, normal[:, own:]], axis=1)
     return Features(frequencies, np.arctan2(sine, cosine), np.hypot(cosine, sine) / np.sqrt(FEATURES / weights))
 
 
 def prior_path(features: Features, profiles: Any, r: Any) -> Any:
     """A unit-variance prior draw at (rows, exposures) profiles, for r of shape (..., exposures): (..., rows)."""
-    xp = namespace(profiles, r)
+    xp, last = namespace(profiles, r), profiles.shape[-1] - 1
+    if (levels := features.frequencies.shape[-2] - last) > 1:
+        profiles = xp.concatenate([profiles[..., :last], profiles[..., last:] == np.arange(levels)], axis=-1)
+        r = r[..., np.minimum(np.arange(last + levels), last)]
     angles = profiles @ (features.frequencies * xp.sqrt(r)[..., None]) + features.phases[..., None, :]
     # NumPy vectorises only the float32 cosine, and 1e-7 of a prior sd is far below any posterior sd.
     waves = np.cos(angles.astype(np.float32)) if xp is np else xp.cos(angles)

@@ -24,6 +24,10 @@ class Selection:
     def selects(self) -> bool:
         return max(self.group) != ALWAYS
 
+    def with_modifier(self, name: str) -> "Selection":
+        """A modifier is one more column, in a group of its own."""
+        return Selection((*self.group, max(self.group) + 1), None if self.labels is None else (*self.labels, name))
+
     def membership(self) -> np.ndarray:
         """(exposures, exposures): whether two exposures share a group. One that is always kept stands alone."""
         group = np.array(self.group)

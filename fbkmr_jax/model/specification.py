@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jax.scipy.special import ndtr
+from jax.scipy.special import log_ndtr, ndtr
 from numpyro.distributions.transforms import PowerTransform, biject_to
 
 from fbkmr_jax.choices import KERNELS
@@ -19,6 +19,8 @@ from fbkmr_jax.model.likelihood import Likelihood
 from fbkmr_jax.model.priors import InverseUniform, Priors, describe
 from fbkmr_jax.model.selection import ALWAYS, Selection, resolve_selection
 from fbkmr_jax.model.shapes import SHAPES
+
+MODIFIER_INCLUSION = 0.5  # its prior probability. When it is included, rho is uniform
 
 
 class Position(NamedTuple):
@@ -61,15 +63,26 @@ class Model:
         return 1 if self.isotropic else len(self.group)
 
     @property
+    def is_exposure(self) -> np.ndarray:
+        """Which columns of z are exposures: all but a modifier's, which is the last."""
+        return np.arange(len(self.group)) < len(self.group) - bool(self.kernel.levels)
+
+    @property
     def coordinates(self) -> int:
         return 1 + self.slabs + (self.subject_prior is not None)
 
     def constrain(self, theta: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Map theta (..., coordinates) to the parameters' values, and give each coordinate's log prior density."""
-        blocks = [(self.lambda_prior, theta[..., :1]), (self.r_prior, theta[..., 1 : 1 + self.slabs])]
+        of_r = theta[..., 1 : 1 + self.slabs]
+        blocks = [
+            _from_real_line(self.lambda_prior, theta[..., :1]),
+            _from_real_line(self.r_prior, self.kernel.exposures(of_r)),
+        ]
+        if self.kernel.levels:  # r = -log rho, through the quantiles of rho
+            blocks.append((-log_ndtr(-of_r[..., -1:]), jax.scipy.stats.norm.logpdf(of_r[..., -1:])))
         if self.subject_prior is not None:
-            blocks.append((self.subject_prior, theta[..., -1:]))
-        values, densities = zip(*(_from_real_line(prior, block) for prior, block in blocks), strict=True)
+            blocks.append(_from_real_line(self.subject_prior, theta[..., -1:]))
+        values, densities = zip(*blocks, strict=True)
         return jnp.concatenate(values, -1), jnp.concatenate(densities, -1)
 
     def scales(self, position: Position) -> Scales:
@@ -89,9 +102,11 @@ class Model:
         """The log probability of eta, with the groups' common inclusion probability integrated out."""
         if not self.selects:
             return jnp.zeros(())
-        chosen = eta & (self.group != ALWAYS)
-        sizes = (self.group[:, None] == self.group).sum(1)
-        groups, included = self.group.max() + 1, chosen.sum()
+        # A modifier is as likely in as out, whatever the exposures do, so it adds only a constant.
+        eta, group = self.kernel.exposures(eta), self.kernel.exposures(self.group)
+        chosen = eta & (group != ALWAYS)
+        sizes = (group[:, None] == group).sum(1)
+        groups, included = group.max() + 1, chosen.sum()
         a, b = self.inclusion
         # The ratio of Beta functions, as draws from Polya's urn: JAX's betaln would be a third of a chain's program.
         drawn = jnp.arange(len(eta))
@@ -125,8 +140,10 @@ def specify(
     groups: Mapping[str, Sequence[str]] | None = None,
     has_subject: bool = False,
     priors: Priors | None = None,
+    modifier: str | None = None,
+    levels: int = 0,
 ) -> Specification:
-    """Check the model's options against one another and fill in the default priors."""
+    """Check the model's options against one another and fill in the default priors. `levels` are the modifier's."""
     check_choice("kernel", kernel, KERNELS)
     priors = Priors() if priors is None else priors
     if not isinstance(priors, Priors):
@@ -156,6 +173,11 @@ def specify(
     r_prior = prior["r"]
     if isotropic:
         r_prior = dist.TransformedDistribution(prior["isotropic"], PowerTransform(2 / len(exposures)))
+    if modifier is not None:
+        if isotropic:
+            raise DataError(f"{option('modifier')} needs an r for each exposure. Use {option(kernel='ard')}.")
+        chosen = chosen.with_modifier(modifier)
+        described["rho"] = f"Uniform(0, 1) with probability {MODIFIER_INCLUSION:g}, and otherwise 1"
     model = Model(
         lambda_prior=_on_host(lambda_prior),
         r_prior=_on_host(r_prior),
@@ -166,7 +188,7 @@ def specify(
         beta_sd=np.float64(prior["beta_sd"]),
         group=np.array(chosen.group, np.int32),
         family=family,
-        kernel=Kernel(kernel if kernel in SHAPES else "gaussian"),
+        kernel=Kernel(kernel if kernel in SHAPES else "gaussian", levels),
         isotropic=isotropic,
         selects=chosen.selects,
     )

@@ -18,7 +18,7 @@ from fbkmr_jax.inference.planner import Rules
 from fbkmr_jax.inference.problem import Data, Problem
 from fbkmr_jax.inference.sampler import Sampler
 from fbkmr_jax.inference.schedule import Lengths, default_schedule
-from fbkmr_jax.inference.start import optimised_start
+from fbkmr_jax.inference.start import optimised_start, pooled_start
 from fbkmr_jax.inference.state import RunReport, Start
 from fbkmr_jax.inference.workbench import Workbench
 from fbkmr_jax.messages import option
@@ -49,11 +49,22 @@ FLOAT32_ROWS = 5000  # for an unsplit fit; larger ones, and pooled chains, need 
 
 
 class Pipeline:
-    """Checks on construction that the fit can be carried out; `run` carries it out."""
+    """Checks on construction that the fit can be carried out; `run` carries it out.
+
+    For one of several `imputations` the final chains are shorter. They may start from what another's `learnt`.
+    """
 
     def __init__(
-        self, design: Design, specification: Specification, split: dict[int | str, np.ndarray], options: RunOptions
+        self,
+        design: Design,
+        specification: Specification,
+        split: dict[int | str, np.ndarray],
+        options: RunOptions,
+        imputations: int = 1,
+        informed: Start | None = None,
     ) -> None:
+        self.imputations, self.informed = imputations, informed
+        self.learnt: Start | None = None
         self.design, self.specification, self.split, self.options = design, specification, split, options
         self.model, self.placement = specification.model, place(options.device, options.precision)
         self.remote = None if options.executor is None else RemoteWorkers(options.executor)
@@ -70,21 +81,23 @@ class Pipeline:
         self.stages, self.resumed_iterations = self.store.within("stages"), 0
         self.timings: dict[str, float] = {}
 
-    def run(self) -> Record:
-        with persistent_cache(), local_workers(cores()) as local:
+    def run(self, workers: Workers | None = None) -> Record:
+        """On every core, unless `workers` are given."""
+        with persistent_cache(), local_workers(cores()) as threads:
+            local = workers or threads
             bench = Workbench(self.placement, local, self.remote or local, Progress())
-            with subset_workers(len(self.split), bench) as workers:  # first, so that they get ready meanwhile
-                if isinstance(workers, ProcessWorkers):
+            with subset_workers(len(self.split), bench) as for_subsets:  # first, so that they get ready meanwhile
+                if isinstance(for_subsets, ProcessWorkers):
                     # A pass is faster there too: threads split each product over XLA's pool, and so over caches.
-                    bench = bench._replace(row_workers=workers)
-                return self._run(bench, workers)
+                    bench = bench._replace(row_workers=for_subsets)
+                return self._run(bench, for_subsets)
 
     def _run(self, bench: Workbench, for_subsets: Workers) -> Record:
         results: list[SubsetResult] = []
         weighing, resumed = Weighing(np.ones(1), np.zeros(1), {}), 0
         with self._timed("start"):
             self.data, self.scaling = scale_rows(self.design, self.specification)
-            start = self._start("start", self.data, bench)
+            start = self.informed if self.informed and not self.is_split else self._start("start", self.data, bench)
         if self.is_split:
             with self._timed("subsets"):
                 results, resumed = self._sample_subsets(start, for_subsets)
@@ -94,7 +107,7 @@ class Pipeline:
                 )
         if self.has_final_chains:
             with self._timed("pooled" if self.is_split else "chains"):
-                answer = self._sample_final(start, weighing, bench)
+                answer = self._sample_final(self.informed or start, weighing, bench)
         else:
             answer = self._combine(results, weighing.weights)
         if not self.model.family.has_level:
@@ -144,13 +157,15 @@ class Pipeline:
         if weighing.dropped:
             kept = [index for k, index in enumerate(self.split.values()) if k not in weighing.dropped]
             data = data.take(np.sort(np.concatenate(kept)))
-            start = self._start("pooled_start", data, bench)
+            start = self.informed or self._start("pooled_start", data, bench)
         problem, keeper = Problem(data, self.model), Keeper(self.stages, "chains")
         if (sampled := self.stages.load("posterior")) is not None:
             self.resumed_iterations = int(sampled.report.iterations)
+            self.learnt = self.stages.load("learnt")
         else:
             rules = rules._replace(single=rules.single and not self.is_split and problem.shape.rows <= FLOAT32_ROWS)
-            schedule = self.lengths.over(default_schedule("final", problem.shape.exposures))
+            default = default_schedule("final", problem.shape.exposures)
+            schedule = self.lengths.over(default.shared(self.imputations, start.informed))
             with progress_bar("Pooled chains" if self.is_split else "Chains", "it", self.options.progress) as progress:
                 sampler = Sampler(
                     problem, rules, schedule, start, bench._replace(progress=progress), (self.options.seed, 4)
@@ -161,6 +176,9 @@ class Pipeline:
                     keeper.flush()
                     raise
             self.resumed_iterations = int(keeper.resumed["iterations"]) if keeper.resumed else 0
+            if self.imputations > 1:
+                self.learnt = pooled_start([sampler.learnt()])
+                self.stages.save("learnt", self.learnt)
             self.stages.save("posterior", sampled)
             keeper.forget()
         # A prior gives any coefficient a posterior, but one that no row bears on is no estimate.

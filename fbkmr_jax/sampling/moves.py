@@ -91,7 +91,7 @@ def flip(noise: Noise, position: Position, tuning: Tuning, model: Model) -> tupl
     new_eta = (eta & ~rivals).at[chosen].set(~dies)
 
     # The empty model and the others can want lambdas a thousandfold apart, so a jump between them redraws it.
-    crosses = ~eta.any() | ~new_eta.any()
+    crosses = ~model.kernel.exposures(eta).any() | ~model.kernel.exposures(new_eta).any()
     new_lambda = jnp.where(crosses, _draw_fresh(noise.uniform[3:5], tuning, 0), theta[0])
     log_ratio += _log_fresh(theta[0], tuning, 0) - _log_fresh(new_lambda, tuning, 0)
     return Position(theta.at[0].set(new_lambda), new_eta), log_ratio
@@ -100,11 +100,11 @@ def flip(noise: Noise, position: Position, tuning: Tuning, model: Model) -> tupl
 def swap(noise: Noise, position: Position, tuning: Tuning, model: Model) -> tuple[Position, jax.Array]:
     """Hand one included exposure's r to an excluded one: the way between correlated exposures."""
     theta, eta = position
-    included = eta & (model.group != ALWAYS)
+    included = eta & (model.group != ALWAYS) & model.is_exposure
     leaves = pick(noise.uniform[0], included)
     staying = included.at[leaves].set(False)
     # The reverse swap has as many candidates, so the proposal is symmetric.
-    candidates = ~eta & ~((model.group[:, None] == model.group) & staying).any(1)
+    candidates = ~eta & model.is_exposure & ~((model.group[:, None] == model.group) & staying).any(1)
     enters = pick(noise.uniform[1], candidates)
     proposed = Position(theta.at[1 + enters].set(theta[1 + leaves]), eta.at[leaves].set(False).at[enters].set(True))
     possible = included.any() & candidates.any()

@@ -64,5 +64,6 @@ def start_chain(rng: np.random.Generator, model: Model, tuning: Tuning) -> Chain
         best = [max(np.flatnonzero(model.group == g), key=promise.__getitem__) for g in range(model.group.max() + 1)]
         count = len(best) if len(best) <= FEW_EXPOSURES else FEW_EXPOSURES // 2
         eta[sorted(best, key=promise.__getitem__)[-count:]] = True
+        eta |= ~model.is_exposure
     tally = np.zeros((len(moves_for(model)), 3), np.int32)
     return ChainState(Position(theta, eta), tuning, None, np.float64(0), tally, np.zeros(3))

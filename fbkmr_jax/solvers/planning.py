@@ -55,7 +55,7 @@ def padded_size(rows: int) -> int:
     return -(-rows // step) * step
 
 
-def needs_of(draws: Cloud, rivals: np.ndarray, selectable: np.ndarray, typical_r: float) -> Needs:
+def needs_of(draws: Cloud, rivals: np.ndarray, selectable: np.ndarray, typical_r: float | np.ndarray) -> Needs:
     """Add to some draws a birth of each exposure that they often exclude.
 
     Parameters
@@ -63,6 +63,7 @@ def needs_of(draws: Cloud, rivals: np.ndarray, selectable: np.ndarray, typical_r
     rivals : (exposures, exposures) bool
         Whether two exposures share a group.
     selectable : (exposures,) bool
+    typical_r : a number, or (exposures,)
     """
     occupied = draws.take(np.flatnonzero(draws.r.any(1))).by_roughness()
     born = np.flatnonzero(selectable & ((draws.r > 0).mean(0) < 0.5))
@@ -71,7 +72,7 @@ def needs_of(draws: Cloud, rivals: np.ndarray, selectable: np.ndarray, typical_r
         if len(parents := np.flatnonzero(occupied.r[:, exposure] == 0)):
             parent = parents[len(parents) // 2]
             r[i], lambda_[i] = occupied.r[parent] * ~rivals[exposure], np.median(occupied.lambda_[parents])
-        r[i, exposure] = typical_r
+        r[i, exposure] = np.broadcast_to(typical_r, selectable.shape)[exposure]
     return Needs(draws, Cloud(r, lambda_))
 
 
