@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from fbkmr_jax.arrays import pad
+from fbkmr_jax.inference.clusters import Clusters
 from fbkmr_jax.model.likelihood import Observed
 from fbkmr_jax.model.specification import Model
 from fbkmr_jax.sampling.exact import POWER, Exact, Outcome
@@ -25,9 +26,14 @@ FLAT = 1e-8  # the prior precision of an intercept that the likelihood ignores
 class Data(NamedTuple):
     rows: Rows
     observed: Observed
+    clusters: Clusters | None = None  # a survey's
 
     def take(self, index: Any) -> "Data":
+        """Some rows, with their weights but no design."""
         return Data(take_rows(self.rows, index), jax.tree.map(lambda values: values[index], self.observed))
+
+    def weighted(self, weights: np.ndarray) -> "Data":
+        return Data(replace(self.rows, weights=weights), self.observed._replace(weight=weights), self.clusters)
 
 
 class StandIn(NamedTuple):

@@ -12,8 +12,10 @@ import numpy as np
 
 from fbkmr_jax.arrays import cholesky, log_det, namespace, pad, solve_lower
 from fbkmr_jax.model.covariance import Kernel
+from fbkmr_jax.model.specification import Scales
 from fbkmr_jax.solvers.anchored import AnchoredSolver, PseudoRows
 from fbkmr_jax.solvers.basis import Basis
+from fbkmr_jax.solvers.interface import Factor
 
 RIDGE = 1e-13  # relative to the diagonal: ties can make F'F singular
 WIDE_PRIOR = 1e-4  # a precision for beta where X is projected out, lest that leave F'F singular
@@ -58,6 +60,10 @@ class CompressedSolver(AnchoredSolver):
 
     def noise(self, white: Any, pseudo: PseudoRows, lambda_subject: Any) -> Any:
         return pseudo.noise_root @ white
+
+    def normals_for(self, scales: Scales, factor: Factor, prior: Any, score: Any) -> Any:
+        white = solve_lower(self.basis_root, score, transpose=True) @ factor.parts[0].noise_root
+        return namespace(prior).append(prior[: len(score)], -white)
 
     def values(self, at_anchors: Any) -> Any:
         return solve_lower(self.basis_root, at_anchors)

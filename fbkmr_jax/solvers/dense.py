@@ -7,8 +7,9 @@ import jax
 
 from fbkmr_jax.arrays import namespace
 from fbkmr_jax.model.covariance import Kernel
+from fbkmr_jax.model.specification import Scales
 from fbkmr_jax.solvers.anchored import AnchoredSolver, PseudoRows
-from fbkmr_jax.solvers.interface import Rows
+from fbkmr_jax.solvers.interface import Factor, Rows
 
 
 @jax.tree_util.register_dataclass
@@ -35,6 +36,9 @@ class DenseSolver(AnchoredSolver):
         rows = self.rows
         own = self._variances() ** 0.5 * white[: len(rows.z)]
         return own if rows.subject is None else own + lambda_subject**0.5 * white[len(rows.z) :][rows.subject]
+
+    def normals_for(self, scales: Scales, factor: Factor, prior: Any, score: Any) -> Any:
+        return namespace(prior).append(prior[: len(score)], -score * self._variances() ** 0.5)
 
     def values(self, at_anchors: Any) -> Any:
         return at_anchors

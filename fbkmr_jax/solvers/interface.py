@@ -75,3 +75,10 @@ class Solver(Protocol):
 
     def drawing(self, scales: Scales, factor: Factor) -> DrawSurface:
         """Draws of h at these scales. With the normals at zero, that is its mean."""
+
+    def normals_for(self, scales: Scales, factor: Factor, prior: Any, score: Any) -> Any:
+        """The normals whose draw of h is its mode, once the prior's centre and the likelihood's slope have moved.
+
+        The centre moves to a draw made of the standard normals `prior`, and `score` adds to the slope in
+        `SurfaceDraw.values`. Not for rows with subjects.
+        """

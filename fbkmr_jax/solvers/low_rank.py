@@ -59,6 +59,10 @@ class LowRankSolver:
 
         return draw
 
+    def normals_for(self, scales: Scales, factor: Factor, prior: Any, score: Any) -> Any:
+        own_features, _, _, root, _ = factor.parts
+        return solve_lower(root, prior + jnp.sqrt(scales.lambda_) * (own_features @ score))
+
     def _pivoted_cholesky(self, scales: Scales) -> tuple[jax.Array, jax.Array, jax.Array]:
         """Features (max_rank, n) with K_r ~ features.T @ features, their pivot rows, and how many are in use."""
         z, mask, weights = self.rows.z, self.rows.mask, self.rows.weights
