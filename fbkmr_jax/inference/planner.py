@@ -23,6 +23,7 @@ SKETCH_LEFT_OUT = (
     5.0,
 )  # on the way to an accurate plan, and for a screen: of the basis's own kernel, in units of the noise variance
 TOP_RANKS = (96, 192, 384, 768, 1536, 3072)
+TOP_RANKS_OF_MANY = (128, 256, 512, 768, 1024, 1536, 3072)  # beyond BRIEF_ROWS
 TOP_LEFT_OUT = 5.0  # times the square of the tolerance
 CHECKED_SHARE = 2 / 3  # of the top rank: the highest that it can check
 AT_THE_TOP = 1.5  # times the tolerance: a change this small on the way to the top vouches for the top itself
@@ -31,6 +32,7 @@ NEGLIGIBLE = 1e-3  # left out of the basis's own kernel
 SMALL_RANKS = slice(1, 7)  # those of RANKS that may serve the cheap steps
 BRIEF_ROWS = 10_000  # beyond these, a pass costs enough to be worth a basis of few kernels
 CHEAP_SECONDS = 1e-3  # a likelihood
+PASS_SECONDS, LIKELIHOODS = 2e-10, 3000  # a row and squared rank, with its check; and how many a pass serves
 SAMPLE_ROWS = (4000, 2000)  # to take the anchors from, and to check them on
 
 
@@ -48,10 +50,13 @@ class Tolerance(NamedTuple):
     loosest: float
     h: float
 
+    def aim(self, cost: float) -> float:
+        """For a likelihood of this cost."""
+        return min(self.loosest, self.tightest * max(1, cost / CHEAP_SECONDS) ** 0.5)
+
     def excess(self, change: Change, cost: float) -> float:
-        """How many times the aim a change is, for a likelihood of this cost."""
-        aim = min(self.loosest, self.tightest * max(1, cost / CHEAP_SECONDS) ** 0.5)
-        return max(change.likelihood / aim, change.h / self.h)
+        """How many times the aim a change is."""
+        return max(change.likelihood / self.aim(cost), change.h / self.h)
 
 
 class Planner:
@@ -109,10 +114,11 @@ class Planner:
             untried = [planning.Plan("low_rank", planning.LOW_RANKS[0], None, planning.LOW_RANKS[0] / 2)]
         else:
             untried = []
-        tops = [rank for rank in TOP_RANKS if at_least <= rank < rules.max_rank] + [rules.max_rank]
+        ladder_tops = TOP_RANKS if shape.rows <= BRIEF_ROWS else TOP_RANKS_OF_MANY
+        tops = [rank for rank in ladder_tops if at_least <= rank < rules.max_rank] + [rules.max_rank]
         # Anchors that cost more than a rival serve only the cheap steps.
         tops = [rank for rank in tops if all(rank < rival.rank for rival in rivals)] or [min(tops[0], TOP_RANKS[0])]
-        aim = self.tolerance.tightest if shape.rows <= BRIEF_ROWS else 2 * self.tolerance.loosest
+        aim = self.tolerance.aim(self._cost(compressed_plan(256)))
         tops, first = tops[:2] if rules.solver == "low_rank" else tops, True
         while True:
             basis, left_out = self._basis(needs, tops, TOP_LEFT_OUT * aim**2 if first else np.inf)
@@ -163,7 +169,7 @@ class Planner:
         elif plan.solver == "compressed":
             at_top = plan.rank >= ladder.top
             change = ladder.change(_checked_rank(ladder.top) if at_top else plan.rank)
-            excess = tolerance.excess(change, seconds(plan, self.shape)) / (AT_THE_TOP if at_top else 1)
+            excess = tolerance.excess(change, self._cost(plan)) / (AT_THE_TOP if at_top else 1)
             # With no higher rank to ask, the trace may still show that little is lost.
             if at_top and excess > 1 and max(self.trace_errors(plan, needs)) < tolerance.tightest:
                 change, excess = None, 1.0
@@ -181,11 +187,15 @@ class Planner:
         top = self._padded_rank(ladder.compression.basis)
         lowest = top if left_out < NEGLIGIBLE else None
         for rank in reversed([rank for rank in RANKS if rank <= CHECKED_SHARE * top] or [_checked_rank(top)]):
-            excess = self.tolerance.excess(ladder.change(rank), seconds(compressed_plan(rank), self.shape))
+            excess = self.tolerance.excess(ladder.change(rank), self._cost(compressed_plan(rank)))
             if excess > 1:
                 return lowest or (top if excess <= AT_THE_TOP else None)
             lowest = rank
         return lowest
+
+    def _cost(self, plan: Plan) -> float:
+        """That of a likelihood, with its share of the pass."""
+        return seconds(plan, self.shape) + PASS_SECONDS * self.shape.rows * plan.rank**2 / LIKELIHOODS
 
     def _draw_rank(self, plan: Plan, ladder: Ladder) -> int:
         """The lowest rank from which h no longer changes, if that saves time."""
