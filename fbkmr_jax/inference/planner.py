@@ -29,7 +29,7 @@ CHECKED_SHARE = 2 / 3  # of the top rank: the highest that it can check
 AT_THE_TOP = 1.5  # times the tolerance: a change this small on the way to the top vouches for the top itself
 DRAW_SHARE = 0.7  # of the tolerance on h, for a rank that is lowered only to draw it
 NEGLIGIBLE = 1e-3  # left out of the basis's own kernel
-SMALL_RANKS = slice(1, 7)  # those of RANKS that may serve the cheap steps
+SMALL_RANKS = slice(1, 10)  # those of RANKS that may serve the cheap steps
 BRIEF_ROWS = 10_000  # beyond these, a pass costs enough to be worth a basis of few kernels
 CHEAP_SECONDS = 1e-3  # a likelihood
 PASS_SECONDS, LIKELIHOODS = 2e-10, 3000  # a row and squared rank, with its check; and how many a pass serves
@@ -148,7 +148,7 @@ class Planner:
 
     def paced(self, plan: Plan, ladder: Ladder) -> Plan:
         smalls = [rank for rank in RANKS[SMALL_RANKS] if rank <= CHECKED_SHARE * ladder.top]
-        smalls = [rank for rank in smalls if seconds(compressed_plan(rank), self.shape) < seconds(plan, self.shape)]
+        smalls = [rank for rank in smalls if seconds(compressed_plan(rank), self.shape) < seconds(plan, self.shape) / 2]
         # Fewer anchors are no better, whatever a few draws say.
         acceptances = np.minimum.accumulate([ladder.change(rank).acceptance for rank in reversed(smalls)])
         return self.pace(plan, dict(zip(reversed(smalls), acceptances.tolist(), strict=True)))
@@ -169,7 +169,9 @@ class Planner:
         elif plan.solver == "compressed":
             at_top = plan.rank >= ladder.top
             change = ladder.change(_checked_rank(ladder.top) if at_top else plan.rank)
-            excess = tolerance.excess(change, self._cost(plan)) / (AT_THE_TOP if at_top else 1)
+            excess = tolerance.excess(change, self._cost(plan) if at_top else seconds(plan, self.shape)) / (
+                AT_THE_TOP if at_top else 1
+            )
             # With no higher rank to ask, the trace may still show that little is lost.
             if at_top and excess > 1 and max(self.trace_errors(plan, needs)) < tolerance.tightest:
                 change, excess = None, 1.0
@@ -187,14 +189,14 @@ class Planner:
         top = self._padded_rank(ladder.compression.basis)
         lowest = top if left_out < NEGLIGIBLE else None
         for rank in reversed([rank for rank in RANKS if rank <= CHECKED_SHARE * top] or [_checked_rank(top)]):
-            excess = self.tolerance.excess(ladder.change(rank), self._cost(compressed_plan(rank)))
-            if excess > 1:
-                return lowest or (top if excess <= AT_THE_TOP else None)
+            change, plan = ladder.change(rank), compressed_plan(rank)
+            if self.tolerance.excess(change, seconds(plan, self.shape)) > 1:
+                return lowest or (top if self.tolerance.excess(change, self._cost(plan)) <= AT_THE_TOP else None)
             lowest = rank
         return lowest
 
     def _cost(self, plan: Plan) -> float:
-        """That of a likelihood, with its share of the pass."""
+        """That of a likelihood, with its share of the pass that would check a higher rank."""
         return seconds(plan, self.shape) + PASS_SECONDS * self.shape.rows * plan.rank**2 / LIKELIHOODS
 
     def _draw_rank(self, plan: Plan, ladder: Ladder) -> int:

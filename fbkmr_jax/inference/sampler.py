@@ -36,7 +36,7 @@ from fbkmr_jax.solvers.basis import join
 from fbkmr_jax.solvers.planning import RANKS, Needs, Plan
 
 # Each round's share of the warm-up, for a start that is a guess and for one from like data.
-ROUNDS = (("enter", 0.15), ("sketch", 0.2), ("sketch", 0.35), ("settle", 0.3))
+ROUNDS = (("enter", 0.2), ("sketch", 0.15), ("again", 0.4), ("settle", 0.25))
 INFORMED_ROUNDS = (("sketch", 0.6), ("settle", 0.4))
 WARM_THIN = 4
 SLACK = (1.5, 2.5)  # times the tolerance: a plan stands after warm-up, and its draws after they are kept
@@ -130,7 +130,7 @@ class Sampler:
         state = self.state
         kind, iterations = state.rounds[0]
         if kind in ("enter", "sketch"):
-            state.plan = self.planner.sketch(self._needs(), self.start.basis)
+            state.plan = self.planner.sketch(self._needs(births=self.start.basis is None), self.start.basis)
         elif kind == "settle":
             state.plan = self.planner.settle(self._needs(), state.lambda_subject, at_least)
         tested = self.setup.plan.small_rank or self.setup.plan.weighing == "chain"
@@ -330,8 +330,8 @@ class Sampler:
     def _note(self, trace: Trace) -> None:
         self.state.cloud, self.state.lambda_subject = cloud_of(trace), float(np.median(trace.scales.lambda_subject))
 
-    def _needs(self) -> Needs:
-        return self.planner.needs(self.state.cloud, self.start.typical_r)
+    def _needs(self, births: bool = True) -> Needs:
+        return self.planner.needs(self.state.cloud, self.start.typical_r, births)
 
     def _rng(self) -> np.random.Generator:
         self.state.streams += 1
@@ -351,9 +351,7 @@ class Sampler:
     def _collect(self, curves: tuple[Curve, ...]) -> Sampled:
         state, plan = self.state, self.setup.plan
         assert state.drawn is not None
-        needs = self._needs()
-        if self.only_screens:
-            needs = Needs(needs.draws.spread(4), needs.births.spread(0))
+        needs = Needs(state.cloud.spread(4), state.cloud.spread(0)) if self.only_screens else self._needs()
         made, accepted, of_weights = np.sum([chain.tests for chain in state.chains], axis=0)
         of_weights = of_weights / made if plan.weighing == "chain" and made else np.nan
         if plan.weighing == "afterwards":

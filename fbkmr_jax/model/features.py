@@ -28,7 +28,8 @@ def draw_features(seed: int, draws: int, exposures: int, kernel: Kernel) -> Feat
 
     Saved fits hold only the seed, so this uses the one generator whose stream NumPy has frozen.
     """
-    return Features(*(part[:draws] for part in _features(seed, -(-draws // 512) * 512, exposures, kernel)))
+    step = 128 if draws <= 512 else 2048  # so that the pieces of a run share one array
+    return Features(*(part[:draws] for part in _features(seed, -(-draws // step) * step, exposures, kernel)))
 
 
 @lru_cache(2)

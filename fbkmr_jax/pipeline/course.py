@@ -44,7 +44,7 @@ from fbkmr_jax.solvers.planning import Shape
 from fbkmr_jax.spacing import evenly
 
 COMMON_PROFILES = 32
-SCREENING_ATOMS = 20_000
+SCREENING_ATOMS = 10_000
 FLOAT32_ROWS = 5000  # for an unsplit fit; larger ones, and pooled chains, need float64
 
 
@@ -146,7 +146,7 @@ class Pipeline:
         )
         points = standardise(atoms, np.random.default_rng((self.options.seed, 3)))
         if self.options.combine == "pooled":  # the weights are then only for show, and their cost is quadratic
-            points = [subset[evenly(max(25, SCREENING_ATOMS // len(points)), len(subset))] for subset in points]
+            points = [subset[evenly(max(16, SCREENING_ATOMS // len(points)), len(subset))] for subset in points]
         median = median_posterior(points, standardize=False)
         screens = self.options.combine == "pooled" and self.options.robust
         dropped = screen(atoms, np.array([subset.rows for subset in subsets])) if screens else {}

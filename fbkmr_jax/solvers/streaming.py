@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fbkmr_jax.arrays import pad
+from fbkmr_jax.arrays import pad, solve_lower
 from fbkmr_jax.model.covariance import Kernel
 from fbkmr_jax.solvers.basis import Basis
 from fbkmr_jax.solvers.interface import Rows
@@ -16,6 +16,7 @@ from fbkmr_jax.solvers.interface import Rows
 CHUNK_ROWS = 1024
 KERNEL_SLOTS = 32
 BAND = 96
+LATE_WHITENING = 100.0  # the largest ratio of pivots; its square multiplies the Gram matrix's rounding error
 
 # Runs a compiled function on arrays, and returns arrays.
 Compute = Callable[..., Any]
@@ -84,14 +85,15 @@ def block_grams(basis: Basis, rows: Rows, held_subject: float | None, compute: C
     With subjects whose variance is not held, its parts (2, width, width) within and between them.
     """
     apart, rank = rows.subject is not None and held_subject is None, len(basis.anchors)
-    width, projection = rank + rows.columns.shape[1], basis.projection()
-    grams = np.zeros((1 + apart, width, width))
+    width, split = rank + rows.columns.shape[1], rank if rows.subject is not None else _first_features(basis)
+    projection, grams = basis.first(split).projection(), np.zeros((1 + apart, width, width))
     for _, index in blocks(rows, CHUNK_ROWS):
         chunk = take_rows(rows, index)
         kernel, values = np.concatenate(list(kernel_chunks(basis, chunk.z, compute))), np.empty((len(chunk.z), width))
-        for start in range(0, rank, BAND):  # in bands, which skip most of the triangle's zeros
-            end = min(start + BAND, rank)
+        for start in range(0, split, BAND):  # in bands, which skip most of the triangle's zeros
+            end = min(start + BAND, split)
             np.matmul(kernel[:, :end], projection[:end, start:end], out=values[:, start:end])
+        np.subtract(kernel[:, split:], values[:, :split] @ basis.root[split:, :split].T, out=values[:, split:rank])
         values[:, rank:] = chunk.columns
         parts = [
             values
@@ -102,4 +104,16 @@ def block_grams(basis: Basis, rows: Rows, held_subject: float | None, compute: C
             parts.append(np.sqrt(chunk.weights)[:, None] * values - parts[0])
         for gram, part in zip(grams, parts, strict=True):
             gram += part.T @ part
+    if split < rank:
+        for gram in (grams[0], grams[0].T):
+            gram[split:rank] = solve_lower(basis.root[split:, split:], gram[split:rank])
     return grams
+
+
+def _first_features(basis: Basis) -> int:
+    """How many features a pass must compute row by row.
+
+    What they leave of the kernel's other columns is conditioned well enough to be whitened once, in the Gram matrix.
+    """
+    pivots = basis.root.diagonal()
+    return min(len(pivots), -(-max(int((pivots > LATE_WHITENING * pivots.min()).sum()), 1) // 32) * 32)
