@@ -1,6 +1,7 @@
 """Several chains under one plan, run in pieces short enough to checkpoint and to interrupt."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -60,7 +61,8 @@ class Setup:
         accurate = self._target(plan) if plan.draw_rank else self.target
         drawn = self.target if plan.draw_rank and exact is not None else None
         if plan.small_rank:
-            return Levels(self._compressed(plan.small_rank, projected=True), accurate, exact, drawn)
+            cheap = replace(self._compressed(plan.small_rank, projected=True), tilt=plan.tilt)
+            return Levels(cheap, accurate, exact, drawn)
         return Levels(accurate, None if exact is None else accurate, exact, drawn)
 
     @cached_property

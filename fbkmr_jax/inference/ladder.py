@@ -13,8 +13,10 @@ from fbkmr_jax.solvers.anchored import AnchoredSolver
 from fbkmr_jax.solvers.basis import Cloud, join
 from fbkmr_jax.solvers.compressed import Compression
 from fbkmr_jax.solvers.planning import Needs
+from fbkmr_jax.solvers.tilt import Tilt, fit_tilt
 
 DRAWS, BIRTHS = 24, 8
+TILT_DRAWS, MOST_TILT_DRAWS = 8, 160  # for each term of a tilt, and in all
 BIRTH_ALLOWANCE = 4.0  # a birth's error only shifts its acceptance, so it may be this much larger
 SINGLE_DRAW_ALLOWANCE = 2.5  # changes in h that cancel over the draws only add, in squares, to its variance
 WORST = 3.0  # the most that one draw's error in the log likelihood counts for
@@ -53,6 +55,12 @@ def climb(target: Target, cloud: Cloud, lambda_subject: float, bench: Workbench)
     return Rung(*map(np.array, zip(*bench.each(at, zip(*cloud, strict=True)), strict=True)))
 
 
+def _acceptance(errors: np.ndarray) -> float:
+    """A harmonic mean over the states, since those that the lower rank serves worst hold a chain longest."""
+    ratios = np.exp(errors)
+    return float(1 / np.mean(ratios.mean() / np.minimum(ratios[:, None], ratios).mean(1)))
+
+
 class Ladder:
     """One compression at any of its ranks, over a few draws and births."""
 
@@ -83,16 +91,26 @@ class Ladder:
         best = np.fmax(low.log_likelihood - shared, high.log_likelihood)[self.draws :]
         chances = np.exp(np.minimum(np.nan_to_num(best - np.nanmedian(high.log_likelihood[draws]), nan=-50) + 2, 0))
         births = chances @ np.abs(errors[self.draws :]) / max(len(chances), 1) / BIRTH_ALLOWANCE
-        gaps = np.hstack([pad(low.values.T, self.top).T - pad(high.values.T, self.top).T, low.beta - high.beta])[draws][
-            usable
-        ]
+        gaps = np.hstack([pad(low.values.T, self.top).T - pad(high.values.T, self.top).T, low.beta - high.beta])
+        gaps = gaps[draws][usable]
         gaps = np.vstack([gaps.mean(0), gaps])
         squares = np.maximum(((gaps @ self.gram) * gaps).sum(1), 0) / np.nanmean(high.sigma2[draws]) / self.freedom
         h = max(np.sqrt(squares[0]), np.sqrt(squares[1:]).mean() / SINGLE_DRAW_ALLOWANCE)
-        ratios = np.exp(errors[draws])
-        # A harmonic mean over the states, since those that the lower rank serves worst hold a chain longest.
-        acceptance = 1 / np.mean(ratios.mean() / np.minimum(ratios[:, None], ratios).mean(1))
-        return Change(float(max(np.abs(errors[draws]).mean(), births)), float(h), float(acceptance))
+        return Change(float(max(np.abs(errors[draws]).mean(), births)), float(h), _acceptance(errors[draws]))
+
+    def tilts(self, ranks: list[int], reference: int, cloud: Cloud) -> dict[int, tuple[float, Tilt]]:
+        """For each of these ranks, a tilt toward the reference's likelihood, and the test's acceptance with it."""
+        cloud = cloud.spread(min(TILT_DRAWS * (cloud.r.shape[1] + 2), MOST_TILT_DRAWS))
+
+        def likelihoods(rank: int) -> np.ndarray:
+            target = self.problem.compressed_target(self.compression, min(rank, self.top))
+            return climb(target, cloud, self.lambda_subject, self.bench).log_likelihood
+
+        accurate, found = likelihoods(reference), {}
+        for rank in ranks:
+            tilt, left = fit_tilt(*cloud, np.nan_to_num(likelihoods(rank) - accurate, posinf=0, neginf=0))
+            found[rank] = _acceptance(np.clip(left, -WORST, WORST)), tilt
+        return found
 
     def _rung(self, rank: int) -> Rung:
         rank = min(rank, self.top)

@@ -9,7 +9,7 @@ from fbkmr_jax.solvers.planning import Plan, Shape, compressed_plan, seconds
 
 PERIODS = (4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
 STEPS_AN_EXPOSURE = 1.5  # a chain forgets its state by a factor of e in this many steps, for each exposure and two more
-STICKINESS = 3  # a few draws miss the worst-served states, so rejections cost about this many times their share
+STICKINESS = 2.5  # a few draws miss the worst-served states, so rejections cost about this many times their share
 DRAW_COST = 2.2  # of h, in likelihoods
 ROW_SECONDS, FEATURE_SECONDS = 2e-8, 4e-10  # a row of an exact likelihood; a row and anchor of h
 QUADRATURE_COST = 20  # of a row with a random intercept, against one without

@@ -18,10 +18,9 @@ from fbkmr_jax.solvers.compressed import Compression
 from fbkmr_jax.solvers.planning import RANKS, Needs, Plan, compressed_plan, dense_plan, seconds
 
 SKETCH_RANKS = (32, 64, 96)
-SKETCH_LEFT_OUT = (
-    0.5,
-    5.0,
-)  # on the way to an accurate plan, and for a screen: of the basis's own kernel, in units of the noise variance
+WIDER_SKETCH_RANKS = (192, 256)
+# Of the basis's own kernel, over the noise variance: enough for a sketch, for a screen, and too much for a narrow one.
+SKETCH_LEFT_OUT = (0.5, 5.0, 15.0)
 TOP_RANKS = (96, 192, 384, 768, 1536, 3072)
 TOP_RANKS_OF_MANY = (128, 256, 512, 768, 1024, 1536, 3072)  # beyond BRIEF_ROWS
 TOP_LEFT_OUT = 5.0  # times the square of the tolerance
@@ -30,7 +29,9 @@ AT_THE_TOP = 1.5  # times the tolerance: a change this small on the way to the t
 DRAW_SHARE = 0.7  # of the tolerance on h, for a rank that is lowered only to draw it
 NEGLIGIBLE = 1e-3  # left out of the basis's own kernel
 SMALL_RANKS = slice(1, 10)  # those of RANKS that may serve the cheap steps
-BRIEF_ROWS = 10_000  # beyond these, a pass costs enough to be worth a basis of few kernels
+BRIEF_ROWS = 50_000  # beyond these, a pass costs enough to be worth a basis of few kernels
+TILTED_SECONDS, TILTED_DRAWS = 2e-3, 100  # a likelihood worth fitting a tilt to, and the draws that this needs
+CHEAPEST_LOW_RANK = Plan("low_rank", planning.LOW_RANKS[0], None, planning.LOW_RANKS[0] / 2)
 CHEAP_SECONDS = 1e-3  # a likelihood
 PASS_SECONDS, LIKELIHOODS = 2e-10, 3000  # a row and squared rank, with its check; and how many a pass serves
 SAMPLE_ROWS = (4000, 2000)  # to take the anchors from, and to check them on
@@ -93,7 +94,9 @@ class Planner:
     def sketch(self, needs: Needs, basis: Basis | None = None) -> Plan:
         """A plan on one level, to find the posterior's whereabouts; under this basis, if one is given."""
         if basis is None and not (self.always_dense and self.problem.family.has_variance):
-            basis = self._basis(needs, SKETCH_RANKS, SKETCH_LEFT_OUT[self.tolerance is None])[0]
+            basis, left_out = self._basis(needs, SKETCH_RANKS, SKETCH_LEFT_OUT[self.tolerance is None])
+            if left_out > SKETCH_LEFT_OUT[2] and self.tolerance is not None and self.shape.rows <= BRIEF_ROWS:
+                basis = self._basis(needs, WIDER_SKETCH_RANKS, SKETCH_LEFT_OUT[2])[0]
         self._refit(basis)
         if self.always_dense or basis is None:
             plan = dense_plan(self.shape.rows)
@@ -109,54 +112,43 @@ class Planner:
             return self.weighed(self.sketch(needs))
         rules, shape = self.rules, self.shape
         rivals = [dense_plan(shape.rows)] if rules.solver == "auto" and shape.rows <= planning.AUTO_DENSE_ROWS else []
-        broad = max(shape.exposures, shape.subject_sizes) >= planning.LOW_RANK_BREADTH
-        if rules.solver == "low_rank" or (rules.solver == "auto" and broad and shape.rows <= planning.LOW_RANK_ROWS):
-            untried = [planning.Plan("low_rank", planning.LOW_RANKS[0], None, planning.LOW_RANKS[0] / 2)]
-        else:
-            untried = []
-        ladder_tops = TOP_RANKS if shape.rows <= BRIEF_ROWS else TOP_RANKS_OF_MANY
-        tops = [rank for rank in ladder_tops if at_least <= rank < rules.max_rank] + [rules.max_rank]
-        # Anchors that cost more than a rival serve only the cheap steps.
-        tops = [rank for rank in tops if all(rank < rival.rank for rival in rivals)] or [min(tops[0], TOP_RANKS[0])]
-        aim = self.tolerance.aim(self._cost(compressed_plan(256)))
-        tops, first = tops[:2] if rules.solver == "low_rank" else tops, True
-        while True:
-            basis, left_out = self._basis(needs, tops, TOP_LEFT_OUT * aim**2 if first else np.inf)
-            if first:
-                self._refit(basis)
-            ladder, first = Ladder(self.problem, self.compression(basis), needs, lambda_subject, self.bench), False
-            rank = None if rules.solver == "low_rank" else self._lowest_rank(ladder, left_out)
-            tops = [top for top in tops if top > self._padded_rank(basis) and left_out > NEGLIGIBLE]
-            cost = seconds(compressed_plan(rank or (ladder.top * 4 // 3 if tops else 10**6)), shape)
-            if untried and (rules.solver == "low_rank" or seconds(untried[0], shape) < cost):
-                low_rank, accurate = self._low_rank(
-                    needs, rules.max_rank if rules.solver == "low_rank" else min(rules.max_rank, shape.rows // 3)
-                )
-                untried, rivals = [], [*rivals, low_rank] if accurate or rules.solver == "low_rank" else rivals
-            cheaper = [rival for rival in rivals if seconds(rival, shape) < cost or rules.solver == "low_rank"]
-            if cheaper or rank or not tops:
-                break
-        plan = min(
-            cheaper, key=lambda plan: seconds(plan, shape), default=compressed_plan(rank or self._padded_rank(basis))
+        # Anchors that cost more than a rival would serve only the cheap steps.
+        tops = [top for top in self._tops(at_least) if all(top < rival.rank for rival in rivals)] or self._tops(0)[:1]
+        basis, left_out = self._basis(
+            needs, tops, TOP_LEFT_OUT * self.tolerance.aim(self._cost(compressed_plan(256))) ** 2
         )
-        return self.paced(self.weighed(plan._replace(basis=basis, draw_rank=self._draw_rank(plan, ladder))), ladder)
+        self._refit(basis)
+        ladder = Ladder(self.problem, self.compression(basis), needs, lambda_subject, self.bench)
+        if rules.solver == "low_rank":
+            return self._finished(self._low_rank(needs, rules.max_rank)[0], ladder, needs)
+        broad = max(shape.exposures, shape.subject_sizes) >= planning.LOW_RANK_BREADTH
+        low_rank_may_win = rules.solver == "auto" and broad and shape.rows <= planning.LOW_RANK_ROWS
+        while True:
+            rank, top = self._lowest_rank(ladder, left_out), self._padded_rank(basis)
+            tops = [higher for higher in tops if higher > top and left_out > NEGLIGIBLE]
+            cost = seconds(compressed_plan(rank or top * 4 // 3), shape) if rank or tops else np.inf
+            if low_rank_may_win and seconds(CHEAPEST_LOW_RANK, shape) < cost:
+                low_rank_may_win, (low_rank, accurate) = (
+                    False,
+                    self._low_rank(needs, min(rules.max_rank, shape.rows // 3)),
+                )
+                rivals = [*rivals, low_rank] if accurate else rivals
+            if cheaper := [rival for rival in rivals if seconds(rival, shape) < cost]:
+                return self._finished(min(cheaper, key=lambda plan: seconds(plan, shape)), ladder, needs)
+            if rank or not tops:
+                return self._finished(compressed_plan(rank or top), ladder, needs)
+            basis, left_out = self._basis(needs, tops[:1], 0)
+            ladder = Ladder(self.problem, self.compression(basis), needs, lambda_subject, self.bench)
 
     def weighed(self, plan: Plan) -> Plan:
         if self.problem.family.has_variance or self.tolerance is None:
             return plan
         return plan._replace(weighing="chain" if fits_in_chain(plan, self.problem) else "afterwards")
 
-    def paced(self, plan: Plan, ladder: Ladder) -> Plan:
-        smalls = [rank for rank in RANKS[SMALL_RANKS] if rank <= CHECKED_SHARE * ladder.top]
-        smalls = [rank for rank in smalls if seconds(compressed_plan(rank), self.shape) < seconds(plan, self.shape) / 2]
-        # Fewer anchors are no better, whatever a few draws say.
-        acceptances = np.minimum.accumulate([ladder.change(rank).acceptance for rank in reversed(smalls)])
-        return self.pace(plan, dict(zip(reversed(smalls), acceptances.tolist(), strict=True)))
-
     def pace(self, plan: Plan, acceptances: dict[int, float]) -> Plan:
         # A group's members take one another's places, which is quicker than coming and going.
         breadth = np.mean(1 / self.rules.selection.membership().sum(1) ** 0.5) * self.shape.exposures
-        return best_pace(plan, acceptances, self.shape, float(breadth))
+        return best_pace(plan._replace(tilt=None), acceptances, self.shape, float(breadth))
 
     def check(self, plan: Plan, needs: Needs, lambda_subject: float) -> tuple[Change | None, float]:
         """What more anchors would change, if that is the plan's measure, and how many times the tolerance it errs."""
@@ -182,6 +174,29 @@ class Planner:
 
     def trace_errors(self, plan: Plan, needs: Needs) -> Accuracy:
         return accuracy.measure(plan, self.problem.model.kernel, self._sample(1), needs, self.bench.each)
+
+    def _tops(self, at_least: int) -> list[int]:
+        ranks = TOP_RANKS if self.shape.rows <= BRIEF_ROWS else TOP_RANKS_OF_MANY
+        return [rank for rank in ranks if at_least <= rank < self.rules.max_rank] + [self.rules.max_rank]
+
+    def _finished(self, plan: Plan, ladder: Ladder, needs: Needs) -> Plan:
+        """A solver's plan with its basis, its rank for h, its weighing and its cheap steps."""
+        plan = self.weighed(plan._replace(basis=ladder.compression.basis, draw_rank=self._draw_rank(plan, ladder)))
+        cost, smalls = (
+            seconds(plan, self.shape),
+            [rank for rank in RANKS[SMALL_RANKS] if rank <= CHECKED_SHARE * ladder.top],
+        )
+        smalls = [rank for rank in reversed(smalls) if seconds(compressed_plan(rank), self.shape) < cost / 2]
+        tilts = {}
+        if cost > TILTED_SECONDS and len(needs.draws.r) >= TILTED_DRAWS:
+            smalls = [rank for rank in smalls if cost / 100 < seconds(compressed_plan(rank), self.shape) < cost / 4]
+            tilts = ladder.tilts(smalls, plan.rank if plan.solver == "compressed" else ladder.top, needs.draws)
+        # Fewer anchors are no better, whatever a few draws say.
+        acceptances = np.minimum.accumulate(
+            [tilts[rank][0] if tilts else ladder.change(rank).acceptance for rank in smalls]
+        )
+        plan = self.pace(plan, dict(zip(smalls, acceptances.tolist(), strict=True)))
+        return plan._replace(tilt=tilts[plan.small_rank][1]) if plan.small_rank in tilts else plan
 
     def _lowest_rank(self, ladder: Ladder, left_out: float) -> int | None:
         """The lowest from which no further anchors matter, or None if even the top one is in doubt."""

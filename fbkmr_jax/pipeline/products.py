@@ -19,6 +19,7 @@ from fbkmr_jax.sampling.adaptation import Tuning
 from fbkmr_jax.sampling.chain import ChainState, Trace
 from fbkmr_jax.solvers.basis import Basis, Cloud, Mixture
 from fbkmr_jax.solvers.planning import Plan
+from fbkmr_jax.solvers.tilt import Tilt
 
 
 class Weighing(NamedTuple):
@@ -41,5 +42,5 @@ class Answer(NamedTuple):
 # These types' names and fields, and the fields of `inference.state.State`, are part of the checkpoint format.
 CHECKPOINT_TYPES = (
     Basis, ChainState, Change, Cloud, Curve, Drawn, Draws, Kernel, Mixture, Plan, Position, RunReport, Sampled, Scales,
-    StandIn, Start, SubsetPosterior, SubsetResult, Terms, Trace, Tuning, Weighing,
+    StandIn, Start, SubsetPosterior, SubsetResult, Terms, Tilt, Trace, Tuning, Weighing,
 )  # fmt: skip

@@ -10,6 +10,7 @@ from fbkmr_jax.arrays import cholesky, log_det, namespace, solve_lower
 from fbkmr_jax.model.features import Features
 from fbkmr_jax.model.specification import Model, Position, Scales
 from fbkmr_jax.solvers.interface import Factor, Solver, SurfaceDraw
+from fbkmr_jax.solvers.tilt import Tilt
 
 
 @jax.tree_util.register_dataclass
@@ -21,6 +22,7 @@ class Target:
     solver: Solver
     beta_precision: Any  # (covariates,): the prior's; under a flat prior, 1 for a column of zeros and otherwise 0
     degrees_of_freedom: Any  # rows less the rank of X
+    tilt: Tilt | None = None  # for cheap steps
 
     @property
     def normals(self) -> int:
@@ -35,7 +37,8 @@ class Effects(NamedTuple):
 
 def log_likelihood(target: Target, scales: Scales) -> Any:
     """Up to a constant. NaN where a factorisation fails."""
-    return likelihood_of(target, target.solver.factorise(scales))
+    value = likelihood_of(target, target.solver.factorise(scales))
+    return value if target.tilt is None else value + target.tilt.at(scales.r, scales.lambda_)
 
 
 def log_posterior(target: Target, position: Position) -> jax.Array:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fbkmr_jax.solvers.basis import Basis, Cloud
+from fbkmr_jax.solvers.tilt import Tilt
 
 RANKS = (32, 48, 64, 96, 128, 192, 256, 320, 384, 512, 640, 768, 1024, 1280, 1536, 2048, 2560, 3072, 4096)
 LOW_RANKS = (64, 128, 256, 512, 1024)
@@ -34,6 +35,7 @@ class Plan(NamedTuple):
     weighing: str = "none"  # where a stand-in's draws meet the exact likelihood: "chain", "afterwards" or "none"
     sketch: bool = False  # it only finds the way, and is not checked
     draw_rank: int = 0  # h needs fewer anchors than the likelihood does; 0 where it comes from the solver itself
+    tilt: Tilt | None = None  # of the cheap steps' likelihood
 
     def for_draws(self) -> "Plan":
         """The solver that draws beta, sigma2 and h."""
