@@ -7,9 +7,10 @@ from fbkmr_jax.errors import DataError, FitWarning
 from fbkmr_jax.version import __version__
 
 if TYPE_CHECKING:
-    from fbkmr_jax.api import fit, fit_arrays
+    from fbkmr_jax.api import fit, fit_arrays, mediate
     from fbkmr_jax.combine.median import median_posterior
-    from fbkmr_jax.fitted import Fit, load
+    from fbkmr_jax.fitted import Fit
+    from fbkmr_jax.mediated import Mediation, load
     from fbkmr_jax.model.priors import InverseUniform, Priors
     from fbkmr_jax.numpyro_kernel import BKMRKernel
     from fbkmr_jax.numpyro_model import bkmr_model
@@ -22,6 +23,7 @@ __all__ = [
     "Fit",
     "FitWarning",
     "InverseUniform",
+    "Mediation",
     "Priors",
     "__version__",
     "bkmr_model",
@@ -29,6 +31,7 @@ __all__ = [
     "fit_arrays",
     "load",
     "median_posterior",
+    "mediate",
     "read_table",
     "simulate",
 ]
@@ -42,7 +45,9 @@ _HOMES = {
     "bkmr_model": "numpyro_model",
     "fit": "api",
     "fit_arrays": "api",
-    "load": "fitted",
+    "load": "mediated",
+    "mediate": "api",
+    "Mediation": "mediated",
     "median_posterior": "combine.median",
     "read_table": "reading.tables",
     "simulate": "simulation",

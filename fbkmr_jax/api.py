@@ -1,4 +1,4 @@
-"""`fit` and `fit_arrays`."""
+"""`fit`, `fit_arrays` and `mediate`."""
 
 import functools
 import inspect
@@ -11,18 +11,27 @@ from typing import Any, ParamSpec
 
 import numpy as np
 
+from fbkmr_jax.analyses.completed import common_designs, read_completed
+from fbkmr_jax.analyses.detection import impute_below_limits
+from fbkmr_jax.analyses.imputations import Imputations, Job
+from fbkmr_jax.analyses.mediator_roles import check_mediator, options_of_fits, rows_with_outcome
+from fbkmr_jax.analyses.mixing import too_few_imputations
 from fbkmr_jax.design.arrays import array_table
-from fbkmr_jax.design.build import build_design
+from fbkmr_jax.design.build import Design, build_design
 from fbkmr_jax.design.split import split_rows
 from fbkmr_jax.errors import FitWarning, UnknownOptionError, check_switch
 from fbkmr_jax.fitted import Fit
+from fbkmr_jax.mediated import Mediation
 from fbkmr_jax.model.priors import Priors
 from fbkmr_jax.model.specification import specify
+from fbkmr_jax.names import name_list
 from fbkmr_jax.options import RunOptions
 from fbkmr_jax.pipeline.course import Pipeline
-from fbkmr_jax.results.contents import Contents, FittedRows, kept_rows
+from fbkmr_jax.posterior.record import Record
+from fbkmr_jax.results.contents import Contents, FittedRows, kept_rows, stack_rows
 
-ROW_LABEL_OPTIONS = ("subject", "subsets", "offset", "time", "entry")  # those that `fit_arrays` also takes as arrays
+# Those that `fit_arrays` also takes as arrays.
+ROW_LABEL_OPTIONS = ("subject", "subsets", "modifier", "imputation", "offset", "time", "entry")
 OTHER_ARGUMENTS = {
     "iter": "leave it out, and the chains run until they converge; or give warmup and draws",
     "varsel": "use selection, which is on by default",
@@ -68,11 +77,15 @@ def fit(
     selection: bool | str | Sequence[str] = "auto",
     groups: Mapping[str, Sequence[str]] | None = None,
     subject: str | None = None,
+    modifier: str | None = None,
     kernel: str = "ard",
     log: bool | Sequence[str] = False,
     standardize: bool = True,
     intercept: bool = True,
     missing: str = "error",
+    imputation: str | None = None,
+    below_limit: Mapping[str, Any] | None = None,
+    imputations: int | None = None,
     priors: Priors | None = None,
     subsets: int | str = "auto",
     combine: str = "pooled",
@@ -96,7 +109,7 @@ def fit(
     Parameters
     ----------
     data : pandas or polars frame, or path
-        A path is read by `read_table`.
+        A path is read by `read_table`. A list of frames or paths holds imputations of one table.
     outcome : str
     exposures : list of str
     covariates : list of str, or str
@@ -119,6 +132,8 @@ def fit(
         is not named is its own group.
     subject : str, optional
         The column that identifies a subject, for a random intercept.
+    modifier : str, optional
+        A category of 2 to 10 levels, between which the exposures' effects may differ. The first is the reference.
     kernel : {"ard", "isotropic", "matern"}
         Gaussian with an r for each exposure, or with one for all; or Matern 3/2 with an r for each, which can follow
         a corner or a step.
@@ -128,6 +143,14 @@ def fit(
         Scale each exposure to mean 0 and sd 1 for the kernel. Tables are in the original units either way.
     intercept : bool
     missing : {"error", "drop"}
+    imputation : str, optional
+        The column that numbers imputed data sets in long form, such as mice's ".imp". Number 0, the incomplete
+        original, is left out. Each is fitted, and their draws are mixed equally.
+    below_limit : dict, optional
+        Such as {"cadmium": ("cadmium_below", 0.1)}: for an exposure, the column that flags values under its detection
+        limit, and the limit as a number or a column. Those values are imputed.
+    imputations : int, optional
+        How many to make for `below_limit`. Default: 10, or one within each of the data's own.
     priors : Priors, optional
     subsets : "auto", int or str
         A count of random subsets, or a column of labels. "auto" is 1 up to 2,000 rows, and then about 1,000 rows
@@ -179,8 +202,8 @@ def fit(
         combine, robust, solver, max_rank, warmup, draws, thin, chains, seed, progress, checkpoint, executor, device,
         precision,
     )  # fmt: skip
-    design = build_design(
-        data,
+    design_of = functools.partial(
+        build_design,
         outcome=outcome,
         exposures=exposures,
         covariates=covariates,
@@ -191,24 +214,33 @@ def fit(
         time=time,
         entry=entry,
         subject=subject,
+        modifier=modifier,
         labels=subsets if isinstance(subsets, str) and subsets != "auto" else None,
         log=log,
         standardize=standardize,
         intercept=intercept,
         missing=missing,
     )
-    specification = specify(
-        design.outcome,
-        design.coding.exposures,
-        family=design.family,
-        kernel=kernel,
-        selection=selection,
-        groups=groups,
-        has_subject=subject is not None,
-        priors=priors,
-    )
-    split = split_rows(design, subsets, options.seed)
-    pipeline = Pipeline(design, specification, split, options)
+
+    def job_of(design: Design) -> Job:
+        specification = specify(
+            design.outcome,
+            design.coding.exposures,
+            family=design.family,
+            kernel=kernel,
+            selection=selection,
+            groups=groups,
+            has_subject=subject is not None,
+            priors=priors,
+            modifier=design.coding.modifier,
+            levels=len(design.coding.modifier_levels),
+        )
+        return Job(design, specification, split_rows(design, subsets, options.seed))
+
+    completed = impute_below_limits(read_completed(data, imputation), below_limit, imputations, design_of, options.seed)
+    jobs = {number: job_of(design) for number, design in common_designs(completed, design_of).items()}
+    first = next(iter(jobs.values()))
+    design, pipeline = first.design, Pipeline(*first, options) if len(jobs) == 1 else Imputations(jobs, options)
     pipeline.timings["data"] = perf_counter() - began
     # What is wrong with the data is said at once, so that a long run need not be wasted on it.
     _warn(design.cautions)
@@ -221,19 +253,14 @@ def fit(
             else "With a checkpoint folder, a run can be resumed."
         )
         raise KeyboardInterrupt(f"Stopped. {resume}") from None
+    if completed.below_limit:
+        record.diagnostics["below_limit"] = dict(completed.below_limit)
+    rows = stack_rows([_fitted_rows(job, record) for job in jobs.values()])
+    contents = Contents.of(design.coding, record, rows, design.index)
+    record.diagnostics["warnings"] += too_few_imputations(contents)
     record.diagnostics["timings"]["total"] = perf_counter() - began
     _warn(record.diagnostics["warnings"][len(design.cautions) :])
-    rows = FittedRows(
-        design.outcome,
-        design.exposures,
-        design.covariates,
-        design.subject,
-        kept_rows(split, record),
-        offset=design.offset,
-        time=design.time,
-        entry=design.entry,
-    )
-    return Fit(Contents(design.coding, record, rows, design.index))
+    return Fit(contents)
 
 
 def fit_arrays(y: Any, Z: Any, X: Any = None, *, keep_names: bool = False, **options: Any) -> Fit:
@@ -257,6 +284,51 @@ def fit_arrays(y: Any, Z: Any, X: Any = None, *, keep_names: bool = False, **opt
     options.setdefault("covariates", table.covariates)
     options.update(table.labels)
     return fit(table.prepared, table.outcome, table.exposures, **options)
+
+
+def mediate(
+    data: Any,
+    outcome: str,
+    exposures: Sequence[str],
+    covariates: Sequence[str] | str | None = None,
+    *,
+    mediator: str,
+    **options: Any,
+) -> Mediation:
+    """Split the exposures' effect on a continuous outcome into the part through a continuous mediator, and the rest.
+
+    It fits the outcome with the mediator in its kernel, and the mediator on the exposures, both on the same rows.
+
+    Parameters
+    ----------
+    data, outcome, exposures, covariates
+        As for `fit`.
+    mediator : str
+        Its column. It is always kept in the outcome's model, and `log=True` spares it.
+    **options
+        Those of `fit`, for both fits. A prior on `precision` is in the outcome's units, and is the outcome's alone.
+    """
+    known = [name for name in inspect.signature(fit).parameters if name != "unknown"]
+    _refuse_unknown([name for name in options if name not in known], [*known, "mediator"])
+    exposures = name_list(exposures, "exposures")
+    imputation, below_limit, count = (options.pop(name, None) for name in ("imputation", "below_limit", "imputations"))
+    of_outcome, of_mediator = options_of_fits(exposures, mediator, options)
+    roles: dict[str, Any] = {"outcome": outcome, "exposures": [*exposures, mediator], "covariates": covariates}
+    coded = {name: of_outcome[name] for name in inspect.signature(build_design).parameters if name in of_outcome}
+    design_of = functools.partial(build_design, **roles, **coded)
+    completed = read_completed(data, imputation)
+    check_mediator(completed, outcome, mediator)
+    completed = impute_below_limits(completed, below_limit, count, design_of, options.get("seed", 0))
+    outcome_fit = fit(completed, **roles, **of_outcome)
+    mediator = outcome_fit.contents.coding.exposures[-1]
+    same_rows = rows_with_outcome(completed, outcome, mediator)
+    return Mediation(outcome_fit, fit(same_rows, mediator, exposures, covariates, **of_mediator))
+
+
+def _fitted_rows(job: Job, record: Record) -> FittedRows:
+    design, kept = job.design, kept_rows(job.split, record)
+    others = {name: getattr(design, name) for name in FittedRows._fields if name != "kept"}
+    return FittedRows(**others, kept=kept)
 
 
 def _refuse_unknown(unknown: Sequence[str], known: Sequence[str]) -> None:

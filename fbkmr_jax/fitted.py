@@ -64,4 +64,4 @@ class Fit(Tables):
 
 def load(path: str | os.PathLike[str]) -> Fit:
     """Open a fit written by `Fit.save`. The original data is not needed."""
-    return Fit(storage.read(path))
+    return Fit(storage.read(path)[0])

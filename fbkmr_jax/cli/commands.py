@@ -60,6 +60,7 @@ def main() -> None:
     "--groups", multiple=True, metavar="LABEL=NAMES", help="Groups of exposures: 'traffic=pm25,ec;metals=pb,cd'."
 )
 @click.option("--subject", metavar="NAME", help="The column that identifies a subject, for a random intercept.")
+@click.option("--modifier", metavar="NAME", help="A category of 2 to 10 levels, between which the effects may differ.")
 @_choice(
     "--kernel", choices.KERNELS, "Gaussian with an r for each exposure, or one for all; matern can follow a corner."
 )
@@ -69,6 +70,14 @@ def main() -> None:
 @click.option("--standardize/--no-standardize", default=True, help="Scale each exposure to sd 1 for the kernel.")
 @click.option("--intercept/--no-intercept", default=True, help="Whether the model has an intercept.")
 @_choice("--missing", choices.MISSING, "What to do about rows with gaps.")
+@click.option("--imputation", metavar="NAME", help="The column that numbers imputed data sets, such as .imp.")
+@click.option(
+    "--below-limit",
+    multiple=True,
+    metavar="NAME=FLAG,LIMIT",
+    help="Impute values under a detection limit, a number or a column: 'cd=cd_flag,0.1;pb=pb_flag,lod'.",
+)
+@click.option("--imputations", type=int, help="How many imputations to make for --below-limit. Default: 10.")
 @click.option(
     "--priors",
     multiple=True,
@@ -125,6 +134,23 @@ def fit(files: tuple[Path, ...], out: Path, **flags: Any) -> None:
         from fbkmr_jax.cli import running
 
         running.fit_files(files, out, flags)
+
+
+@main.command(short_help="Split the exposures' effect into the part through a mediator, and the rest.")
+@click.option("--mediator", required=True, metavar="NAME", help="The mediator's column.")
+@click.pass_context
+def mediate(context: click.Context, /, **flags: Any) -> None:
+    """Estimate direct and indirect effects, for a continuous mediator and outcome. The other flags are those of fit.
+
+    \b
+      fbkmr mediate births.csv --outcome score --exposures lead,arsenic --mediator length --covariates age --out out
+
+    DIR gets fit.nc, which holds both fits, report.html, effects.csv, and each fit's PIPs and summary.
+    """
+    context.invoke(fit, **flags)
+
+
+mediate.params = [*fit.params[:3], *mediate.params, *fit.params[3:]]
 
 
 @main.command(short_help="Fit simulated data with a known answer.")

@@ -14,10 +14,12 @@ from fbkmr_jax.cli.terminal import say
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.files import writable_folder
 from fbkmr_jax.fitted import Fit
+from fbkmr_jax.mediated import Mediation
 from fbkmr_jax.plots.digest import TABLES, Digest
 
 FIT, REPORT = "fit.nc", "report.html"
-DERIVED = (REPORT, "diagnostics.csv", *(f"{name}.csv" for name in TABLES))
+MEDIATION_TABLES = ("effects", "outcome_pips", "outcome_summary", "mediator_pips", "mediator_summary")
+DERIVED = (REPORT, "diagnostics.csv", *(f"{name}.csv" for name in (*TABLES, *MEDIATION_TABLES)))
 
 
 @contextmanager
@@ -39,7 +41,7 @@ def reserved(folder: Path, sources: Sequence[Path] = ()) -> Iterator[None]:
                 path.rmdir()
 
 
-def save_fit(fit: Fit, folder: Path) -> Path:
+def save_fit(fit: Fit | Mediation, folder: Path) -> Path:
     """Save the fit in place of an earlier one and its files, and return the folder that holds it.
 
     If the folder has failed since sampling began, that is a private temporary one.

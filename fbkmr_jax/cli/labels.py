@@ -6,6 +6,7 @@ from dataclasses import replace
 from fbkmr_jax.cli.terminal import say
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.fitted import Fit
+from fbkmr_jax.mediated import Mediation
 from fbkmr_jax.names import find_name, listing, match_names, quote
 from fbkmr_jax.plots.naming import labellable
 
@@ -24,8 +25,14 @@ def read_labels(texts: Sequence[str], known: Sequence[str]) -> dict[str, str]:
     return labels
 
 
-def labelled(fit: Fit, from_file: Mapping[str, str], given: Mapping[str, str]) -> Fit:
+def labelled(fit: Fit | Mediation, from_file: Mapping[str, str], given: Mapping[str, str]) -> Fit | Mediation:
     """The fit with these labels in it, so that its saved copy has them too."""
+    if isinstance(fit, Mediation):  # the outcome's fit has every name, and its figures' labels serve both
+        return Mediation(_labelled(fit.outcome_fit, from_file, given), fit.mediator_fit)
+    return _labelled(fit, from_file, given)
+
+
+def _labelled(fit: Fit, from_file: Mapping[str, str], given: Mapping[str, str]) -> Fit:
     contents = fit.contents
     names = labellable(contents)
     if unused := [name for name in given if name not in names]:

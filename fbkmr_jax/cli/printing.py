@@ -37,6 +37,13 @@ def results_text(digest: Digest) -> str:
             formatting.exposure_effects(single[single["others"] == 0.5].drop(columns="others")),
         )
     note(wording.exclusions(contents))
+    if (modifier := contents.coding.modifier) is not None:
+        add(
+            f"Each level of {modifier} against {contents.coding.modifier_levels[0]}: the difference in the effect of "
+            f"all exposures, or of one, {wording.from_to(contents, digest.change)}",
+            formatting.named_effects(digest.table("modifier_effects"), "exposure"),
+        )
+        note(wording.MODIFICATION)
     add("Parameters", formatting.summary(digest.table("summary")))
     note(f"{wording.R_SUMMARY} {facts.covariate_coding(contents)}")
     note(wording.intervals(contents))

@@ -9,16 +9,17 @@ from typing import Any
 from fbkmr_jax import api
 from fbkmr_jax.cli import syntax
 from fbkmr_jax.cli.cluster import connected
-from fbkmr_jax.cli.folder import FIT, REPORT, attempt, reserved, save_fit, write_tables
+from fbkmr_jax.cli.folder import FIT, REPORT, attempt, reserved, save_fit
 from fbkmr_jax.cli.labels import labelled, read_labels
-from fbkmr_jax.cli.printing import results_text
+from fbkmr_jax.cli.outputs import Output, output_of
 from fbkmr_jax.cli.priors import read_priors
 from fbkmr_jax.cli.terminal import FAILED, say, show
 from fbkmr_jax.design.frames import Prepared, column_names
 from fbkmr_jax.errors import DataError, FitWarning
-from fbkmr_jax.fitted import Fit, load
+from fbkmr_jax.fitted import Fit
+from fbkmr_jax.mediated import Mediation, load
 from fbkmr_jax.messages import shell_word
-from fbkmr_jax.plots.digest import QUARTILES, Digest
+from fbkmr_jax.plots.digest import QUARTILES
 from fbkmr_jax.plots.naming import labellable
 from fbkmr_jax.reading.shelves import LABELS
 from fbkmr_jax.reading.tables import read_joined
@@ -29,13 +30,13 @@ DEMO_DRAWS = 500  # a chain: enough to converge here, and the tables take time i
 
 
 def fit_files(files: Sequence[Path], out: Path, flags: dict[str, Any]) -> None:
-    """`fbkmr fit`. `flags` holds the options of `fit` and of `read_table`, as typed."""
+    """`fbkmr fit` and `fbkmr mediate`. `flags` holds their options and those of `read_table`, as typed."""
     reading = {name: flags.pop(name) for name in ("table", "encoding", "delimiter", "decimal")}
     reading["join"] = syntax.names(flags.pop("join"), []) or None
     change, label = syntax.change(flags.pop("change")), flags.pop("label")
     flags["priors"] = read_priors(flags["priors"])
 
-    def sample() -> Fit:
+    def sample() -> Fit | Mediation:
         data, account, lost_rows = read_joined(files, **reading)
         if account and not lost_rows:
             say(account)
@@ -46,12 +47,14 @@ def fit_files(files: Sequence[Path], out: Path, flags: dict[str, Any]) -> None:
             selection=syntax.selection(flags["selection"], flags.pop("no_selection"), columns),
             groups=syntax.groups(flags["groups"], columns),
             log=bool(flags["log"]) and syntax.switch_or_names("--log", flags["log"], columns),
+            below_limit=syntax.below_limit(flags["below_limit"], columns),
             subsets=syntax.subsets(flags["subsets"]),
         )
         labels = read_labels(label, list(dict.fromkeys([*columns, *(flags["groups"] or ())])))
         try:
             with connected(flags.pop("executor")) as executor:
-                fit = api.fit(Prepared(data, [account]) if lost_rows else data, executor=executor, **flags)
+                run = api.mediate if "mediator" in flags else api.fit
+                fit = run(Prepared(data, [account]) if lost_rows else data, executor=executor, **flags)
             return labelled(fit, data.attrs.get(LABELS, {}), labels)
         except KeyboardInterrupt:
             if checkpoint := flags["checkpoint"]:
@@ -80,7 +83,8 @@ def report(file: Path, out: Path | None, tables: bool, label: Sequence[str], cha
     """`fbkmr report`."""
     file = file / FIT if file.is_dir() else file
     fit = load(file)
-    digest = Digest(labelled(fit, {}, read_labels(label, labellable(fit.contents))), syntax.change(change))
+    known = labellable((fit if isinstance(fit, Fit) else fit.outcome_fit).contents)
+    output = output_of(labelled(fit, {}, read_labels(label, known)), syntax.change(change))
     if out is not None and out.suffix.lower() in (".html", ".htm") and not out.is_dir():
         page = out
     else:
@@ -90,15 +94,19 @@ def report(file: Path, out: Path | None, tables: bool, label: Sequence[str], cha
     if neighbour.is_file() and not neighbour.samefile(file) and (tables or page.name == REPORT):
         raise DataError(f"{page.parent} holds the results of another fit, {neighbour}. Choose another --out.")
     with reserved(page.parent):
-        complete = not tables or write_tables(digest, page.parent)
-        _write_report(digest, page)
+        complete = not tables or output.write_tables(page.parent)
+        _write_report(output, page)
     say(f"Wrote {page}{' and the tables beside it' * tables}.")
     if not complete:
         sys.exit(FAILED)
 
 
 def _fit_into(
-    out: Path, sample: Callable[[], Fit], sources: Sequence[Path], progress: bool, change: Sequence[float] = QUARTILES
+    out: Path,
+    sample: Callable[[], Fit | Mediation],
+    sources: Sequence[Path],
+    progress: bool,
+    change: Sequence[float] = QUARTILES,
 ) -> None:
     # A fit's warnings are part of its result, whatever PYTHONWARNINGS says.
     warnings.simplefilter("always", FitWarning)
@@ -106,11 +114,11 @@ def _fit_into(
         if (out / FIT).exists():
             say(f"{out} holds an earlier fit, which this one will replace when it has been sampled.")
         fit = sample()
-        digest = Digest(fit, change)
+        output = output_of(fit, change)
         try:
             folder = save_fit(fit, out)
         except DataError:
-            show(results_text(digest))
+            show(output.text())
             raise
     again = f"fbkmr report {shell_word(str(folder / FIT))} --tables"
     if tuple(change) != QUARTILES:
@@ -119,9 +127,9 @@ def _fit_into(
         if progress:
             say(f"Saved {folder / FIT}. Writing the tables and the report.")
         done = [
-            write_tables(digest, folder),
-            attempt("print the tables", lambda: show(results_text(digest))),
-            attempt(f"write {folder / REPORT}", lambda: _write_report(digest, folder / REPORT)),
+            output.write_tables(folder),
+            attempt("print the tables", lambda: show(output.text())),
+            attempt(f"write {folder / REPORT}", lambda: _write_report(output, folder / REPORT)),
         ]
     except KeyboardInterrupt:
         raise KeyboardInterrupt(f"Stopped. The fit is saved. For its tables and report, run: {again}") from None
@@ -133,7 +141,5 @@ def _fit_into(
         sys.exit(FAILED)
 
 
-def _write_report(digest: Digest, path: Path) -> None:
-    from fbkmr_jax.plots.report import write_report  # matplotlib is slow to import, and bad input need not wait
-
-    write_report(digest, path)
+def _write_report(output: Output, path: Path) -> None:
+    output.write_report(path)

@@ -3,6 +3,7 @@
 import csv
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.names import fold, quote
@@ -62,6 +63,25 @@ def groups(texts: Sequence[str], columns: Sequence[str]) -> dict[str, list[str]]
         found[label] = names([written[2]], columns)
     if texts and not found:
         raise DataError("--groups is empty. Write --groups 'traffic=pm25,ec;metals=pb,cd', or leave it out.")
+    return found or None
+
+
+def below_limit(texts: Sequence[str], columns: Sequence[str]) -> dict[str, tuple[str | None, float | str]] | None:
+    """`cd=cd_below,0.1;pb=pb_below,lod`, or `cd=0.1` without a flag; in one use of the flag or in several."""
+    found: dict[str, tuple[str | None, float | str]] = {}
+    for part in (part for text in texts for part in text.split(";")):
+        name, _, rest = (piece.strip() for piece in part.partition("="))
+        given = names([rest], columns)
+        given = given[0].split(":") if len(given) == 1 and given[0] not in columns else given
+        if not name or name in found or len(given) not in (1, 2):
+            raise DataError(
+                f"Cannot read --below-limit {quote(part)}. Name each exposure once, with its flag column and its limit "
+                "(a number or a column), as in --below-limit cadmium=cadmium_below,0.1."
+            )
+        limit: float | str = given[-1]
+        with suppress(ValueError):
+            limit = float(limit)
+        found[name] = (given[0] if len(given) == 2 else None, limit)
     return found or None
 
 

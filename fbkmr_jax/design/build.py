@@ -9,7 +9,7 @@ import pandas as pd
 
 from fbkmr_jax.choices import MISSING
 from fbkmr_jax.design import checks, limits
-from fbkmr_jax.design.coding import Coding
+from fbkmr_jax.design.coding import Coding, with_levels
 from fbkmr_jax.design.covariates import coded_matrix, coded_names, learn_factor
 from fbkmr_jax.design.exposures import read_exposures
 from fbkmr_jax.design.expressions import columns_of
@@ -23,6 +23,7 @@ from fbkmr_jax.design.frames import (
     take_columns,
     take_rows,
 )
+from fbkmr_jax.design.modifier import level_covariates, read_levels, small_levels, with_dummies
 from fbkmr_jax.design.outcome import read_response
 from fbkmr_jax.design.problems import Problems
 from fbkmr_jax.design.roles import match_roles
@@ -59,6 +60,8 @@ class Design:
         `index`, marked if it holds positions in the user's table.
     offset, time, entry
         (n,) float64, or None.
+    level
+        (n,) int64 codes of the modifier's levels, or None.
     """
 
     coding: Coding
@@ -76,6 +79,7 @@ class Design:
     offset: np.ndarray | None = None
     time: np.ndarray | None = None
     entry: np.ndarray | None = None
+    level: np.ndarray | None = None
 
     @property
     def family(self) -> Family:
@@ -85,6 +89,11 @@ class Design:
     def observed(self) -> Observed:
         offset = np.zeros(len(self.outcome)) if self.offset is None else self.offset
         return Observed(self.outcome, np.ones(len(self.outcome)), offset, self.time, self.entry)
+
+    def kernel_inputs(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Some rows as the kernel sees them."""
+        level = None if self.level is None else self.level[rows]
+        return self.coding.kernel_inputs(with_levels(self.exposures[rows], level))
 
     def row_name(self, position: int) -> str:
         """A kept row, as every message names it."""
@@ -105,6 +114,7 @@ def build_design(
     entry: str | None = None,
     subject: str | None = None,
     labels: str | None = None,
+    modifier: str | None = None,
     log: bool | Sequence[str] = False,
     standardize: bool = True,
     intercept: bool = True,
@@ -122,8 +132,8 @@ def build_design(
         Column names (text, categories and booleans are dummy-coded), or a formula.
     family, link, event, offset, time, entry
         As for `fit`.
-    subject, labels
-        The columns that identify a subject and a subset.
+    subject, labels, modifier
+        The columns that identify a subject, a subset and a modifier's level.
     log
         True, or the exposures to log.
     standardize, intercept
@@ -145,7 +155,7 @@ def build_design(
     with pointing_elsewhere(frame):
         roles = match_roles(
             column_names(frame), outcome, exposures, covariates, intercept, offset, subject=subject, labels=labels,
-            time=time, entry=entry,
+            time=time, entry=entry, modifier=modifier,
         )  # fmt: skip
     outcome, names, request = roles.outcome, roles.exposures, roles.covariates
     subject, labels = roles.others.get("subject"), roles.others.get("labels")
@@ -181,10 +191,17 @@ def build_design(
     for label, expression, options in request.factors:
         with problems.noted():
             learnt.append(learn_factor(label, expression, options, present(columns_of(expression))))
+    levels = None
+    if (modifier := roles.others.get("modifier")) is not None:
+        with problems.noted():
+            levels = read_levels(present([modifier])[modifier])
     problems.refuse_any()
 
     factors, values = [factor for factor, _ in learnt], [value for _, value in learnt]
     terms = request.terms([factor.levels is not None for factor in factors])
+    if levels is not None:
+        factors, terms, values = with_dummies(levels, factors, terms, values, intercept)
+        cautions += small_levels(levels)
     coded = coded_names(factors, terms)
     _check_rows(n, len(coded) + intercept)
     if len(set(coded)) < len(coded):
@@ -220,6 +237,9 @@ def build_design(
         offset=roles.offset,
         time=clocks.get("time"),
         entry=clocks.get("entry"),
+        modifier=modifier,
+        modifier_levels=() if levels is None else levels.names,
+        level_covariates=() if levels is None else level_covariates(levels, x, intercept),
     )
     cautions += [*about_outcome, *measured.cautions, *request.cautions({f.label for f in factors if f.levels})]
     cautions += _cautions(coding, columns, values, y)
@@ -243,6 +263,7 @@ def build_design(
         offset=None if roles.offset is None else observed.offset,
         time=observed.time,
         entry=observed.entry,
+        level=None if levels is None else levels.codes,
     )
 
 

@@ -19,7 +19,7 @@ from fbkmr_jax.errors import DataError
 from fbkmr_jax.families import family_named
 from fbkmr_jax.families.family import Family
 from fbkmr_jax.names import counted, find_name, fold, listing, match_names, quote
-from fbkmr_jax.reading.columns import numbers
+from fbkmr_jax.reading.columns import codes_among, numbers
 
 FORMAT = 2
 
@@ -48,6 +48,8 @@ class Coding:
         Display names for the figures.
     link, offset, time, entry
         None for the family's default link, and where there is no such column. `offset` is an `Offset`'s fields.
+    modifier, modifier_levels, level_covariates
+        The modifier's column; its levels, the reference first; and for each the coded covariates that stand for it.
     """
 
     outcome: str
@@ -72,10 +74,18 @@ class Coding:
     offset: tuple[str, str] | None = None
     time: str | None = None
     entry: str | None = None
+    modifier: str | None = None
+    modifier_levels: tuple[str, ...] = ()
+    level_covariates: tuple[tuple[float, ...], ...] = ()
 
     @property
     def outcome_family(self) -> Family:
         return family_named(self.family, self.link)
+
+    @property
+    def kernel_columns(self) -> tuple[str, ...]:
+        """The exposures, and then any modifier."""
+        return self.exposures if self.modifier is None else (*self.exposures, self.modifier)
 
     @property
     def covariate_columns(self) -> tuple[str, ...]:
@@ -97,9 +107,12 @@ class Coding:
         return match_names([str(name)], self.exposures, "exposure")[0]
 
     def kernel_inputs(self, raw: np.ndarray) -> np.ndarray:
-        """Exposures in their own units, (P, q), as the kernel sees them: logged and standardised, (P, q)."""
+        """Exposures in their own units, (P, q), as the kernel sees them: logged and standardised, (P, q).
+
+        A further column of a modifier's codes stays as it is.
+        """
         inputs = np.array(raw, np.float64, order="C")
-        if inputs.shape[-1:] != (len(self.exposures),):
+        if inputs.shape[-1:] not in ((len(self.exposures),), (len(self.kernel_columns),)):
             raise DataError(f"Profiles of shape {inputs.shape} do not match the exposures {listing(self.exposures)}.")
         for j in np.flatnonzero(self.logged):
             values = inputs[..., j]
@@ -109,12 +122,12 @@ class Coding:
                     f"like in {counted(bad.size, 'profile')}. Give concentrations in their own units, not their logs."
                 )
             np.log(values, out=values)
-        inputs -= self.centre
-        inputs /= self.scale
+        inputs[..., : len(self.exposures)] -= self.centre
+        inputs[..., : len(self.exposures)] /= self.scale
         return inputs
 
     def exposure_matrix(self, profiles: Any) -> np.ndarray:
-        """Exposures in their own units, (P, q).
+        """Exposures in their own units, (P, q); with a modifier, one more column holds its codes.
 
         `profiles` is a frame, a Series, a dict of scalars or lists, or a path, all matched by name; or a plain array
         of shape (P, q) or (q,) in the fit's order.
@@ -137,9 +150,11 @@ class Coding:
             if array.shape[1:] != (q,):
                 raise DataError(f"The profiles have shape {np.shape(profiles)}. Give {expected}.")
             profiles = pd.DataFrame(array, columns=list(self.exposures))
-        columns = complete_columns(as_frame(profiles), self.exposures, self.aliases)
+        columns = complete_columns(as_frame(profiles), self.kernel_columns, self.aliases)
+        codes = None if self.modifier is None else codes_among(columns.pop(self.modifier), self.modifier_levels)
         levels = self.exposure_levels
-        return np.column_stack([level_codes(v, levels[k]) if k in levels else numbers(v) for k, v in columns.items()])
+        values = [level_codes(v, levels[k]) if k in levels else numbers(v) for k, v in columns.items()]
+        return with_levels(np.column_stack(values), codes)
 
     def covariate_matrix(self, data: Any) -> np.ndarray:
         """New data's coded covariates, (P, p), with the fit's levels, knots and centring."""
@@ -182,6 +197,11 @@ class Coding:
         except (ValueError, TypeError, LookupError, AttributeError, RecursionError, OverflowError) as error:
             raise DataError(f"The saved coding of the data is damaged ({error}). Use another copy.") from error
         return coding
+
+
+def with_levels(exposures: np.ndarray, level: np.ndarray | int | None) -> np.ndarray:
+    """Profiles with a last column for the codes of a modifier's levels, if there are any."""
+    return exposures if level is None else np.column_stack([exposures, np.broadcast_to(level, len(exposures))])
 
 
 def _frozen(value: Any) -> Any:

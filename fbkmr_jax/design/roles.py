@@ -20,6 +20,7 @@ class _Role(NamedTuple):
 # The options that name one column each, besides the outcome.
 _ONE_COLUMN = {
     "subject": _Role("the subject"),
+    "modifier": _Role("the modifier", ("a covariate",)),
     "labels": _Role("the subset labels", ("a covariate", "the subject")),  # a site or year may well be both
     "time": _Role("the time"),
     "entry": _Role("the entry time", ("a covariate",)),

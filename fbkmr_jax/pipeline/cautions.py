@@ -130,7 +130,7 @@ def subsets(record: Record, design: Design, weighing: Weighing) -> Iterator[str]
         # Where nothing is seen at all, even a low PIP says only that the subsets are small.
         undecided = selectable & (pips < high) & ((pips > low) | (pips.max() < high))
         if undecided.any():
-            names = listing(np.array(design.coding.exposures)[undecided].tolist())
+            names = listing(np.array(design.coding.kernel_columns)[undecided].tolist())
             yield (
                 f"The subsets are too small to settle whether to include {names}. With "
                 f"{option(combine=combine)} the PIPs carry one subset's evidence, and effects are pulled toward zero. "
@@ -147,7 +147,7 @@ def family(record: Record, design: Design, split: dict[int | str, np.ndarray]) -
         units = np.unique(unit)
         rows = rows[np.isin(unit, units[evenly(1 + len(units) * DOUBTED_ROWS // len(rows), len(units))])]
         draws = evenly(DOUBTED_DRAWS, len(record.surface.offset))
-        eta = record.surface.take(draws).at(design.coding.kernel_inputs(design.exposures[rows]))
+        eta = record.surface.take(draws).at(design.kernel_inputs(rows))
         eta += record.draws.flat().beta[draws] @ design.covariates[rows].T + design.observed.offset[rows]
         return Fitted(eta, design.outcome[rows], None if subject is None else pd.factorize(subject[rows])[0])
 
@@ -168,7 +168,7 @@ def wild_outcomes(record: Record, design: Design, split: dict[int | str, np.ndar
     suspects = np.argsort(-np.abs(partial - np.median(partial)))[:CHECKED_ROWS]
     surface = record.surface.take(evenly(8, len(record.surface.offset)))
     ordinary, extreme = (
-        partial[some] - surface.at(design.coding.kernel_inputs(design.exposures[rows[some]])).mean(0)
+        partial[some] - surface.at(design.kernel_inputs(rows[some])).mean(0)
         for some in (evenly(CHECKED_ROWS, len(rows)), suspects)
     )
     scores = np.abs(extreme - np.median(ordinary)) / robust_scale(ordinary)

@@ -207,7 +207,7 @@ class Pipeline:
 
     def _check_feasible(self) -> None:
         design, solver, family = self.design, self.options.solver, self.model.family
-        exposures, columns = design.exposures.shape[1], design.covariates.shape[1] + 2
+        exposures, columns = len(design.coding.kernel_columns), design.covariates.shape[1] + 2
         sizes = len(np.unique(np.bincount(design.subject))) if design.subject is not None and family.has_variance else 0
         whole = Shape(len(design.outcome), exposures, columns, sizes)
         if self.options.precision == "float32" and not self.is_split and whole.rows > FLOAT32_ROWS:

@@ -34,6 +34,7 @@ def identity(
         "kernel": specification.model.kernel,
         "device or precision": (placement.platform, placement.batched, placement.single),
     }
+    shared["the modifier"] = _digest(design.level)
     shared |= {name: getattr(coding, name) for name in ("family", "standardize", "intercept")}
     shared |= {name: getattr(options, name) for name in SHARED_OPTIONS}
     return {name: json.dumps(value, default=str) for name, value in shared.items()}

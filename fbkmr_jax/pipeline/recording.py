@@ -10,7 +10,7 @@ from fbkmr_jax.arrays import pad
 from fbkmr_jax.design.build import Design
 from fbkmr_jax.inference.state import RunReport
 from fbkmr_jax.model.selection import ALWAYS
-from fbkmr_jax.model.specification import Specification
+from fbkmr_jax.model.specification import MODIFIER_INCLUSION, Specification
 from fbkmr_jax.options import RunOptions
 from fbkmr_jax.pipeline import cautions
 from fbkmr_jax.pipeline.products import Answer, Weighing
@@ -61,6 +61,7 @@ def make_record(
 
     always = np.array(selection.group) == ALWAYS
     a, b = specification.model.inclusion
+    prior = np.where(specification.model.is_exposure, a / (a + b) / membership.sum(1), MODIFIER_INCLUSION)
     inclusion = inclusion._replace(mcse=np.where(always, 0, inclusion.mcse))
     moves = moves_for(specification.model)
     tally = sum(pad(report.tally, len(moves)) for report in reports)  # an older checkpoint's lacks the later moves
@@ -116,7 +117,7 @@ def make_record(
         subsets=subsets,
         group=selection.group,
         group_labels=selection.labels,
-        prior_inclusion=np.where(always, 1, a / (a + b) / membership.sum(1)),
+        prior_inclusion=np.where(always, 1, prior),
         diagnostics=diagnostics,
     )
     unconverged = cautions.convergence(record)

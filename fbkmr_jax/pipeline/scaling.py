@@ -60,7 +60,7 @@ def scale_rows(design: Design, specification: Specification) -> tuple[Data, Scal
     scaled -= origin
     scaled /= unit
     subject = None if design.subject is None else design.subject.astype(np.int32)
-    z = np.ascontiguousarray(design.coding.kernel_inputs(design.exposures))
+    z = np.ascontiguousarray(design.kernel_inputs())
     dummies = np.append(np.zeros(int(intercept), bool), two_valued & (high > low) & (intercept | (low == 0)))
     data = Data(Rows(z, columns, observed.weight, subject), observed._replace(offset=observed.offset + origin[-1]))
     return data, Scaling(intercept, origin, unit, dummies, family.has_level)

@@ -121,6 +121,13 @@ def no_effect(panel: Axes, scale: str | None, vertical: bool = False) -> None:
     (panel.axvline if vertical else panel.axhline)(float(ratio), color=GREY, linewidth=0.7, zorder=1)
 
 
+def level_legend(page: Figure, keys: dict[str, Any], title: str) -> None:
+    """Name a modifier's levels. A fit without one has a single series with no name, and gets no legend."""
+    if any(keys):
+        labels = [wrapped(label, 16) for label in keys]
+        page.legend(list(keys.values()), labels, title=wrapped(title, 40), loc="outside upper center", ncols=3)
+
+
 def footnote(page: Figure, text: str) -> None:
     """Say under a figure what it shows. The note is `figure.get_supxlabel()`."""
     if text:

@@ -30,11 +30,12 @@ def trace(names: Names, parameters: Sequence[str] | None, subset: int | str | No
     """Each chain's draws of some parameters."""
     contents = names.contents
     draws, notes = _chains(contents, subset)
+    draws = draws.map(lambda values: values[: len(values) // contents.record.imputations])
     series = _by_parameter(contents, draws)
     if parameters is None:
         exposures = contents.coding.exposures
         leading = [f"r[{exposures[j]}]" for j in leading_exposures(contents, TRACED_EXPOSURES)]
-        shown = [name for name in series if "[" not in name or name in leading]
+        shown = [name for name in series if not name.startswith(("r[", "beta[")) or name in leading]
         notes += [f"r is shown for the {len(leading)} exposures with the highest PIPs."] * (
             len(leading) < len(exposures)
         )
@@ -47,6 +48,8 @@ def trace(names: Names, parameters: Sequence[str] | None, subset: int | str | No
         panel.set_title(wrapped(names.parameter(name), 34), loc="left")
     for panel in axes[-columns:]:
         panel.set_xlabel("Kept draw")
+    if contents.record.imputations > 1:
+        notes.append("These are the chains of the first imputation.")
     if 1 < (chains := len(draws.sigma2)) <= len(canvas.COLOURS):
         keys = [line for line in axes[0].lines if line.get_label() == "chain"]
         page.legend(keys, [f"Chain {k + 1}" for k in range(chains)], loc="outside upper center", ncols=4)
@@ -150,6 +153,7 @@ def _by_parameter(contents: Contents, draws: Draws) -> dict[str, np.ndarray]:
         "lambda": draws.lambda_,
         **({} if coding.subject is None else {"lambda_subject": draws.lambda_subject}),
         **{f"r[{name}]": draws.r[..., j] for j, name in enumerate(coding.exposures)},
+        **({} if coding.modifier is None else {f"rho[{coding.modifier}]": np.exp(-draws.r[..., -1])}),
     }
 
 

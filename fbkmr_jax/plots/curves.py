@@ -23,16 +23,20 @@ def overall_effect(
 ) -> Figure:
     """The effect of the whole mixture, or of the exposures `moved`, at each quantile."""
     page, (panel,) = canvas.panels(1, 1, canvas.COLUMN, 3.3)
-    at = 100 * table["quantile"]
     canvas.no_effect(panel, scale)
-    panel.vlines(at, table["lower"], table["upper"], color=canvas.BLUE, linewidth=1.1)
-    panel.plot(at, table["estimate"], "o", color=canvas.BLUE)
+    blocks, keys = names.levels(table), {}
+    for code, label, block in blocks:
+        at, look = 100 * block["quantile"] + 3.6 * ((code + 0.5) / len(blocks) - 0.5), canvas.series(code)
+        panel.vlines(at, block["lower"], block["upper"], color=look["color"], linewidth=1.1)
+        keys[label] = panel.plot(at, block["estimate"], linestyle="none", **look)[0]
+        if "unmoved" in block:
+            stuck = block["unmoved"] != ""
+            panel.plot(at[stuck], block["estimate"][stuck], linestyle="none", markerfacecolor="white", **look)
+    canvas.level_legend(page, keys, names(names.contents.coding.modifier))
     which = "all exposures" if moved is None else ", ".join(map(names, moved))
     panel.set(xlabel=wrapped(f"Percentile of {which}", 55), ylabel=wrapped(names.effect(scale), 38))
     against = f"Against all exposures at their {percentile(reference)} percentile."
     if "unmoved" in table:
-        stuck = table["unmoved"] != ""
-        panel.plot(at[stuck], table["estimate"][stuck], "o", color=canvas.BLUE, markerfacecolor="white")
         still = [
             name for name in moved or names.contents.coding.exposures if _ever_unmoved(table, name, names, reference)
         ]
@@ -45,11 +49,15 @@ def overall_effect(
 def univariate_response(names: Names, table: pd.DataFrame, scale: str | None, note: str) -> Figure:
     """A panel for each exposure, all on one vertical scale."""
     curves = table.groupby("exposure", sort=False)
-    page, axes = canvas.small_multiples(curves.ngroups, 1.9 if curves.ngroups <= 9 else 1.5, sharey=True)
+    height, margin = 1.9 if curves.ngroups <= 9 else 1.5, 1.1 if "level" in table else 0.6
+    (page, axes), keys = canvas.small_multiples(curves.ngroups, height, margin, sharey=True), {}
     for panel, (exposure, curve) in zip(axes, curves, strict=True):
         canvas.no_effect(panel, scale)
-        _curve(panel, curve["value"], curve, bool(names.two_values(exposure)), 0.2, color=canvas.BLUE)
+        for code, label, block in names.levels(curve):
+            look = {"color": canvas.series(code)["color"], "ls": canvas.DASHES[code % len(canvas.DASHES)]}
+            keys[label] = _curve(panel, block["value"], block, bool(names.two_values(exposure)), 0.2, **look)
         _exposure_axis(panel, names, exposure, curve["value"])
+    canvas.level_legend(page, keys, names(names.contents.coding.modifier))
     _effect_title(page, names, scale)
     canvas.footnote(page, note)
     return page
@@ -58,17 +66,22 @@ def univariate_response(names: Names, table: pd.DataFrame, scale: str | None, no
 @styled
 def slices(names: Names, table: pd.DataFrame, scale: str | None, note: str) -> Figure:
     """A panel for each pair: the first exposure's curve at some quantiles of the second."""
-    pairs = table.groupby(["exposure1", "exposure2"], sort=False)
+    pairs = by_pair(table)
     page, axes = canvas.small_multiples(pairs.ngroups, 2.0, margin=1.2, sharey=True)
     page.set_layout_engine("constrained", hspace=0.08)  # so that a title is not read with the panel above
     keys: dict[str, Line2D] = {}
-    for panel, ((first, second), pair) in zip(axes, pairs, strict=True):
+    for panel, ((first, second, *_), pair) in zip(axes, pairs, strict=True):
         canvas.no_effect(panel, scale)
         for k, (quantile, curve) in enumerate(pair.groupby("quantile2")):
             colour, dashes = canvas.series(k)["color"], canvas.DASHES[k % len(canvas.DASHES)]
             apart = bool(names.two_values(first))
             keys[percentile(quantile)] = _curve(panel, curve["value1"], curve, apart, 0.1, color=colour, ls=dashes)
-        panel.set_title(wrapped(f"By {names(second)}", 28), loc="left", fontweight="bold", pad=3)
+        panel.set_title(
+            wrapped(f"By {names(second)}, {names.level_title(pair)}".removesuffix(", "), 28),
+            loc="left",
+            fontweight="bold",
+            pad=3,
+        )
         _exposure_axis(panel, names, first, pair["value1"])
     title = "Percentile of the second exposure"
     page.legend(
@@ -77,6 +90,13 @@ def slices(names: Names, table: pd.DataFrame, scale: str | None, note: str) -> F
     _effect_title(page, names, scale)
     canvas.footnote(page, note)
     return page
+
+
+def by_pair(table: pd.DataFrame) -> Any:
+    """A bivariate response in groups: one for each pair, at each level of any modifier."""
+    pair = table.groupby(["exposure1", "exposure2"], sort=False).ngroup()
+    keys = [key for key in ("exposure1", "exposure2", "level") if key in table]
+    return table.iloc[np.argsort(pair.to_numpy(), kind="stable")].groupby(keys, sort=False)
 
 
 def _curve(panel: Axes, at: pd.Series, curve: pd.DataFrame, apart: bool, alpha: float, **look: Any) -> Line2D:
@@ -98,7 +118,7 @@ def _exposure_axis(panel: Axes, names: Names, exposure: str, values: pd.Series) 
         panel.margins(x=0.4, y=0.08)
         return
     contents = names.contents
-    observed = np.sort(contents.rows.exposures[:, contents.coding.exposures.index(exposure)])
+    observed = np.sort(contents.whole.rows.exposures[:, contents.coding.exposures.index(exposure)])
     marks = observed[evenly(RUG_MARKS, len(observed))]
     marks = marks[(marks >= values.min()) & (marks <= values.max())]
     panel.plot(

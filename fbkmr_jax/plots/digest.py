@@ -26,7 +26,7 @@ _COMMON = (
     "subsets",
     "residuals",
 )
-TABLES = (*_COMMON, *(f"{name}_{scale}" for name in SCALED for scale in _SCALES), *TIMED)
+TABLES = (*_COMMON, *(f"{name}_{scale}" for name in SCALED for scale in _SCALES), *TIMED, "modifier_effects")
 QUARTILES = (0.25, 0.75)
 LEADING_EXPOSURES = 4
 SAMPLED_ROWS = 3000
@@ -48,6 +48,8 @@ class Digest:
         """Those of TABLES that this fit has."""
         common = [name for name in _COMMON if self.pairs or name != "bivariate_response"]
         scaled = [f"{name}_{scale}" for name in SCALED for scale in self.scales]
+        if self.contents.coding.modifier is not None:
+            common.append("modifier_effects")
         return [*common, *scaled, *(TIMED if self.contents.family.has_times else ())]
 
     def table(self, name: str, scale: str | None = None) -> pd.DataFrame:
@@ -71,7 +73,7 @@ class Digest:
         for scale in self.scales:
             if name.endswith(scale):
                 name, options["scale"] = name.removesuffix(f"_{scale}"), scale
-        if name in ("single_exposure_effects", "interaction_effects"):
+        if name in ("single_exposure_effects", "interaction_effects", "modifier_effects"):
             options["change"] = self.change
         return getattr(self.tables, name)(**options)
 
@@ -79,7 +81,7 @@ class Digest:
 def leading_exposures(contents: Contents, count: int) -> list[int]:
     """The positions of the exposures with the highest PIPs, in the fit's order. The larger r breaks a tie."""
     order = np.lexsort((-np.median(contents.record.draws.r, (0, 1)), -contents.record.inclusion.pip))
-    return sorted(order[:count].tolist())
+    return sorted(order[order < len(contents.coding.exposures)][:count].tolist())
 
 
 def leading_by(contents: Contents) -> str:

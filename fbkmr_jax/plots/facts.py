@@ -7,7 +7,7 @@ import pandas as pd
 from fbkmr_jax.model.selection import ALWAYS
 from fbkmr_jax.names import counted
 from fbkmr_jax.plots.formatting import fixed, significant
-from fbkmr_jax.plots.wording import exposure_coding
+from fbkmr_jax.plots.wording import below_limit, exposure_coding, modifier
 from fbkmr_jax.results.contents import Contents
 
 Facts = dict[str, str]
@@ -23,6 +23,7 @@ _PRIORS = {
     "lambda_subject": "lambda_subject (the same for the random intercept)",
     "precision": "precision (1 / sigma2)",
     "r": "r (of an included exposure)",
+    "rho": "rho (correlation of h between the modifier's levels)",
     "isotropic": "isotropic (rho to the power -q)",
     "inclusion": "inclusion (probability)",
     "beta_sd": "beta_sd (prior sd of the coefficients)",
@@ -57,7 +58,7 @@ def model(contents: Contents) -> Facts:
     """The model as it was specified."""
     coding, record = contents.coding, contents.record
     logged = [name for name, is_logged in zip(coding.exposures, coding.logged, strict=True) if is_logged]
-    kept = [name for name, group in zip(coding.exposures, record.group, strict=True) if group == ALWAYS]
+    kept = [name for name, group in zip(coding.kernel_columns, record.group, strict=True) if group == ALWAYS]
     selection = "Spike and slab" + f"; always kept: {', '.join(kept)}" * bool(kept)
     members: dict[str, list[str]] = {}
     for label, name in zip(record.group_labels or (), coding.exposures, strict=False):
@@ -69,6 +70,8 @@ def model(contents: Contents) -> Facts:
         "At risk": f"From {coding.entry or 'the start'} until {coding.time}" if coding.time else "",
         "Exposures": ", ".join(coding.exposures),
         "Exposures coded as": exposure_coding(contents),
+        "Modifier": modifier(contents),
+        "Detection limits": below_limit(contents),
         "Logged": ", ".join(logged) or "None",
         "Standardised": "Yes, for the kernel; results are in the original units" if coding.standardize else "No",
         "Covariates": coding.covariate_terms or "None",

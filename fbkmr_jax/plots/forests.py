@@ -51,14 +51,20 @@ def single_exposure_effects(
     names: Names, table: pd.DataFrame, change: Sequence[float], level: float, scale: str | None
 ) -> Figure:
     """Each exposure's effect, with a marker for each quantile of the others."""
-    exposures, by_others = list(dict.fromkeys(table["exposure"])), table.groupby("others")
-    page, panel = _rows([names(name) for name in exposures], 0.1 + 0.09 * by_others.ngroups, extra=1.6)
+    if "level" in table:  # an exposure's levels go together
+        table = table.iloc[np.argsort(pd.factorize(table["exposure"])[0], kind="stable")]
+    labels = [names.at_level(row["exposure"], row.get("level")) for _, row in table.iterrows()]
+    table = table.assign(row=table.groupby([key for key in ("exposure", "level") if key in table], sort=False).ngroup())
+    by_others = table.groupby("others")
+    page, panel = _rows(
+        list(dict(zip(table["row"], labels, strict=True)).values()), 0.1 + 0.09 * by_others.ngroups, extra=1.6
+    )
     keys = {}
     for k, (others, part) in enumerate(by_others):
-        at = part["exposure"].map(exposures.index) + 0.8 * ((k + 0.5) / by_others.ngroups - 0.5)
+        at = part["row"] + 0.8 * ((k + 0.5) / by_others.ngroups - 0.5)
         keys[percentile(others)] = _intervals(panel, at, part, canvas.series(k))
     _effect_axis(panel, table, scale)
-    _mark_blanks(panel, table.groupby("exposure", sort=False)["estimate"].count() == 0, "no change: quantiles tie")
+    _mark_blanks(panel, table.groupby("row")["estimate"].count() == 0, "no change: quantiles tie")
     panel.set_xlabel(wrapped(names.effect(scale), 42))
     page.legend(
         list(keys.values()), list(keys), title="Percentile of the other exposures", loc="outside upper center", ncols=5
@@ -74,10 +80,7 @@ def interaction_effects(
     names: Names, table: pd.DataFrame, change: Sequence[float], others: Sequence[float], level: float, scale: str | None
 ) -> Figure:
     """How each exposure's effect changes with the level of the others."""
-    page, panel = _rows([names(name) for name in table["exposure"]], 0.22, extra=1.4)
-    _intervals(panel, np.arange(len(table)), table, canvas.series(0))
-    _effect_axis(panel, table, scale)
-    _mark_blanks(panel, table.groupby("exposure", sort=False)["estimate"].count() == 0, "no change: quantiles tie")
+    page, panel = by_level(names, table, "exposure", scale)
     panel.set_xlabel(wrapped(names.effect(scale, interaction=True), 42))
     canvas.footnote(
         page,
@@ -86,6 +89,38 @@ def interaction_effects(
         f"{_bars(level)}{exclusion_note(names.contents)}",
     )
     return page
+
+
+@styled
+def modifier_effects(
+    names: Names, table: pd.DataFrame, change: Sequence[float], level: float, scale: str | None
+) -> Figure:
+    """Each level's overall and single effects, against the reference level's."""
+    coding = names.contents.coding
+    page, panel = by_level(names, table, "exposure", scale)
+    panel.set_xlabel(wrapped(names.effect(scale, interaction=True), 42))
+    canvas.footnote(
+        page,
+        f"Against {names.at_level(coding.modifier, coding.modifier_levels[0], '{} = {}')}. All exposures (overall), or "
+        f"one with the others at their medians, {from_to(names.contents, change)}. {_bars(level)}",
+    )
+    return page
+
+
+def by_level(names: Names, table: pd.DataFrame, column: str, scale: str | None) -> tuple[Figure, Axes]:
+    """A row for each value of a column, and in it a marker for each level of any modifier."""
+    (row, labels), blocks = pd.factorize(table[column]), names.levels(table)
+    page, panel = _rows(
+        [names(label) for label in labels], 0.12 + 0.1 * len(blocks), extra=1.4 + 0.4 * ("level" in table)
+    )
+    keys = {}
+    for k, (code, label, block) in enumerate(blocks):
+        at = labels.get_indexer(block[column]) + 0.8 * ((k + 0.5) / len(blocks) - 0.5)
+        keys[label] = _intervals(panel, at, block, canvas.series(code))
+    _effect_axis(panel, table, scale)
+    _mark_blanks(panel, table.groupby(row)["estimate"].count() == 0, "no change: quantiles tie")
+    canvas.level_legend(page, keys, names(names.contents.coding.modifier))
+    return page, panel
 
 
 @styled

@@ -78,19 +78,19 @@ def summary(table: pd.DataFrame) -> Grid:
         [str(name), *_estimate(row, [row["sd"]]), fixed(row["ess_bulk"], 0), fixed(row["r_hat"], 3)]
         for name, row in table.iterrows()
     ]
-    return Grid(["parameter", *ESTIMATE_HEADS, "ESS", "R-hat"], rows)
+    return _extended(Grid(["parameter", *ESTIMATE_HEADS, "ESS", "R-hat"], rows), table)
 
 
 def overall_effect(table: pd.DataFrame) -> Grid:
     """`Fit.overall_effect`."""
     unmoved = ["unmoved"] if "unmoved" in table else []
     rows = [[percentile(row["quantile"]), *_effect(row, table), *row[unmoved]] for _, row in table.iterrows()]
-    return Grid(["percentile", *EFFECT_HEADS, *unmoved], rows, notes=table.attrs.get("notes", ()))
+    return _extended(Grid(["percentile", *EFFECT_HEADS, *unmoved], rows), table)
 
 
 def concentrations(table: pd.DataFrame, quantiles: Iterable[float]) -> Grid:
     """The exposures' values behind some quantiles of `Fit.overall_effect`."""
-    values = table.set_index("quantile").loc[list(quantiles)].filter(regex=r"^value\[")
+    values = table.drop_duplicates("quantile").set_index("quantile").loc[list(quantiles)].filter(regex=r"^value\[")
     rows = [[str(name)[len("value[") : -1], *map(significant, column)] for name, column in values.items()]
     return Grid(["exposure", *map(percentile, values.index)], rows)
 
@@ -108,7 +108,13 @@ def exposure_effects(table: pd.DataFrame) -> Grid:
         ]
         for _, row in table.iterrows()
     ]
-    return Grid(["exposure", *others, *EFFECT_HEADS, "from", "to"], rows, 1 + len(others), table.attrs.get("notes", ()))
+    return _extended(Grid(["exposure", *others, *EFFECT_HEADS, "from", "to"], rows, 1 + len(others)), table)
+
+
+def named_effects(table: pd.DataFrame, column: str) -> Grid:
+    """`Fit.modifier_effects` or `Mediation.effects`, whose rows are named in this column."""
+    rows = [[row[column], *_effect(row, table)] for _, row in table.iterrows()]
+    return _extended(Grid([column, *EFFECT_HEADS], rows), table)
 
 
 def subsets(table: pd.DataFrame) -> Grid:
@@ -125,6 +131,18 @@ def subsets(table: pd.DataFrame) -> Grid:
         for label, row in table.iterrows()
     ]
     return Grid(["subset", "rows", "weight", "distance", "ESS", "R-hat"], rows)
+
+
+def _extended(grid: Grid, table: pd.DataFrame) -> Grid:
+    """With the table's notes, and the columns that a modifier and imputations add."""
+    heads, rows, names = grid.heads, grid.rows, grid.names
+    if "level" in table:
+        heads, names = ["level", *heads], names + 1
+        rows = [[level, *row] for level, row in zip(table["level"], rows, strict=True)]
+    if "between" in table:
+        heads = [*heads, "between"]
+        rows = [[*row, fixed(share, 2)] for share, row in zip(table["between"], rows, strict=True)]
+    return Grid(heads, rows, names, table.attrs.get("notes", ()))
 
 
 def _effect(row: pd.Series, table: pd.DataFrame) -> list[str]:

@@ -8,6 +8,7 @@ from matplotlib.cm import ScalarMappable
 from fbkmr_jax.families.scales import is_ratio
 from fbkmr_jax.plots import canvas
 from fbkmr_jax.plots.canvas import Figure, styled, wrapped
+from fbkmr_jax.plots.curves import by_pair
 from fbkmr_jax.plots.digest import sampled_rows
 from fbkmr_jax.plots.naming import Names
 
@@ -33,15 +34,16 @@ def surfaces(
     names: Names, table: pd.DataFrame, scale: str | None, note: str, norm: colors.Normalize | None = None
 ) -> Figure:
     """A panel for each pair, all on one colour scale."""
-    pairs = table.groupby(["exposure1", "exposure2"], sort=False)
+    pairs = by_pair(table)
     norm = norm or colour_scale(table, scale)
     page, axes = canvas.small_multiples(pairs.ngroups, 2.05)
     contours = ticker.MaxNLocator(10, steps=[1, 2, 5, 10]).tick_values(*norm.inverse(np.array([0.0, 1.0])))
-    for panel, ((first, second), pair) in zip(axes, pairs, strict=True):
+    for panel, ((first, second, *_), pair) in zip(axes, pairs, strict=True):
         grid = pair.drop_duplicates(["value1", "value2"]).pivot(index="value2", columns="value1", values="estimate")
         x, y, z = grid.columns.to_numpy(), grid.index.to_numpy(), np.ma.masked_invalid(grid.to_numpy())
         edges = _edges(x, names.logged(first)), _edges(y, names.logged(second))
         panel.set_facecolor(MASKED)
+        panel.set_title(wrapped(names.level_title(pair), 28), loc="left", fontweight="bold", pad=3)
         panel.pcolormesh(*edges, z, cmap=canvas.DIVERGING, norm=norm, rasterized=True)
         if min(z.shape) > 2 and z.count() and (crossed := [c for c in contours if z.min() < c < z.max()]):
             panel.contour(x, y, z, crossed, colors=canvas.INK, linewidths=0.4, alpha=0.6)

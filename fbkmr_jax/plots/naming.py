@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+import pandas as pd
 
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.names import match_names
@@ -47,6 +48,23 @@ class Names:
         column, bracket, level = name.partition("[")
         return self(name) if name in self.labels else self(column) + drawable(bracket + level)
 
+    def levels(self, table: pd.DataFrame) -> list[tuple[int, str, pd.DataFrame]]:
+        """A table's blocks, each with its level's code and name. Without a modifier there is one, with no name."""
+        if "level" not in table:
+            return [(0, "", table)]
+        known = self.contents.coding.modifier_levels
+        return [(known.index(level), drawable(level), block) for level, block in table.groupby("level", sort=False)]
+
+    def at_level(self, name: object, level: str | None, pattern: str = "{} ({})") -> str:
+        """A display name, with a level of the modifier if there is one."""
+        return self(name) if level is None else pattern.format(self(name), drawable(level))
+
+    def level_title(self, table: pd.DataFrame) -> str:
+        """Such as "sex = f", for a table of one level. Empty without a modifier."""
+        return (
+            self.at_level(self.contents.coding.modifier, table["level"].iloc[0], "{} = {}") if "level" in table else ""
+        )
+
     def two_values(self, exposure: str) -> dict[float, str]:
         """The values of an exposure that has only two, each with its name. Empty for any other."""
         coding = self.contents.coding
@@ -65,7 +83,7 @@ class Names:
 def labellable(contents: Contents) -> list[str]:
     """The names of a fit that can be given a display name."""
     coding = contents.coding
-    columns = [coding.outcome, *coding.exposures, *coding.covariate_columns, *coding.covariates]
+    columns = [coding.outcome, *coding.kernel_columns, *coding.covariate_columns, *coding.covariates]
     columns += [] if coding.time is None else [coding.time]
     return list(dict.fromkeys([*columns, *(contents.record.group_labels or ())]))
 

@@ -84,6 +84,18 @@ class Plotter:
         table = self._tables.interaction_effects(change, others, level, scale)
         return forests.interaction_effects(names, table, list(change), list(others), level, scale)
 
+    def modifier_effects(
+        self,
+        change: Sequence[float] = (0.25, 0.75),
+        level: float = 0.95,
+        scale: str | None = None,
+        *,
+        labels: Labels = None,
+    ) -> Figure:
+        """Each level's overall and single effects, against those of the modifier's first level."""
+        names, table = Names(self._contents, labels), self._tables.modifier_effects(change, level, scale)
+        return forests.modifier_effects(names, table, list(change), level, scale)
+
     def univariate_response(
         self,
         points: int = 50,
@@ -99,7 +111,9 @@ class Plotter:
         names = Names(self._contents, labels)
         table = self._tables.univariate_response(points, others, exposures, span, level, scale)
         note = f"{wording.held_at(others)} Bands: {100 * level:g}% credible intervals. Rug: the observed values."
-        return curves.univariate_response(names, table.drop_duplicates(["exposure", "value"]), scale, note)
+        return curves.univariate_response(
+            names, table[~table.filter(["level", "exposure", "value"]).duplicated()], scale, note
+        )
 
     def bivariate_response(
         self,

@@ -40,12 +40,15 @@ class Block(NamedTuple):
 
 def write_report(digest: Digest, path: str | os.PathLike[str], labels: Labels = None) -> None:
     """Write one self-contained page. A figure or table that fails is replaced by a notice, with a warning."""
-    contents, builder = digest.contents, _Builder(digest, Names(digest.contents, labels))
+    contents, builder = digest.contents, Builder(digest, Names(digest.contents, labels))
     with atomic_path(path) as temporary:  # entered first, so that a bad path is refused before any drawing
         page = render(
             "report.html",
             title=wording.title(contents),
             event=wording.event(contents),
+            modifier=wording.modifier(contents),
+            modification_note=wording.MODIFICATION,
+            below_limit=wording.below_limit(contents),
             computation=wording.computation(contents),
             verdict=wording.verdict(contents),
             intervals=wording.intervals(contents),
@@ -68,11 +71,10 @@ def write_report(digest: Digest, path: str | os.PathLike[str], labels: Labels = 
             **builder.blocks(),
         )
         temporary.write_text(page, encoding="utf-8", errors="backslashreplace")
-    for failure in builder.failures:
-        warnings.warn(f"The report is incomplete. {failure}", RuntimeWarning, stacklevel=3)
+    builder.warn_of_failures()
 
 
-class _Builder:
+class Builder:
     """Makes the report's blocks."""
 
     def __init__(self, digest: Digest, names: Names) -> None:
@@ -89,54 +91,74 @@ class _Builder:
         scales = [*digest.scales, None]
         several, split = bool(digest.pairs), digest.diagnostics["subsets"] > 1
         return {
-            "pips": self._block(
-                "Posterior inclusion probabilities",
-                lambda: [forests.pips(names, table("pips"))],
-                lambda: formatting.pips(formatting.ranked(table("pips"))),
-            ),
+            **self.basic_blocks(),
+            "modification": None if digest.contents.coding.modifier is None else self._modification(),
             "overall": [self._overall(scale) for scale in scales],
-            "concentrations": self._block(
+            "concentrations": self.block(
                 "The exposures at each percentile",
                 grid=lambda: formatting.concentrations(table("overall_effect"), (0.1, 0.25, 0.5, 0.75, 0.9)),
             ),
             "single": [self._single(scale) for scale in scales],
             "interactions": self._interactions() if several else None,
-            "curves": self._block("Exposure-response curve", self._curves),
-            "surfaces": self._block("Joint response", self._surfaces) if several else None,
-            "correlations": self._block(
+            "surfaces": self.block("Joint response", self._surfaces) if several else None,
+            "correlations": self.block(
                 "Correlations of the exposures", lambda: [heatmaps.correlations(names, "spearman")]
             )
             if several
             else None,
-            "trace": self._block("Traces of the chains", lambda: [checks.trace(names, None, None)]),
-            "residuals": self._block("Residuals", lambda: [checks.residuals(names, digest.residual_sample())]),
-            "subsets": self._block(
+            "subsets": self.block(
                 "Weights and distances of the subsets",
                 lambda: [checks.subsets(table("subsets"))],
                 lambda: formatting.subsets(table("subsets")),
             )
             if split
             else None,
-            "parameters": self._block("Parameters", grid=lambda: formatting.summary(table("summary"))),
+            "parameters": self.block("Parameters", grid=lambda: formatting.summary(table("summary"))),
             **(self._timed() if digest.contents.family.has_times else {}),
         }
+
+    def basic_blocks(self) -> dict[str, Block]:
+        """Those that a mediation's report also has, for each of its fits."""
+        digest, names, table = self.digest, self.names, self.digest.table
+        return {
+            "pips": self.block(
+                "Posterior inclusion probabilities",
+                lambda: [forests.pips(names, table("pips"))],
+                lambda: formatting.pips(formatting.ranked(table("pips"))),
+            ),
+            "curves": self.block("Exposure-response curve", self._curves),
+            "trace": self.block("Traces of the chains", lambda: [checks.trace(names, None, None)]),
+            "residuals": self.block("Residuals", lambda: [checks.residuals(names, digest.residual_sample())]),
+        }
+
+    def warn_of_failures(self) -> None:
+        for failure in self.failures:
+            warnings.warn(f"The report is incomplete. {failure}", RuntimeWarning, stacklevel=4)
+
+    def _modification(self) -> Block:
+        name, table = "modifier_effects", self.digest.table
+        return self.block(
+            "Differences between the modifier's levels",
+            lambda: [forests.modifier_effects(self.names, table(name), self.digest.change, LEVEL, None)],
+            lambda: formatting.named_effects(table(name), "exposure"),
+        )
 
     def _timed(self) -> dict[str, Block]:
         table = self.digest.table
         return {
-            "survival": self._block(
+            "survival": self.block(
                 "Adjusted survival curves",
                 lambda: [survival.curves(self.names, table("survival"), LEVEL, "All exposures at their")],
                 lambda: survival.grid(table("survival")),
             ),
-            "hazards": self._block(
+            "hazards": self.block(
                 "Proportional hazards", grid=lambda: survival.hazards_grid(table("proportional_hazards"))
             ),
         }
 
     def _overall(self, scale: str | None) -> Block:
         table = self.digest.table
-        return self._block(
+        return self.block(
             f"{self.names.effect(scale)}, all exposures together",
             lambda: [curves.overall_effect(self.names, table("overall_effect", scale), 0.5, None, LEVEL, scale)],
             lambda: formatting.overall_effect(table("overall_effect", scale)),
@@ -144,7 +166,7 @@ class _Builder:
 
     def _single(self, scale: str | None) -> Block:
         name, table = "single_exposure_effects", self.digest.table
-        return self._block(
+        return self.block(
             f"{self.names.effect(scale)}, one exposure at a time",
             lambda: [forests.single_exposure_effects(self.names, table(name, scale), self.digest.change, LEVEL, scale)],
             lambda: formatting.exposure_effects(table(name, scale)),
@@ -152,7 +174,7 @@ class _Builder:
 
     def _interactions(self) -> Block:
         name, table = "interaction_effects", self.digest.table
-        return self._block(
+        return self.block(
             "Interactions",
             lambda: [forests.interaction_effects(self.names, table(name), self.digest.change, QUARTILES, LEVEL, None)],
             lambda: formatting.exposure_effects(table(name)),
@@ -171,10 +193,10 @@ class _Builder:
 
     def _surfaces(self) -> Iterator[Figure]:
         table = self.digest.table("bivariate_response")
-        for _, pair in table.groupby(["exposure1", "exposure2"], sort=False):
+        for _, pair in curves.by_pair(table):
             yield heatmaps.surfaces(self.names, pair, None, "", heatmaps.colour_scale(table, None))
 
-    def _block(
+    def block(
         self, title: str, figures: Callable[[], Iterable[Figure]] = list, grid: Callable[[], Grid] | None = None
     ) -> Block:
         images, table, failures = [], None, []

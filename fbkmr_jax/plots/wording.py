@@ -3,6 +3,8 @@
 import math
 from collections.abc import Sequence
 
+import numpy as np
+
 from fbkmr_jax.families import scale_named
 from fbkmr_jax.messages import option, spell
 from fbkmr_jax.names import counted
@@ -13,6 +15,16 @@ NAMED_EXPOSURES = 8
 NO_SELECTION = "Without selection every exposure is in the model, so every PIP is 1 and says nothing."
 R_SUMMARY = "r has a long tail, so its estimate is its median when included, and its sd comes from its quartiles."
 
+MODIFICATION = (
+    "A modifier's PIP is the probability that the exposures' effects differ between its levels; a constant difference "
+    "does not count. A draw that leaves it out has exactly no difference on the link's scale, so an interval that ends "
+    "at no difference includes it."
+)
+
+_IMPUTED = (
+    "The posteriors of {count} imputations are mixed equally, and 'between' is the share of the variance that lies "
+    "between them. R-hat is judged within each."
+)
 _INTERVALS = {
     "unsplit": "Intervals are 95% credible intervals of the posterior given all the fitted rows.",
     "pooled": (
@@ -60,10 +72,29 @@ def exposure_coding(contents: Contents) -> str:
     )
 
 
+def modifier(contents: Contents) -> str:
+    """The modifier's levels and their sizes. Empty if there is none."""
+    coding = contents.coding
+    if contents.rows.level is None:
+        return ""
+    sizes = zip(coding.modifier_levels, np.bincount(contents.rows.level).tolist(), strict=True)
+    first, *rest = (f"{level} ({counted(rows, 'row')})" for level, rows in sizes)
+    return f"The modifier {coding.modifier} has the levels {first}, the reference, and {', '.join(rest)}."
+
+
+def below_limit(contents: Contents) -> str:
+    """The share of each exposure that was imputed under its detection limit. Empty if none was asked for."""
+    shares = contents.record.diagnostics.get("below_limit", {})
+    listed = ", ".join(f"{name} {share:.1%}" for name, share in shares.items())
+    return f"Under the detection limit, and imputed: {listed}." if shares else ""
+
+
 def computation(contents: Contents) -> str:
     """How the posterior was computed."""
     found = contents.record.diagnostics
     split = "All rows at once" if found["subsets"] == 1 else f"{found['subsets']:,} subsets, {found['combine']}"
+    if contents.record.imputations > 1:
+        split += f", in each of {contents.record.imputations} imputations"
     return f"{split}; {found['solver']} solver; {counted(found['draws'], 'draw')}; seed {found['seed']}."
 
 
@@ -88,6 +119,8 @@ def overview(contents: Contents) -> list[str]:
         title(contents),
         event(contents),
         exposure_coding(contents),
+        modifier(contents),
+        below_limit(contents),
         computation(contents),
         f"{verdict(contents)} ({evidence}).",
     ]
@@ -97,12 +130,13 @@ def overview(contents: Contents) -> list[str]:
 def intervals(contents: Contents) -> str:
     """What the intervals mean, which depends on how subsets were combined."""
     found = contents.record.diagnostics
-    return _INTERVALS[found["combine"]].format(factor=found["subsets"] ** 0.5)
+    text = _INTERVALS[found["combine"]].format(factor=found["subsets"] ** 0.5)
+    return text if contents.record.imputations == 1 else f"{text} {_IMPUTED.format(count=contents.record.imputations)}"
 
 
 def exclusions(contents: Contents) -> str:
     """Why some intervals end at no effect, or shrink to it. Empty if every exposure is all but always included."""
-    pips = dict(zip(contents.coding.exposures, contents.record.inclusion.pip, strict=True))
+    pips = dict(zip(contents.coding.exposures, contents.record.inclusion.pip, strict=False))
     doubtful = sorted((name for name in pips if pips[name] < ALWAYS_INCLUDED), key=lambda name: -pips[name])
     if not doubtful:
         return ""

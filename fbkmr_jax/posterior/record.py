@@ -45,3 +45,8 @@ class Record(NamedTuple):
     group_labels: tuple[str, ...] | None
     prior_inclusion: np.ndarray  # (exposures,)
     diagnostics: dict[str, Any]
+
+    @property
+    def imputations(self) -> int:
+        """How many data sets' chains lie side by side in the draws."""
+        return self.diagnostics.get("imputations", 1)

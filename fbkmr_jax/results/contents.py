@@ -1,12 +1,12 @@
 """What the tables are computed from."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from fbkmr_jax.design.coding import Coding
+from fbkmr_jax.design.coding import Coding, with_levels
 from fbkmr_jax.design.outcome import two_valued
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.families import is_binary
@@ -27,6 +27,22 @@ class FittedRows(NamedTuple):
     offset: np.ndarray | None = None  # (n,), as are the next two
     time: np.ndarray | None = None
     entry: np.ndarray | None = None
+    level: np.ndarray | None = None  # (n,) codes of the modifier
+
+    def profiles(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Some rows' exposures, with their levels of any modifier."""
+        return with_levels(self.exposures[rows], None if self.level is None else self.level[rows])
+
+    def parts(self, count: int) -> list["FittedRows"]:
+        """Undo `stack_rows`."""
+        fields: Any = ([None] * count if values is None else np.split(values, count) for values in self)
+        return [FittedRows(*part) for part in zip(*fields, strict=True)]
+
+
+def stack_rows(parts: Sequence[FittedRows]) -> FittedRows:
+    """The imputations' rows, one after another."""
+    fields: Any = (None if values[0] is None else np.concatenate(values) for values in zip(*parts, strict=True))
+    return parts[0] if len(parts) == 1 else FittedRows(*fields)
 
 
 def kept_rows(split: Mapping[Any, np.ndarray], record: Record) -> np.ndarray | None:
@@ -42,8 +58,62 @@ def kept_rows(split: Mapping[Any, np.ndarray], record: Record) -> np.ndarray | N
 class Contents(NamedTuple):
     coding: Coding
     record: Record
-    rows: FittedRows
+    rows: FittedRows  # of the first imputation, if there are several
     row_labels: pd.Index
+    stacked: FittedRows | None = None  # the rows of all the imputations
+    level: int | None = None  # the level of a modifier that is being looked at
+
+    @classmethod
+    def of(cls, coding: Coding, record: Record, rows: FittedRows, row_labels: pd.Index) -> "Contents":
+        """From the rows of all the imputations."""
+        if record.imputations == 1:
+            return cls(coding, record, rows, row_labels)
+        return cls(coding, record, rows.parts(record.imputations)[0], row_labels, rows)
+
+    @property
+    def whole(self) -> "Contents":
+        """With the rows of all the imputations, for quantiles and averages."""
+        return self if self.stacked is None else self._replace(rows=self.stacked)
+
+    def by_imputation(self) -> list["Contents"]:
+        """Each imputation's rows with its own draws."""
+        record, count = self.record, self.record.imputations
+        if count == 1:
+            return [self]
+        chains, draws = (
+            np.split(np.arange(size), count) for size in (len(record.draws.sigma2), record.draws.sigma2.size)
+        )
+
+        def own(k: int) -> Record:
+            surface = record.surface.take(draws[k])
+            return record._replace(
+                draws=record.draws.map(lambda values: values[chains[k]]),
+                surface=surface._replace(parts=tuple(part for part in surface.parts if len(part.r))),
+                diagnostics=record.diagnostics | {"imputations": 1, "seed": record.diagnostics["seed"] + k},
+            )
+
+        return [self._replace(record=own(k), rows=rows) for k, rows in enumerate(self.whole.rows.parts(count))]
+
+    def by_level(self) -> list["Contents"]:
+        """The fit as seen from each level of its modifier. Without one, or seen from a level already, itself."""
+        if self.coding.modifier is None or self.level is not None:
+            return [self]
+        return [self._replace(level=k) for k in range(len(self.coding.modifier_levels))]
+
+    def surface_at(self, profiles: np.ndarray) -> np.ndarray:
+        """Draws (draws, profiles) of the kernel's part of h, at exposures in their own units."""
+        return self.record.surface.at(self.coding.kernel_inputs(with_levels(profiles, self.level)))
+
+    def level_shifts(self) -> np.ndarray:
+        """(draws, levels): the part of each level's h that its dummy's coefficient holds."""
+        columns = np.array(self.coding.level_covariates)
+        if not self.family.has_level:
+            columns = columns - np.average(columns[self.whole.rows.level], 0, self.whole.weights)
+        return np.nan_to_num(self.record.draws.flat().beta) @ columns.T
+
+    def averaging_weights(self) -> np.ndarray:
+        """`weights`, and 0 outside the level that is being looked at."""
+        return self.weights if self.level is None else self.weights * (self.rows.level == self.level)
 
     @property
     def binary(self) -> bool:
@@ -73,13 +143,14 @@ class Contents(NamedTuple):
     def two_valued(self) -> np.ndarray:
         """(exposures,) bool: which take only two values."""
         # The first rows rule nearly every exposure out.
-        return np.array([two_valued(values[:100]) and two_valued(values) for values in self.rows.exposures.T])
+        return np.array([two_valued(values[:100]) and two_valued(values) for values in self.whole.rows.exposures.T])
 
     def quantiles(self, probabilities: Any) -> np.ndarray:
         """The whole data's exposures at these quantiles: (..., exposures). One of two values is never between."""
-        values = np.quantile(self.rows.exposures, probabilities, axis=0)
+        exposures = self.whole.rows.exposures
+        values = np.quantile(exposures, probabilities, axis=0)
         if (two := self.two_valued).any():
-            values[..., two] = np.quantile(self.rows.exposures[:, two], probabilities, axis=0, method="lower")
+            values[..., two] = np.quantile(exposures[:, two], probabilities, axis=0, method="lower")
         return values
 
 

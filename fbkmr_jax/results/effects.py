@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
+from fbkmr_jax.design.coding import with_levels
 from fbkmr_jax.errors import DataError, FitWarning
 from fbkmr_jax.messages import spell
 from fbkmr_jax.names import quote
 from fbkmr_jax.results.contents import Contents, probabilities
-from fbkmr_jax.results.estimates import EFFECT_COLUMNS, in_blocks, summarise_effect, tails
+from fbkmr_jax.results.estimates import between_share, effect_columns, in_blocks, summarise_effect, tails
 from fbkmr_jax.results.prediction import indexed_like
 from fbkmr_jax.results.profiles import ends, grids, positions, tie_note
 from fbkmr_jax.results.risk import EffectScale
@@ -24,10 +25,15 @@ NO_EFFECT = "no effect is given"
 
 
 class Effects:
-    """Effect tables on one scale and at one level. Profiles are (profiles, exposures), in their own units."""
+    """Effect tables on one scale and at one level. Profiles are (profiles, exposures), in their own units.
+
+    With a modifier, either the contents are seen from one level, or the profiles end in the codes of their levels.
+    """
 
     def __init__(self, contents: Contents, scale: str | None, level: float) -> None:
-        self.contents, self.scale, self.level = contents, EffectScale(contents, scale), level
+        self.contents, self.level, self.columns = contents, level, effect_columns(contents.record)
+        self.scales = [EffectScale(seen, scale) for seen in contents.by_level()]
+        self.scale = self.scales[0]
         self.names = np.array(contents.coding.exposures, object)
 
     def contrast(self, a: Any, b: Any) -> pd.DataFrame:
@@ -89,25 +95,57 @@ class Effects:
         second = grid if levels is None else list(self.contents.quantiles(levels := probabilities("levels", levels)).T)
         cells, profiles, held = [], [], self._held(others)
         observed = self.contents.coding.kernel_inputs(self.contents.rows.exposures)
+        sd = observed.std(0, ddof=1)
+        if self.contents.level is not None:
+            observed = observed[self.contents.rows.level == self.contents.level]
         for i, j in chosen:
             pair = np.repeat(held, len(grid[i]) * len(second[j]), axis=0)
             pair[:, i], pair[:, j] = np.tile(grid[i], len(second[j])), np.repeat(second[j], len(grid[i]))
             cell = {"exposure1": self.names[i], "exposure2": self.names[j], "value1": pair[:, i], "value2": pair[:, j]}
             if levels is not None:
                 cell["quantile2"] = np.repeat(levels, len(grid[i]))
-            far = _far_from(observed[:, [i, j]], self.contents.coding.kernel_inputs(pair)[:, [i, j]])
-            cells.append(pd.DataFrame({**cell, **dict.fromkeys(EFFECT_COLUMNS, np.nan), "masked": far}))
+            far = _far_from(observed[:, [i, j]], self.contents.coding.kernel_inputs(pair)[:, [i, j]], sd[[i, j]])
+            cells.append(pd.DataFrame({**cell, **dict.fromkeys(self.columns, np.nan), "masked": far}))
             profiles.append(pair[~far])
         table = pd.concat(cells, ignore_index=True)
         effects = self._between(np.vstack(profiles), self.contents.quantiles([0.5]))
-        table.loc[~table["masked"], EFFECT_COLUMNS] = effects.to_numpy()
+        table.loc[~table["masked"], self.columns] = effects.to_numpy()
         return _noted(table, self._span_note(span, tied, [pair if levels is None else pair[:1] for pair in chosen]))
+
+    def modification(self, change: Any) -> pd.DataFrame:
+        """Each level's overall and single effects, against the reference level's."""
+        values, tied = ends(self.contents, "change", change)
+        (low, high), levels = self._main_changes(values), self.contents.coding.modifier_levels
+        level, row = np.tile(np.arange(1, len(levels)), len(low)), np.repeat(np.arange(len(low)), len(levels) - 1)
+
+        def draws(block: slice) -> np.ndarray:
+            own, reference = (
+                self._compare(with_levels(high[row[block]], at), with_levels(low[row[block]], at))
+                for at in (level[block], 0)
+            )
+            return self.scale.compare(own, reference)
+
+        labels = {"exposure": np.array(["overall", *self.names], object)[row], "level": np.array(levels, object)[level]}
+        effects = _blank(self._table(draws, len(row)), np.append(tied.all(), tied)[row])
+        table = pd.concat([pd.DataFrame(labels), effects], axis=1)
+        return _noted(table, tie_note(self.contents, "change", change, tied, "those exposures do not move"))
+
+    def between_imputations(self) -> np.ndarray:
+        """`between` for the overall and then the single effects, from quartile to quartile."""
+        low, high = self._main_changes(ends(self.contents, "change", (0.25, 0.75))[0])
+        effects = np.where((low == high).all(1), 0, self._compare(high, low))
+        return between_share(effects, self.contents.record.imputations)
+
+    def _main_changes(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The profiles before and after all exposures change, and then each with the others at their medians."""
+        low, high = self._changed(values, self._held(0.5))
+        return np.vstack([values[0], low]), np.vstack([values[1], high])
 
     def _table(self, draws: Callable[[slice], np.ndarray], count: int) -> pd.DataFrame:
         tails(self.level)
         record, median = self.contents.record, self.scale.is_ratio
         columns = in_blocks(lambda block: summarise_effect(draws(block), self.level, record, median), count)
-        return pd.DataFrame(columns.T, columns=EFFECT_COLUMNS)
+        return pd.DataFrame(columns.T, columns=self.columns)
 
     def _unmoved_note(self, quantiles: np.ndarray, at: float, stuck: np.ndarray, moved: np.ndarray) -> list[str]:
         # Rounded values often tie between neighbouring quantiles, which only the column `unmoved` mentions.
@@ -130,7 +168,13 @@ class Effects:
         return tie_note(self.contents, "span", span, tied & np.isin(np.arange(len(tied)), shown), "there is no curve")
 
     def _response(self, profiles: np.ndarray) -> np.ndarray:
-        return self.scale.response(self.contents.record.surface.at(self.contents.coding.kernel_inputs(profiles)))
+        h = self.contents.surface_at(profiles)
+        if len(self.scales) == 1:
+            return self.scale.response(h)
+        for code, scale in enumerate(self.scales):
+            own = profiles[:, -1] == code
+            h[:, own] = scale.response(h[:, own])
+        return h
 
     def _compare(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         return self.scale.compare(self._response(a), self._response(b))
@@ -168,6 +212,16 @@ class Effects:
         return chosen
 
 
+def for_each_level(contents: Contents, table: Callable[[Contents], pd.DataFrame]) -> pd.DataFrame:
+    """The table; with a modifier, a block of it for each `level`."""
+    if contents.coding.modifier is None:
+        return table(contents)
+    blocks = [table(seen) for seen in contents.by_level()]
+    whole = pd.concat(blocks, ignore_index=blocks[0].index.name is None)
+    whole.insert(0, "level", np.repeat(contents.coding.modifier_levels, [len(block) for block in blocks]))
+    return whole
+
+
 def _from_and_to(values: np.ndarray, repeats: int) -> pd.DataFrame:
     return pd.DataFrame(np.repeat(values.T, repeats, axis=0), columns=["from_value", "to_value"])
 
@@ -186,7 +240,6 @@ def _noted(table: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     return table
 
 
-def _far_from(observed: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    sd = observed.std(0, ddof=1)
+def _far_from(observed: np.ndarray, cells: np.ndarray, sd: np.ndarray) -> np.ndarray:
     tree = KDTree(observed / sd, balanced_tree=False, compact_nodes=False)
     return np.isinf(tree.query(cells / sd, distance_upper_bound=MASK_DISTANCE)[0])

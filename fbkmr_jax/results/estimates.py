@@ -32,16 +32,33 @@ def summarise(draws: np.ndarray, level: float, median: bool = False) -> np.ndarr
     return np.vstack([centre, by_quantity.std(1, ddof=1), np.quantile(by_quantity, ends, axis=1)])
 
 
+def effect_columns(record: Record) -> list[str]:
+    return EFFECT_COLUMNS if record.imputations == 1 else [*EFFECT_COLUMNS, "between"]
+
+
+def between_share(draws: np.ndarray, imputations: int) -> np.ndarray:
+    """The share of each column's variance that lies between the imputations."""
+    between, total = _by_imputation(draws, imputations).mean(1).var(0), draws.var(0)
+    return np.divide(between, total, out=0 * total, where=total > 0)
+
+
 def summarise_effect(draws: np.ndarray, level: float, record: Record, median: bool) -> np.ndarray:
-    """The five EFFECT_COLUMNS (5, quantities). A ratio's mean is led by its long tail, so it takes the `median`."""
+    """The `effect_columns` (columns, quantities). A ratio's mean is led by its long tail, so it takes the `median`."""
     columns = summarise(draws, level, median)
+    between = []
+    if record.imputations > 1:
+        between = [between_share(np.log(draws) if median else draws, record.imputations)]
     if not median or not draws.size:
-        return np.vstack([columns, _error_of_mean(draws, record)])
+        return np.vstack([columns, _error_of_mean(draws, record), *between])
     # How far the median moves as the share of draws below it moves by its own error.
     margin = _error_of_mean((draws <= columns[0]).astype(float), record)
     ranks = np.round((0.5 + np.outer([-1, 1], np.minimum(np.nan_to_num(margin), 0.5))) * (len(draws) - 1)).astype(int)
     below, above = np.take_along_axis(np.sort(draws, axis=0), ranks, axis=0)
-    return np.vstack([columns, np.where(np.isnan(margin), np.nan, (above - below) / 2)])
+    return np.vstack([columns, np.where(np.isnan(margin), np.nan, (above - below) / 2), *between])
+
+
+def _by_imputation(draws: np.ndarray, imputations: int) -> np.ndarray:
+    return draws.reshape(imputations, len(draws) // imputations, draws.shape[1])
 
 
 def _error_of_mean(draws: np.ndarray, record: Record) -> np.ndarray:
@@ -55,6 +72,9 @@ def _error_of_mean(draws: np.ndarray, record: Record) -> np.ndarray:
         draws = draws.copy()
         for part in record.surface.parts:
             draws[part.draw] -= draws[part.draw].mean(0)
+    if record.imputations > 1:  # nor do the imputations'
+        own = _by_imputation(draws, record.imputations)
+        draws = (own - own.mean(1, keepdims=True)).reshape(draws.shape)
     sd = draws.std(0)
     with np.errstate(invalid="ignore", divide="ignore"):
         ess = effective_sample_size(draws.reshape(chains, length, -1))

@@ -39,12 +39,17 @@ def posterior_dataset(contents: Contents, subset: int | str | None = None) -> xr
         "sigma2": (SAMPLE, draws.sigma2),
         "lambda": (SAMPLE, draws.lambda_),
         "lambda_subject": (SAMPLE, draws.lambda_subject),
-        "r": ((*SAMPLE, "exposure"), draws.r),
-        "eta": ((*SAMPLE, "exposure"), draws.eta.astype(np.int64)),
+        "r": ((*SAMPLE, "exposure"), draws.r[..., : len(coding.exposures)]),
+        "eta": ((*SAMPLE, "exposure"), draws.eta[..., : len(coding.exposures)].astype(np.int64)),
     }
+    if coding.modifier is not None:
+        variables["rho"] = (SAMPLE, np.exp(-draws.r[..., -1]))
     variables |= {name: (SAMPLE, draws.parameters[..., j]) for j, name in enumerate(contents.family.parameters)}
-    coordinates = {name: np.arange(size) for name, size in zip(SAMPLE, draws.sigma2.shape, strict=True)}
+    coordinates: dict[str, Any] = {name: np.arange(size) for name, size in zip(SAMPLE, draws.sigma2.shape, strict=True)}
     coordinates |= {"covariate": np.array(coding.covariates, str), "exposure": np.array(coding.exposures, str)}
+    if record.imputations > 1:
+        chains = len(draws.sigma2)
+        coordinates["imputation"] = ("chain", 1 + np.arange(chains) * record.imputations // chains)
     absent = ["lambda_subject"] * (coding.subject is None) + ["beta", "covariate"] * (not coding.covariates)
     return xr.Dataset(variables, coordinates, {"inference_library": "fbkmr_jax"}).drop_vars(absent).copy(deep=True)
 
@@ -54,7 +59,8 @@ def to_arviz(contents: Contents, subset: int | str | None, predictive_rows: int)
     if check_count("predictive_rows", predictive_rows, 0) and subset is None and not contents.family.has_times:
         rng, total = np.random.default_rng(contents.record.diagnostics["seed"]), len(contents.row_labels)
         rows = np.sort(rng.choice(total, min(predictive_rows, total), replace=False))
-        replicated = replicate(contents, rows, rng).reshape(*contents.record.draws.sigma2.shape, -1)
+        replicated = np.vstack([replicate(part, rows, rng) for part in contents.by_imputation()])
+        replicated = replicated.reshape(*contents.record.draws.sigma2.shape, -1)
         coordinates = {name: groups["posterior"][name] for name in SAMPLE}
         observed = contents.rows.outcome[rows].astype(replicated.dtype)
         groups["posterior_predictive"] = xr.Dataset({"y": ((*SAMPLE, "row"), replicated)}, coordinates | {"row": rows})

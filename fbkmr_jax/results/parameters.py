@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from fbkmr_jax.results.contents import Contents
-from fbkmr_jax.results.estimates import COLUMNS, summarise, tails
+from fbkmr_jax.results.estimates import COLUMNS, between_share, summarise, summarise_effect, tails
 
 
 def summary(contents: Contents, level: float) -> pd.DataFrame:
@@ -16,9 +16,18 @@ def summary(contents: Contents, level: float) -> pd.DataFrame:
     family = contents.family
     for row in range(len(betas) + 3, len(betas) + 3 + len(rs)):
         values[row, :5] = _summarise_r(draws[:, row], record.mixing.ess_bulk[row], level)
+    heads, spread = [*COLUMNS, "mcse", "ess_bulk", "r_hat"], draws.copy()
+    if coding.modifier is not None:
+        row, rs = len(betas) + 3 + len(rs), [*rs, f"rho[{coding.modifier}]"]
+        spread[:, row] = np.exp(-draws[:, row])
+        values[row, :5] = summarise_effect(spread[:, [row]], level, record, median=False)[:5, 0]
+    if record.imputations > 1:
+        of_r = slice(len(betas) + 3, len(betas) + 3 + len(coding.exposures))
+        spread[:, of_r] = pd.DataFrame(draws[:, of_r]).rank()  # r has no variance
+        values, heads = np.column_stack([values, between_share(spread, record.imputations)]), [*heads, "between"]
     values[: len(betas)][~record.identified] = np.nan
     index = pd.Index([*betas, "sigma2", "lambda", "lambda_subject", *rs, *family.parameters], name="parameter")
-    table = pd.DataFrame(values, index, [*COLUMNS, "mcse", "ess_bulk", "r_hat"])
+    table = pd.DataFrame(values, index, heads)
     return table.drop(["sigma2"] * (not family.has_variance) + ["lambda_subject"] * (coding.subject is None))
 
 
@@ -36,7 +45,7 @@ def pips(contents: Contents) -> pd.DataFrame:
     record, inclusion = contents.record, contents.record.inclusion
     table = pd.DataFrame(
         {"pip": inclusion.pip, "mcse": inclusion.mcse, "prior": record.prior_inclusion},
-        pd.Index(contents.coding.exposures, name="exposure"),
+        pd.Index(contents.coding.kernel_columns, name="exposure"),
     )
     if record.group_labels is not None:
         table["group"], table["group_pip"] = record.group_labels, inclusion.group_pip

@@ -27,12 +27,12 @@ def h_blocks(contents: Contents, exposures: np.ndarray, mean_only: bool = False)
 
 def h(contents: Contents, profiles: Any, level: float) -> pd.DataFrame:
     exposures = contents.coding.exposure_matrix(profiles)
-    return indexed_like(profiles, estimate_table(h_blocks(contents, exposures), len(exposures), level))
+    return indexed_like(profiles, estimate_table(_whole_h(contents, exposures), len(exposures), level))
 
 
 def h_draws(contents: Contents, profiles: Any) -> np.ndarray:
     exposures = contents.coding.exposure_matrix(profiles)
-    return in_blocks(h_blocks(contents, exposures), len(exposures))
+    return in_blocks(_whole_h(contents, exposures), len(exposures))
 
 
 def predict(contents: Contents, data: Any, level: float) -> pd.DataFrame:
@@ -45,14 +45,18 @@ def predict(contents: Contents, data: Any, level: float) -> pd.DataFrame:
 
 def mean_parts(contents: Contents, positions: np.ndarray | slice = slice(None)) -> tuple[np.ndarray, np.ndarray]:
     """The posterior means of h and of x'beta at some fitted rows."""
-    exposures, covariates = contents.rows.exposures[positions], contents.rows.covariates[positions]
+    exposures, covariates = contents.rows.profiles(positions), contents.rows.covariates[positions]
     h = in_blocks(h_blocks(contents, exposures, mean_only=True), len(exposures))[0]
     return h, covariates @ contents.record.draws.beta.mean((0, 1))
 
 
 def residuals(contents: Contents, positions: np.ndarray | slice = slice(None)) -> pd.DataFrame:
-    """The fitted rows at these positions."""
-    outcome, exposures, covariates = (values[positions] for values in contents.rows[:3])
+    """The fitted rows at these positions, averaged over any imputations."""
+    if contents.record.imputations > 1:
+        tables = [residuals(part, positions) for part in contents.by_imputation()]
+        return pd.DataFrame(np.mean(tables, axis=0), tables[0].index, tables[0].columns)
+    rows = contents.rows
+    outcome, exposures, covariates = rows.outcome[positions], rows.profiles(positions), rows.covariates[positions]
     family, observed, more = contents.family, contents.observed, {}
     if family.has_variance:
         fitted = np.add(*mean_parts(contents, positions))
@@ -69,7 +73,7 @@ def residuals(contents: Contents, positions: np.ndarray | slice = slice(None)) -
 def predictor_draws(contents: Contents, positions: np.ndarray) -> np.ndarray:
     """Draws (draws, rows) of the linear predictor at some fitted rows, with the offset and no random intercept."""
     rows, beta = contents.rows, contents.record.draws.flat().beta
-    h = in_blocks(h_blocks(contents, rows.exposures[positions]), len(positions))
+    h = in_blocks(h_blocks(contents, rows.profiles(positions)), len(positions))
     return h + beta @ rows.covariates[positions].T + contents.observed.offset[positions]
 
 
@@ -86,9 +90,18 @@ def indexed_like(source: Any, table: pd.DataFrame) -> pd.DataFrame:
     return table.set_axis(source.index) if isinstance(source, pd.DataFrame) and len(source) == len(table) else table
 
 
+def _whole_h(contents: Contents, profiles: np.ndarray) -> Blocks:
+    """A level's constant may lie in the kernel's part or in its dummy's coefficient, so h is their sum."""
+    blocks = h_blocks(contents, profiles)
+    if contents.coding.modifier is None:
+        return blocks
+    shifts = contents.level_shifts()
+    return lambda block: blocks(block) + shifts[:, profiles[block, -1].astype(int)]
+
+
 def _mean_outcome(contents: Contents, exposures: np.ndarray, covariates: np.ndarray, offset: np.ndarray) -> Blocks:
     draws, h_at, family = contents.record.draws.flat(), h_blocks(contents, exposures), contents.family
-    origin = 0 if family.has_level else np.average(contents.rows.covariates, 0, contents.weights)
+    origin = 0 if family.has_level else np.average(contents.whole.rows.covariates, 0, contents.whole.weights)
 
     def mean(block: slice) -> np.ndarray:
         eta = h_at(block) + draws.beta @ (covariates[block] - origin).T + offset[block]

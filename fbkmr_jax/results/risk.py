@@ -18,11 +18,12 @@ class EffectScale:
     def __init__(self, contents: Contents, scale: str | None) -> None:
         self.family, chosen = contents.family, scale_named(contents.family, scale)
         self.is_ratio, self.bins = is_ratio(chosen.name), covariate_bins(contents) if chosen.averaged else None
+        self.shift = 0 if contents.level is None else contents.level_shifts()[:, [contents.level]]
 
     def response(self, h: np.ndarray) -> np.ndarray:
         """h (draws, profiles) or its exponential, or the risk there, averaged over the covariates and over subjects."""
         if self.bins is None:
-            return np.exp(h) if self.is_ratio else h
+            return np.exp(h + self.shift) if self.is_ratio else h + self.shift
         risks = (share * self.family.mean(h + mean[:, None], spread[:, None]) for share, mean, spread in self.bins)
         return sum(risks, np.zeros(h.shape))
 
@@ -31,11 +32,11 @@ class EffectScale:
 
 
 def covariate_bins(contents: Contents) -> list[tuple[float, np.ndarray, np.ndarray]]:
-    """Each draw's distribution of x'beta over the kept rows, as a mixture of narrow normals.
+    """Each draw's distribution of x'beta over the kept rows (of a modifier's level), as a mixture of narrow normals.
 
     Each is (share, means, variances), and the variances take in the random intercept's.
     """
-    x, draws, weights = contents.rows.covariates, contents.record.draws.flat(), contents.weights
+    x, draws, weights = contents.whole.rows.covariates, contents.record.draws.flat(), contents.whole.averaging_weights()
     # Among the kept rows, a coefficient that they cannot estimate meets only zeros, or cancels against h's level.
     draws = draws._replace(beta=np.nan_to_num(draws.beta))
     order = np.argsort(x @ draws.beta.mean(0), kind="stable")

@@ -2,6 +2,7 @@
 
 The group `posterior` is for ArviZ and other tools. The group `fit` is what `read` uses: a JSON outline, and every
 array that it mentions laid end to end in one variable for each type, which keeps a thousand subsets quick.
+A mediation's file has the mediator's fit after the outcome's.
 """
 
 import io
@@ -32,9 +33,11 @@ TYPES = (Draws, FittedRows, InclusionSummary, Kernel, Mixing, Record, SubsetReco
 CHUNK = 2**18
 
 
-def write(contents: Contents, path: str | os.PathLike[str]) -> None:
+def write(contents: Contents, path: str | os.PathLike[str], mediator: Contents | None = None) -> None:
     arrays: dict[str, np.ndarray] = {}
-    outline = pack([contents.coding.to_json(), contents.record, contents.rows, _encode(contents.row_labels)], arrays)
+    fits = [contents] if mediator is None else [contents, mediator]
+    parts = [(fit.coding.to_json(), fit.record, fit.whole.rows, _encode(fit.row_labels)) for fit in fits]
+    outline = pack([part for own in parts for part in own], arrays)
     places, sizes = {}, defaultdict[str, int](int)
     for name, array in arrays.items():
         places[name] = (array.dtype.name, sizes[array.dtype.name], array.shape)
@@ -52,7 +55,7 @@ def write(contents: Contents, path: str | os.PathLike[str]) -> None:
                     variables[kind][start : start + size] = arrays[name].ravel().view(_stored(kind))
 
 
-def read(path: str | os.PathLike[str]) -> Contents:
+def read(path: str | os.PathLike[str]) -> list[Contents]:
     if not Path(path).is_file():
         raise DataError(f"There is no file {path}. Give the path of a saved fit, such as out/fit.nc.")
     try:
@@ -70,14 +73,18 @@ def read(path: str | os.PathLike[str]) -> Contents:
             name: flat[kind][start : start + int(np.prod(shape))].view(kind).reshape(shape)
             for name, (kind, start, shape) in text["arrays"].items()
         }
-        coding, record, rows, labels = unpack(text["outline"], arrays, TYPES)
-        return Contents(Coding.from_json(coding), record, rows, pd.read_parquet(io.BytesIO(labels.tobytes())).index)
+        parts = unpack(text["outline"], arrays, TYPES)
+        return [_contents(*parts[first : first + 4]) for first in range(0, max(len(parts), 1), 4)]
     except DataError:
         raise
     except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
         raise DataError(
             f"{path} is truncated, damaged or not a fit saved by fbkmr_jax. Copy it again, or fit again."
         ) from error
+
+
+def _contents(coding: str, record: Record, rows: FittedRows, labels: np.ndarray) -> Contents:
+    return Contents.of(Coding.from_json(coding), record, rows, pd.read_parquet(io.BytesIO(labels.tobytes())).index)
 
 
 def _stored(kind: str) -> str:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
+from fbkmr_jax.design.coding import with_levels
 from fbkmr_jax.errors import DataError, FitWarning
 from fbkmr_jax.families.family import normal_average
 from fbkmr_jax.families.risk_sets import event_rows, risk_sets, risk_totals, while_at_risk
@@ -30,20 +31,29 @@ def survival(contents: Contents, profiles: Any, times: Any, level: float) -> pd.
     tails(level)
     if profiles is None:
         exposures, labels = contents.quantiles(list(DEFAULT_QUANTILES.values())), pd.Index(DEFAULT_QUANTILES)
+        if levels := contents.coding.modifier_levels:
+            exposures = np.vstack([with_levels(exposures, code) for code in range(len(levels))])
+            labels = pd.Index([f"{label}, {name}" for name in levels for label in labels])
     else:
         exposures = contents.coding.exposure_matrix(profiles)
         labels = profiles.index.to_flat_index() if isinstance(profiles, pd.DataFrame) else pd.RangeIndex(len(exposures))
     times, record = _times(contents, times), contents.record
-    chosen = evenly(int(np.clip(HELD_VALUES // len(contents.row_labels), *DRAWS)), len(record.surface.offset))
+    parts, each = contents.by_imputation(), len(record.surface.offset) // record.imputations
+    own = evenly(int(np.clip(HELD_VALUES // len(contents.row_labels), *DRAWS)) // len(parts), each)
+    chosen = (each * np.arange(len(parts))[:, None] + own).ravel()
     h = record.surface.take(chosen).at(contents.coding.kernel_inputs(exposures))
-    log_baseline = _log_baseline(contents, chosen, times)
-    bins = [(share, mean[chosen, None], variance[chosen, None]) for share, mean, variance in covariate_bins(contents)]
+    log_baseline = np.vstack([_log_baseline(part, own, times) for part in parts])
+    by_level = [
+        [(share, mean[chosen, None], variance[chosen, None]) for share, mean, variance in covariate_bins(seen)]
+        for seen in contents.by_level()
+    ]
 
-    def curve(h: np.ndarray) -> np.ndarray:
+    def curve(h: np.ndarray, profile: np.ndarray) -> np.ndarray:
+        bins = by_level[0 if contents.coding.modifier is None else int(profile[-1])]
         each = (share * normal_average(_surviving, log_baseline + h[:, None] + m, v) for share, m, v in bins)
         return summarise(np.minimum(sum(each, np.zeros(())), 1), level)
 
-    table = pd.DataFrame(np.hstack([curve(values) for values in h.T]).T, columns=COLUMNS)
+    table = pd.DataFrame(np.hstack([curve(*pair) for pair in zip(h.T, exposures, strict=True)]).T, columns=COLUMNS)
     table.insert(0, "profile", labels.repeat(len(times)))
     table.insert(1, "time", np.tile(times, len(labels)))
     if (late := table["time"] > (last := contents.observed.time[contents.weights > 0].max())).any():
@@ -55,6 +65,12 @@ def survival(contents: Contents, profiles: Any, times: Any, level: float) -> pd.
 def proportional_hazards(contents: Contents) -> pd.DataFrame:
     """Grambsch and Therneau's score test that a term's coefficient is linear in the rank of the time."""
     _require_times(contents, "Checks of proportional hazards")
+    if (count := contents.record.imputations) > 1:  # by Rubin's rules
+        tables = [proportional_hazards(part) for part in contents.by_imputation()]
+        trends, sds = (np.array([table[name] for table in tables]) for name in ("trend", "sd"))
+        trend, variance = trends.mean(0), (sds**2).mean(0) + (1 + 1 / count) * trends.var(0, ddof=1)
+        chi2 = trend**2 / variance
+        return tables[0].assign(trend=trend, sd=np.sqrt(variance), chi2=chi2, p_value=chdtrc(1, chi2))
     observed, (h, linear) = contents.observed, mean_parts(contents)
     terms = np.column_stack([h, contents.rows.covariates])
     terms -= np.average(terms, 0, observed.weight)
@@ -110,7 +126,7 @@ def _log_baseline(contents: Contents, chosen: np.ndarray, times: np.ndarray) -> 
     Each event adds an Exponential over its risk set's total. Their means alone would make the bands too narrow.
     """
     observed, rows, record = contents.observed, contents.rows, contents.record
-    z, beta = contents.coding.kernel_inputs(rows.exposures), np.nan_to_num(record.draws.flat().beta[chosen])
+    z, beta = contents.coding.kernel_inputs(rows.profiles()), np.nan_to_num(record.draws.flat().beta[chosen])
     with one_blas_thread():
         evaluator = Evaluator(record.surface.take(chosen), z)
     centre = beta @ rows.covariates.mean(0)

@@ -1,16 +1,17 @@
 """The questions that a fit answers."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from fbkmr_jax.messages import spell
+from fbkmr_jax.errors import DataError
+from fbkmr_jax.messages import option, spell
 from fbkmr_jax.results import inference_data, parameters, prediction, survival
 from fbkmr_jax.results.contents import Contents
-from fbkmr_jax.results.effects import Effects
+from fbkmr_jax.results.effects import Effects, for_each_level
 
 QUANTILES = tuple(round(0.05 * step, 2) for step in range(2, 19))
 WHOLE_RANGE = (0.0, 1.0)
@@ -27,6 +28,9 @@ class Tables:
 
     An exposure with two values changes from one to the other, and is never held between them. Where other ties make
     two quantiles equal, the effect is NaN, with a `FitWarning`.
+
+    With a modifier, profiles need its column, and each effect table has a block for each `level`. With imputations,
+    `summary` and the effect tables add `between`, the share of the variance that lies between them.
     """
 
     def __init__(self, contents: Contents) -> None:
@@ -118,7 +122,7 @@ class Tables:
         The columns `value[name]` give the concentrations behind each quantile. If ties keep some exposures at their
         reference values, the column `unmoved` names them.
         """
-        return Effects(self.contents, scale, level).overall(quantiles, reference, exposures)
+        return self._by_level(scale, level, lambda effects: effects.overall(quantiles, reference, exposures))
 
     def single_exposure_effects(
         self,
@@ -131,7 +135,7 @@ class Tables:
 
         `from_value` and `to_value` give the concentrations.
         """
-        return Effects(self.contents, scale, level).single(change, others)
+        return self._by_level(scale, level, lambda effects: effects.single(change, others))
 
     def interaction_effects(
         self,
@@ -141,7 +145,19 @@ class Tables:
         scale: str | None = None,
     ) -> pd.DataFrame:
         """Each `exposure`'s effect with the rest at the second of `others`, less (or over) that at the first."""
-        return Effects(self.contents, scale, level).interactions(change, others)
+        return self._by_level(scale, level, lambda effects: effects.interactions(change, others))
+
+    def modifier_effects(
+        self, change: Sequence[float] = (0.25, 0.75), level: float = 0.95, scale: str | None = None
+    ) -> pd.DataFrame:
+        """Each `level`'s effect less (or over) that of the modifier's first level.
+
+        `exposure` is "overall", for all exposures moving between the quantiles `change`, or names the one that moves
+        while the others stay at their medians.
+        """
+        if self.contents.coding.modifier is None:
+            raise DataError(f"This fit has no modifier. Fit again with {option(modifier=...)}.")
+        return Effects(self.contents, scale, level).modification(change)
 
     def univariate_response(
         self,
@@ -156,7 +172,7 @@ class Tables:
 
         The curve runs between the quantiles `span`.
         """
-        return Effects(self.contents, scale, level).univariate(points, others, exposures, span)
+        return self._by_level(scale, level, lambda effects: effects.univariate(points, others, exposures, span))
 
     def bivariate_response(
         self,
@@ -173,7 +189,7 @@ class Tables:
         With `levels`, slices at those quantiles (`quantile2`) of the second exposure. A cell more than half an sd
         from every observation is `masked`, and its estimates are NaN.
         """
-        return Effects(self.contents, scale, level).bivariate(pairs, points, levels, others, span)
+        return self._by_level(scale, level, lambda effects: effects.bivariate(pairs, points, levels, others, span))
 
     def to_arviz(self, subset: int | str | None = None, predictive_rows: int = 500) -> Any:
         """The final posterior, or one subset's chains: an `InferenceData` on ArviZ 0.23, a `DataTree` on 1.x.
@@ -182,3 +198,6 @@ class Tables:
         to `predictive_rows` rows; the coordinate `row` gives their positions. A Cox fit has neither.
         """
         return inference_data.to_arviz(self.contents, subset, predictive_rows)
+
+    def _by_level(self, scale: str | None, level: float, table: Callable[[Effects], pd.DataFrame]) -> pd.DataFrame:
+        return for_each_level(self.contents, lambda seen: table(Effects(seen, scale, level)))

@@ -1,0 +1,235 @@
+"""`below_limit`: making imputations of the exposures' values under their detection limits."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from fbkmr_jax.analyses.censored import draw_below
+from fbkmr_jax.analyses.completed import MAX_IMPUTATIONS, Completed, DesignOf, naming_imputation
+from fbkmr_jax.design.build import Design
+from fbkmr_jax.design.frames import Prepared, column_names, take_columns
+from fbkmr_jax.errors import DataError, unavailable
+from fbkmr_jax.messages import option, phrase
+from fbkmr_jax.names import counted, fold, listing, match_names, quote
+from fbkmr_jax.options import check_count
+from fbkmr_jax.reading.columns import categories, numbers, numbers_and_problem, row_name
+
+DEFAULT_IMPUTATIONS = 10
+SWEEPS = 8  # over several censored exposures, each of which predicts the others
+SPARE_MEASURED = 5  # values, beyond the regression's coefficients
+_FLAGS = {"0": 0.0, "0.0": 0.0, "false": 0.0, "no": 0.0, "1": 1.0, "1.0": 1.0, "true": 1.0, "yes": 1.0}
+_EXAMPLE = phrase(
+    'below_limit={"cadmium": ("cadmium_below", 0.1)}',
+    shell="--below-limit cadmium=cadmium_below,0.1",
+    r='below_limit = list(cadmium = list("cadmium_below", 0.1))',
+)
+
+
+class _Censored(NamedTuple):
+    """One exposure, in every row of a table."""
+
+    values: np.ndarray  # the limit, where below it
+    below: np.ndarray
+
+
+def impute_below_limits(
+    completed: Completed, below_limit: Any, imputations: int | None, design_of: DesignOf, seed: int
+) -> Completed:
+    """Several completions of one table, or one of each of the user's own imputations."""
+    if below_limit is None:
+        if imputations is not None:
+            raise DataError(
+                f"{option('imputations')} is how many to make for {option('below_limit')}. For data that is already "
+                f"imputed, name the column that numbers the data sets in {option('imputation')}."
+            )
+        return completed
+    if not isinstance(below_limit, Mapping) or not below_limit:
+        raise unavailable("below_limit", below_limit, f"Give each exposure's flag and limit, as in {_EXAMPLE}.")
+    given, rng = len(completed.tables), np.random.default_rng((check_count("seed", seed, 0), 5))
+    each = _count(imputations, given)
+    tables, shares = {}, []
+    for number, table in completed.tables.items():
+        with naming_imputation(number, given):
+            imputer = _Imputer(table, below_limit, design_of)
+        shares.append(imputer.shares)
+        # With nothing under a limit, every imputation would be the same.
+        for k in range(each if any(imputer.shares.values()) else 1):
+            tables[number if given > 1 else str(k + 1)] = imputer.draw(rng)
+    share = {name: float(np.mean([found[name] for found in shares])) for name in shares[0]}
+    cautions = [
+        f"{share[name]:.0%} of {quote(name)} is under its detection limit. With over a half, its median and its "
+        "effects rest on the imputation model more than on measurements. Compare a fit with it as detected or not."
+        for name in share
+        if share[name] > 0.5
+    ]
+    return Completed(tables, [*completed.cautions, *cautions], share)
+
+
+def _count(imputations: int | None, given: int) -> int:
+    """How many to make from each table."""
+    if imputations is None:
+        return DEFAULT_IMPUTATIONS if given == 1 else 1
+    if (count := check_count("imputations", imputations, 2)) > MAX_IMPUTATIONS:
+        raise unavailable("imputations", count, f"Give at most {MAX_IMPUTATIONS}.")
+    if given not in (1, count):
+        remedy = f"The data has {given} imputations, and the values under a limit are drawn once in each. Leave it out."
+        raise unavailable("imputations", count, remedy)
+    return count // given
+
+
+class _Imputer:
+    """Each logged exposure is regressed on the other exposures, the covariates and the outcome."""
+
+    def __init__(self, table: Prepared, below_limit: Mapping[Any, Any], design_of: DesignOf) -> None:
+        self.table, available = table, column_names(table.frame)
+        names = [available[j] for j in match_names([str(name) for name in below_limit], available)]
+        if len(set(names)) < len(names):
+            raise DataError(f"{option('below_limit')} names an exposure twice. Give each one flag and one limit.")
+        self.censored = {
+            name: _read(table.frame, name, given) for name, given in zip(names, below_limit.values(), strict=True)
+        }
+        filled = self._with({name: column.values for name, column in self.censored.items()})
+        design = design_of(replace(filled, frame=filled.frame.reset_index(drop=True)))
+        if others := [name for name in names if name not in design.coding.exposures]:
+            raise DataError(f"{option('below_limit')} names {listing(others)}, but applies only to exposures.")
+        self.rows, self.exposures = design.index.to_numpy(), design.coding.exposures
+        self.shares = {name: float(column.below[self.rows].mean()) for name, column in self.censored.items()}
+        self.start = np.column_stack(
+            [
+                np.log(values) if name in names or logged or _is_lognormal(values) else values
+                for name, logged, values in zip(self.exposures, design.coding.logged, design.exposures.T, strict=True)
+            ]
+        )
+        self.predictors = _predictors(design)
+        self.units = {name: self._units(name, design.subject) for name in names if self.shares[name]}
+
+    def draw(self, rng: np.random.Generator) -> Prepared:
+        """The table with new values under the limits."""
+        current = self.start.copy()
+        for name in [*self.units] * (SWEEPS if len(self.units) > 1 else 1):
+            j, (unit, first) = self.exposures.index(name), self.units[name]
+            x = np.hstack([np.delete(current, j, axis=1), self.predictors])
+            if len(first) < len(unit):
+                x = pd.DataFrame(x).groupby(unit).mean().to_numpy()
+            values, below = self.start[first, j], self.censored[name].below[self.rows[first]]
+            values[below] = draw_below(x, values, below, rng)
+            current[:, j] = values[unit]
+        columns = {name: column.values.copy() for name, column in self.censored.items()}
+        for name, values in columns.items():
+            below = self.censored[name].below[self.rows]
+            values[self.rows[below]] = np.exp(current[below, self.exposures.index(name)])
+        return self._with(columns)
+
+    def _with(self, columns: Mapping[str, np.ndarray]) -> Prepared:
+        frame = self.table.frame.copy(deep=False)
+        for name, values in columns.items():
+            frame.isetitem(column_names(frame).index(name), values)
+        return replace(self.table, frame=frame)
+
+    def _units(self, name: str, subject: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """What one value belongs to, a row or a subject who was measured once: each row's, and each one's first row."""
+        values, below = (column[self.rows] for column in self.censored[name])
+        unit = first = np.arange(len(values))
+        if subject is not None:
+            firsts, own = np.unique(subject, return_index=True, return_inverse=True)[1:]
+            if (values == values[firsts][own]).all() and (below == below[firsts][own]).all():
+                unit, first = own, firsts
+        measured = int((~below[first]).sum())
+        needed = len(self.exposures) + self.predictors.shape[1] + SPARE_MEASURED
+        if measured < needed:
+            raise DataError(
+                f"{quote(name)} has {counted(measured, 'value')} above its limit, and imputing the rest needs at least "
+                f"{needed}. Leave it out, or use it as detected or not (0 and 1)."
+            )
+        return unit, first
+
+
+def _read(frame: pd.DataFrame, name: str, given: Any) -> _Censored:
+    """`given` is (flag, limit), or the limit alone."""
+    flag, limit = given if isinstance(given, tuple | list) and len(given) == 2 else (None, given)
+    if not isinstance(flag, str | None) or not isinstance(limit, str | Real) or isinstance(limit, bool):
+        raise DataError(
+            f"For {quote(name)}, {option('below_limit')} needs a flag column and then the limit, a number or a column, "
+            f"as in {_EXAMPLE}; not {given!r}."
+        )
+    columns = take_columns(frame, [name, *(other for other in (flag, limit) if isinstance(other, str))])
+    column = columns[name]
+    limits = numbers(columns[limit]) if isinstance(limit, str) else np.full(len(frame), float(limit))
+    flags = np.full(len(frame), np.nan) if flag is None else _flags(columns[flag])
+    # A flagged cell may hold anything, such as "<LOD".
+    values = np.full(len(frame), np.nan)
+    values[flags != 1], problem = numbers_and_problem(column[flags != 1])
+    if problem:
+        raise DataError(f"{problem} With {option('below_limit')}, only a row that is flagged may hold text.")
+    below = np.where(np.isnan(flags), values < limits, flags == 1)
+    impossible = ~((limits > 0) & np.isfinite(limits))
+    if not isinstance(limit, str) and impossible.all():
+        raise DataError(f"The detection limit of {quote(name)} is {limit}. Give a positive number, in its own units.")
+    if len(bad := np.flatnonzero(below & impossible)):
+        raise DataError(
+            f"The limit {quote(limit)} is missing or not positive in {counted(len(bad), 'row')} where {quote(name)} is "
+            f"under it, such as {row_name(column.index, bad[0])}. Fill it in."
+        )
+    if len(bad := np.flatnonzero(~below & (values <= 0))):
+        raise DataError(
+            f"{quote(name)} is zero or negative in {counted(len(bad), 'row')} not flagged as under its limit, such as "
+            f"{row_name(column.index, bad[0])}. Flag them, and give concentrations, not their logs."
+        )
+    if flag is not None:
+        _check_flag_direction(name, flag, (values < limits)[~below & ~np.isnan(values)])
+    return _Censored(np.where(below, limits, values), below)
+
+
+def _check_flag_direction(name: str, flag: str, measured_under: np.ndarray) -> None:
+    """A few measurements may lie under a nominal limit. If most do, the flag means "detected" or the units differ."""
+    if measured_under.sum() > len(measured_under) / 2:
+        raise DataError(
+            f"{quote(name)} is under its limit in {counted(int(measured_under.sum()), 'row')} that "
+            f"{quote(flag)} does not flag. The flag must be 1 or true under the limit, and the limit in the "
+            "exposure's own units."
+        )
+
+
+def _flags(column: pd.Series) -> np.ndarray:
+    """1, 0 or NaN."""
+    codes, levels = categories(column)
+    if unknown := [level for level in levels if fold(level) not in _FLAGS]:
+        raise DataError(
+            f"The flag {quote(column.name)} has the values {listing(unknown, 4)}. Use 1, true or yes under the limit, "
+            "and 0, false or no above it."
+        )
+    return np.array([*(_FLAGS[fold(level)] for level in levels), np.nan])[codes]
+
+
+def _is_lognormal(values: np.ndarray) -> bool:
+    """Whether the logarithm is the less skewed."""
+    return bool(values.min() > 0 and abs(pd.Series(np.log(values)).skew()) < abs(pd.Series(values).skew()))
+
+
+def _predictors(design: Design) -> np.ndarray:
+    """The covariates and the outcome. Without the outcome, imputation would pull the effects toward zero."""
+    y = design.outcome
+    if design.time is not None:
+        outcome = [y, _cumulative_hazard(y, design.time, design.entry)]
+    elif not design.family.has_variance and y.max() > 1:  # counts
+        outcome = [y, np.log1p(y)]
+    else:
+        outcome = [y]
+    if design.offset is not None:
+        outcome += [design.offset, np.exp(design.offset - design.offset.max())]
+    if design.level is not None:  # or the levels' effects would be pulled together
+        outcome += [values * (design.level == code) for values in outcome for code in range(1, design.level.max() + 1)]
+    return np.column_stack([design.covariates, *outcome])
+
+
+def _cumulative_hazard(event: np.ndarray, time: np.ndarray, entry: np.ndarray | None) -> np.ndarray:
+    """Nelson and Aalen's, over each row's time at risk (White and Royston 2009)."""
+    entry = np.full(len(time), -np.inf) if entry is None else np.minimum(entry, np.nextafter(time, -np.inf))
+    times, events = np.unique(time[event > 0], return_counts=True)
+    at_risk = np.searchsorted(np.sort(entry), times) - np.searchsorted(np.sort(time), times)
+    hazard = np.append(0, np.cumsum(events / at_risk))
+    return hazard[np.searchsorted(times, time, "right")] - hazard[np.searchsorted(times, entry, "right")]

@@ -1,0 +1,105 @@
+"""Fitting each imputation. The first finds its own way, and the rest start from what it learnt."""
+
+import hashlib
+import json
+import time
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fbkmr_jax.analyses.completed import naming_imputation
+from fbkmr_jax.analyses.mixing import mix_records
+from fbkmr_jax.design.build import Design
+from fbkmr_jax.inference.state import Start
+from fbkmr_jax.model.specification import Specification
+from fbkmr_jax.options import RunOptions
+from fbkmr_jax.pipeline.course import Pipeline
+from fbkmr_jax.pipeline.identity import identity
+from fbkmr_jax.pipeline.products import CHECKPOINT_TYPES
+from fbkmr_jax.posterior.record import Record
+from fbkmr_jax.results import storage
+from fbkmr_jax.runtime.checkpoint import Store, open_checkpoint
+from fbkmr_jax.runtime.compilation import persistent_cache
+from fbkmr_jax.runtime.progress import progress_bar
+from fbkmr_jax.runtime.workers import Workers, cores, local_workers
+
+
+class Job(NamedTuple):
+    """What a pipeline fits."""
+
+    design: Design
+    specification: Specification
+    split: dict[int | str, np.ndarray]
+
+
+class Imputations:
+    """A pipeline for each imputation, behind the interface of one."""
+
+    def __init__(self, jobs: Mapping[str, Job], options: RunOptions) -> None:
+        self.jobs, self.options, self.numbers = jobs, options, list(jobs)
+        # This also refuses what cannot be carried out, before any folder is made.
+        probe = Pipeline(*jobs[self.numbers[0]], replace(options, checkpoint=None), len(jobs))
+        # A split fit keeps every core and worker busy by itself, as batched chains do an accelerator.
+        self.side_by_side, self.remote = not (probe.is_split or probe.placement.batched), probe.remote
+        self.store = Store()
+        if options.checkpoint is not None:
+            each = [identity(*job, options, probe.placement) for job in jobs.values()]
+            varying = [{name: own[name] for name in own if own[name] != each[0][name]} for own in each]
+            shared = each[0] | {"the imputations": hashlib.sha256(json.dumps(varying).encode()).hexdigest()}
+            self.store = open_checkpoint(options.checkpoint, shared, (*CHECKPOINT_TYPES, *storage.TYPES))
+        self.timings: dict[str, float] = {}
+
+    def run(self) -> Record:
+        began, count = time.perf_counter(), len(self.jobs)
+        done = {k: found for k in range(count) if (found := self.store.load(f"imputation_{k}")) is not None}
+        resumed = len(done)
+        with (
+            persistent_cache(),
+            local_workers(cores()) as local,
+            progress_bar("Imputations", "fit", self.options.progress) as progress,
+        ):
+
+            def sample(positions: range, start: Start | None, workers: Workers | None) -> None:
+                left = [k for k in positions if k not in done]
+                tasks = (self._task(k, start, workers) for k in left)
+                for k, result in zip(left, (workers or Workers()).map(sample_imputation, tasks), strict=True):
+                    self.store.save(f"imputation_{k}", result)
+                    self.store.within(f"under_way_{k}").clear()
+                    done[k] = result
+                    progress.advance(1)
+
+            progress.expect(count, "")
+            progress.advance(resumed)
+            sample(range(1), None, None)
+            sample(range(1, count), done[0][1], (self.remote or local) if self.side_by_side else None)
+        records = {number: done[k][0] for k, number in enumerate(self.numbers)}
+        record = mix_records(records, self.jobs[self.numbers[0]].design.cautions)
+        self.timings["imputations"] = time.perf_counter() - began
+        record.diagnostics.update(seed=self.options.seed, timings=self.timings)
+        record.diagnostics["resumed"]["imputations"] = resumed
+        return record
+
+    def _task(self, position: int, start: Start | None, workers: Workers | None) -> tuple[Any, ...]:
+        number, is_remote = self.numbers[position], workers is not None and workers is self.remote
+        options = replace(
+            self.options,
+            seed=int(np.random.SeedSequence((self.options.seed, 6, position)).generate_state(1)[0]),
+            progress=False,
+            checkpoint=None if is_remote else self.store.within(f"under_way_{position}").folder,
+            executor=self.options.executor if workers is None else None,
+        )
+        job = self.jobs[number]
+        job = job._replace(design=replace(job.design, cautions=[]))
+        return number, job, options, len(self.jobs), start, workers is not None
+
+
+def sample_imputation(
+    number: str, job: Job, options: RunOptions, count: int, start: Start | None, in_one_thread: bool
+) -> tuple[Record, Start | None]:
+    """One worker's task: an imputation's posterior, and a start for the others."""
+    with naming_imputation(number, count):
+        pipeline = Pipeline(*job, options, count, start)
+        record = pipeline.run(Workers() if in_one_thread else None)
+    return record, pipeline.learnt if start is None else None

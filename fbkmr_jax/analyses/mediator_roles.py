@@ -1,0 +1,67 @@
+"""From the options of `mediate` to those of its two fits."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fbkmr_jax.analyses.completed import Completed
+from fbkmr_jax.design.frames import column_names, take_columns
+from fbkmr_jax.errors import DataError, unavailable
+from fbkmr_jax.messages import option
+from fbkmr_jax.model.priors import Priors
+from fbkmr_jax.names import fold, name_list, quote
+from fbkmr_jax.options import check_count
+from fbkmr_jax.reading.columns import categories, gaps, numbers
+
+
+class FitOptions(NamedTuple):
+    outcome: dict[str, Any]
+    mediator: dict[str, Any]
+
+
+def options_of_fits(exposures: Sequence[str], mediator: object, options: Mapping[str, Any]) -> FitOptions:
+    """The mediator is always in the outcome's kernel, and is never logged."""
+    if not isinstance(mediator, str):
+        raise unavailable("mediator", mediator, "Name one column.")
+    if (family := options.get("family", "gaussian")) != "gaussian":
+        raise unavailable("family", family, "Mediation needs a continuous outcome.")
+    if fold(mediator) in map(fold, exposures):
+        raise DataError(f"Column {quote(mediator)} is given both as an exposure and as the mediator. Choose one role.")
+    outcome = dict(options)
+    for name, default in (("log", False), ("selection", "auto")):
+        value = options.get(name, default)
+        if isinstance(value, list | tuple | set | str) and fold(mediator) in map(fold, name_list(value, name)):
+            remedy = "Give a column of its logarithms as the mediator." if name == "log" else "It is always kept."
+            raise DataError(f"{option(name)} names the mediator {quote(mediator)}. {remedy}")
+        selects = name == "selection" and isinstance(value, str) and value == "auto"
+        if (isinstance(value, bool | np.bool_) and value) or (selects and options.get("kernel") != "isotropic"):
+            outcome[name] = list(exposures)
+    own = dict(options, seed=check_count("seed", options.get("seed", 0), 0) + 2**32)
+    if isinstance(priors := options.get("priors"), Priors):
+        own["priors"] = replace(priors, precision=None)  # that one is in the outcome's units
+    if isinstance(folder := options.get("checkpoint"), str | Path):
+        outcome["checkpoint"], own["checkpoint"] = Path(folder) / "outcome", Path(folder) / "mediator"
+    return FitOptions(outcome, own)
+
+
+def check_mediator(completed: Completed, outcome: str, mediator: str) -> None:
+    """Refuse a mediator or an outcome that is no measurement."""
+    frame = next(iter(completed.tables.values())).frame
+    for role, name in (("mediator", mediator), ("outcome", outcome)):
+        column = take_columns(frame, [str(name)])[str(name)]
+        if len(categories(column)[1]) == 2:
+            raise DataError(f"The {role} {quote(name)} has only two values. Mediation needs a continuous {role}.")
+
+
+def rows_with_outcome(completed: Completed, outcome: str, mediator: str) -> Completed:
+    """The tables with the mediator blank wherever the outcome is, so that both fits drop the same rows."""
+    tables = {}
+    for number, table in completed.tables.items():
+        columns, frame = take_columns(table.frame, [outcome, mediator]), table.frame.copy(deep=False)
+        values = np.where(gaps(columns[outcome]), np.nan, numbers(columns[mediator]))
+        frame.isetitem(column_names(frame).index(mediator), values)
+        tables[number] = replace(table, frame=frame)
+    return replace(completed, tables=tables)
