@@ -3,6 +3,7 @@
 FAMILIES = ("gaussian", "binomial", "poisson", "negative_binomial", "cox")
 LINKS = ("probit", "logit", "log", "identity")
 KERNELS = ("ard", "isotropic", "matern")
+PRESETS = ("bkmr", "flexible")
 MISSING = ("error", "drop")
 COMBINATIONS = ("pooled", "median", "mixture")
 SOLVERS = ("auto", "dense", "compressed", "low_rank")

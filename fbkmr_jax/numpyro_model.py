@@ -42,7 +42,7 @@ def bkmr_model(
     groups: Mapping[str, Sequence[str]] | None = None,
     subject: Any = None,
     kernel: str = "ard",
-    priors: Priors | None = None,
+    priors: Priors | str | None = None,
     link: str | None = None,
     offset: Any = None,
     time: Any = None,
@@ -134,10 +134,10 @@ def check_inputs(
         if not np.isfinite(array).all():
             raise DataError(f"{name} holds NaN or infinity. Drop those rows, or use fit(..., missing='drop').")
     names = [f"z{j + 1}" for j in range(z.shape[1])]
-    with jax.ensure_compile_time_eval():  # the priors' parameters are read on the host, even inside a jitted sampler
-        specification = specify(y, names, family=kind, has_subject=codes is not None, **options)
     observed = Observed(y, np.ones(len(y)), **{"offset": np.zeros(len(y)), **columns})
     kind.check(observed, Source({"outcome": "y", **{name: name for name in given}}, pd.RangeIndex(len(y))))
+    with jax.ensure_compile_time_eval():  # the priors' parameters are read on the host, even inside a jitted sampler
+        specification = specify(observed, names, family=kind, has_subject=codes is not None, **options)
     return ModelInputs(y, z, x, codes, specification, observed)
 
 

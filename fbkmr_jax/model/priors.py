@@ -11,7 +11,8 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints
 from numpyro.distributions.util import validate_sample
 
-from fbkmr_jax.errors import DataError
+from fbkmr_jax.choices import PRESETS
+from fbkmr_jax.errors import DataError, check_choice
 from fbkmr_jax.messages import prior_option
 
 
@@ -56,14 +57,14 @@ class InverseUniform(dist.Distribution):
 
 @dataclass(frozen=True)
 class Priors:
-    """Priors of the model. Each that is left as None takes its default, which is that of R's bkmr.
+    """Priors of the model. Each that is left as None takes the preset's. The defaults below are bkmr's.
 
     Parameters
     ----------
     lambda_ : numpyro distribution on positive numbers
         The variance of h over the variance of the noise. Default: Gamma with mean 10 and sd 10.
     lambda_subject : numpyro distribution on positive numbers
-        The same ratio for the random intercept. Default: the prior of `lambda_`.
+        The same ratio for the random intercept. Default: `lambda_` if that is given, and otherwise bkmr's.
     precision : numpyro Gamma
         On 1/sigma2, in the outcome's own units. Default: Gamma(0.001, 0.001 s^2), s being the outcome's MAD.
     r : numpyro distribution on positive numbers
@@ -74,6 +75,9 @@ class Priors:
         On rho^-q for the isotropic kernel, whose r is 1/rho^2. Default: Gamma(1/q, 1) for q exposures.
     beta_sd : float
         Binary outcomes only: the prior sd of the intercept, a dummy, or one sd of a covariate. Default: 5.
+    preset : {"bkmr", "flexible"}
+        "flexible" lets a weak effect bend: log r is normal about log 0.1 with sd 1.2, and lambda is log-uniform from
+        100 / n to 1,000, n being the information in the data. Its other priors are bkmr's.
     """
 
     lambda_: dist.Distribution | None = None
@@ -83,8 +87,10 @@ class Priors:
     inclusion: dist.Beta | None = None
     isotropic: dist.Gamma | None = None
     beta_sd: float | None = None
+    preset: str = "bkmr"
 
     def __post_init__(self) -> None:
+        check_choice("preset", self.preset, PRESETS)
         families = {"precision": dist.Gamma, "inclusion": dist.Beta, "isotropic": dist.Gamma}
         for name in ("lambda_", "lambda_subject", "r", *families):
             if (prior := getattr(self, name)) is not None:
@@ -101,12 +107,28 @@ class Priors:
         return dist.Gamma(mean**2 / sd**2, mean / sd**2)
 
 
-def describe(prior: dist.Distribution) -> str:
-    """A distribution as text, such as `Gamma(concentration=1, rate=0.1)`."""
+def log_uniform(low: float, high: float) -> dist.LogUniform:
+    """NumPyro's, which takes its logarithms as it is made, and so needs float64 then."""
+    with jax.enable_x64(True):
+        return jax.tree.map(np.asarray, dist.LogUniform(low, high))
+
+
+def as_priors(priors: Any) -> Priors:
+    """The option `priors`: None, a preset's name, or `Priors`."""
+    if isinstance(priors, str):
+        check_choice("priors", priors, PRESETS)
+        return Priors(preset=priors)
+    if priors is not None and not isinstance(priors, Priors):
+        raise DataError(f'priors must be "bkmr", "flexible" or an fbkmr_jax.Priors, not {type(priors).__name__}.')
+    return priors or Priors()
+
+
+def describe(prior: dist.Distribution, wrapped: bool = True) -> str:
+    """A distribution as text, such as `Gamma(concentration=1, rate=0.1)`, with or without one that it wraps."""
     values = {name: getattr(prior, name, None) for name in prior.arg_constraints}
     shown = [f"{name}={float(value):.6g}" for name, value in values.items() if value is not None]
     # A truncated, folded or transformed distribution keeps its parameters in the one that it wraps.
-    if hasattr(prior, "base_dist") and (values.keys() <= {"low", "high"}):
+    if wrapped and hasattr(prior, "base_dist") and (values.keys() <= {"low", "high"}):
         transforms = [_describe_transform(transform) for transform in getattr(prior, "transforms", ())]
         shown = [describe(prior.base_dist), *transforms, *shown]
     return f"{type(prior).__name__}({', '.join(shown)})"

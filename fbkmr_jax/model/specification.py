@@ -9,14 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax.scipy.special import log_ndtr, ndtr
-from numpyro.distributions.transforms import PowerTransform, biject_to
+from numpyro.distributions.transforms import biject_to
 
 from fbkmr_jax.choices import KERNELS
 from fbkmr_jax.errors import DataError, check_choice
 from fbkmr_jax.messages import option, prior_option
 from fbkmr_jax.model.covariance import Kernel
-from fbkmr_jax.model.likelihood import Likelihood
-from fbkmr_jax.model.priors import InverseUniform, Priors, describe
+from fbkmr_jax.model.likelihood import Likelihood, Observed
+from fbkmr_jax.model.presets import bkmr_lambda, isotropic_r, preset_named
+from fbkmr_jax.model.priors import InverseUniform, Priors, as_priors, describe
 from fbkmr_jax.model.selection import ALWAYS, Selection, resolve_selection
 from fbkmr_jax.model.shapes import SHAPES
 
@@ -131,7 +132,7 @@ def robust_scale(values: np.ndarray) -> float:
 
 
 def specify(
-    outcome: np.ndarray,
+    outcome: Observed | np.ndarray,
     exposures: Sequence[str],
     *,
     family: Likelihood,
@@ -139,25 +140,25 @@ def specify(
     selection: Any = "auto",
     groups: Mapping[str, Sequence[str]] | None = None,
     has_subject: bool = False,
-    priors: Priors | None = None,
+    priors: Priors | str | None = None,
     modifier: str | None = None,
     levels: int = 0,
 ) -> Specification:
     """Check the model's options against one another and fill in the default priors. `levels` are the modifier's."""
     check_choice("kernel", kernel, KERNELS)
-    priors = Priors() if priors is None else priors
-    if not isinstance(priors, Priors):
-        raise DataError(f"priors must be an fbkmr_jax.Priors, not {type(priors).__name__}.")
-    isotropic = kernel == "isotropic"
+    priors, isotropic = as_priors(priors), kernel == "isotropic"
+    if not isinstance(outcome, Observed):
+        outcome = Observed(outcome, np.ones(len(outcome)), np.zeros(len(outcome)))
     chosen = resolve_selection(exposures, selection, groups, isotropic)
-    scale = robust_scale(outcome) if family.has_variance else 1.0
-    lambda_prior = priors.lambda_ or dist.Gamma(1.0, 0.1)
+    scale = robust_scale(outcome.y) if family.has_variance else 1.0
+    preset = preset_named(priors.preset, family, outcome, len(exposures))
+    on_rho = isotropic and (priors.isotropic or preset.isotropic) is not None
     candidates = {
-        "lambda_": (lambda_prior, True, ""),
-        "lambda_subject": (lambda_prior, has_subject, "a subject column"),
+        "lambda_": (preset.lambda_, True, ""),
+        "lambda_subject": (priors.lambda_ or bkmr_lambda(), has_subject, "a subject column"),
         "precision": (dist.Gamma(0.001, 0.001 * scale**2), family.has_variance, option(family="gaussian")),
-        "r": (InverseUniform(), not isotropic, option(kernel="ard")),
-        "isotropic": (dist.Gamma(1 / len(exposures), 1.0), isotropic, option(kernel="isotropic")),
+        "r": (preset.r, not on_rho, option(kernel="ard")),
+        "isotropic": (preset.isotropic, on_rho, option(kernel="isotropic")),
         "inclusion": (dist.Beta(1.0, 1.0), chosen.selects, "selection"),
         "beta_sd": (5.0, not family.has_variance, "an outcome that is not continuous"),
     }
@@ -169,17 +170,15 @@ def specify(
             raise DataError(f"{prior_option(name)} applies only with {needs}. Leave it out, or change the model.")
         prior[name] = default if given is None else given
         if applies:
-            described[name] = f"{prior[name]:g}" if name == "beta_sd" else describe(prior[name])
-    r_prior = prior["r"]
-    if isotropic:
-        r_prior = dist.TransformedDistribution(prior["isotropic"], PowerTransform(2 / len(exposures)))
+            described[name] = f"{prior[name]:g}" if name == "beta_sd" else describe(prior[name], given is not None)
+    r_prior = isotropic_r(prior["isotropic"], len(exposures)) if on_rho else prior["r"]
     if modifier is not None:
         if isotropic:
             raise DataError(f"{option('modifier')} needs an r for each exposure. Use {option(kernel='ard')}.")
         chosen = chosen.with_modifier(modifier)
         described["rho"] = f"Uniform(0, 1) with probability {MODIFIER_INCLUSION:g}, and otherwise 1"
     model = Model(
-        lambda_prior=_on_host(lambda_prior),
+        lambda_prior=_on_host(prior["lambda_"]),
         r_prior=_on_host(r_prior),
         subject_prior=_on_host(prior["lambda_subject"]) if has_subject else None,
         precision_shape=np.float64(prior["precision"].concentration),
