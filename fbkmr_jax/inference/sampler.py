@@ -136,7 +136,8 @@ class Sampler:
         tested = self.setup.plan.small_rank or self.setup.plan.weighing == "chain"
         # A test at least every so often, so that even a short round gives a cloud.
         thin = max(1, min(self.setup.plan.period if tested else WARM_THIN, iterations // 8))
-        self._start_run(iterations // thin * thin, thin)
+        self._start_run(ceil(iterations / thin) * thin, thin)
+        state.done = state.wanted - iterations  # the first draw comes early, so that the round has its exact length
 
     def _start_run(self, iterations: int, thin: int) -> None:
         state = self.state

@@ -130,6 +130,7 @@ def _sample_subset(
         return SubsetPosterior(len(rows.z), sampled.draws, sampled.terms.at(job.profiles), null_space, sparse)
 
     answer = sampled = yield from sampler.sample(Keeper(store, f"chains_{number}"))
+    learnt = None if start.informed else sampler.learnt()  # before lambda is rescaled
     if job.combine == "median":
         answer = yield from sampler.rescaled(sampled, job.total_rows / len(rows.z))
     return SubsetResult(
@@ -137,7 +138,7 @@ def _sample_subset(
         rescaled=summarise(answer) if job.combine == "median" else None,
         terms=None if job.combine == "pooled" else answer.terms,
         report=answer.report,
-        learnt=None if start.informed else sampler.learnt(),
+        learnt=learnt,
     )
 
 

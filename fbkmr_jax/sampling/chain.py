@@ -115,7 +115,8 @@ def advance(levels: Levels, state: ChainState, script: Script, adapting: Any) ->
             )
 
         walk = Walk(point, jnp.zeros(()), jnp.int32(0), state.tuning, state.tally)
-        walk = jax.lax.fori_loop(jnp.where(first, 0, script.ends[number - 1]), script.ends[number], step, walk)
+        begins = jnp.where(first, 0, script.ends[number - 1])
+        walk = jax.lax.fori_loop(begins, script.ends[number], step, walk)
         state = state._replace(tuning=walk.tuning, tally=walk.tally)
         if accurate is None:
             point, value = walk.point, walk.point.cheap
@@ -123,6 +124,9 @@ def advance(levels: Levels, state: ChainState, script: Script, adapting: Any) ->
             scales = model.scales(walk.point.position)
             factor = accurate.solver.factorise(scales)
             new_value, new_weight, normals = likelihood_of(accurate, factor), weight, None
+            # A test that cannot be factorised loses every step that led to it.
+            failed = jnp.isnan(new_value) & ~first & (walk.point.prior - point.prior > IMPLAUSIBLE)
+            state = state._replace(tally=state.tally.at[walk.move, 2].add(failed * (script.ends[number] - begins)))
             new_value = jnp.where(jnp.isnan(new_value), -jnp.inf, new_value)
             if exact is not None:
                 reach = jnp.where(first, 0, jnp.minimum(script.reach[number] * jnp.exp(state.log_reach), 1))

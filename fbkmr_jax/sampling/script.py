@@ -32,7 +32,7 @@ def cycles_from(done: int, thin: int, period: int, tested: bool) -> Iterator[Cyc
         draw, place = divmod(done, thin)
         left = min(length - place % length, thin - place)
         turn = place % length == 0 and (draw * a_draw + place // length) % DIRECT_EVERY == 0
-        if tested and (left == 1 or (turn and left > 2)):
+        if tested and (left == 1 or turn):
             cycle = Cycle(1, True, 1, place + 1 == thin)
         else:
             cycle = Cycle(left - tested, False, left, place + left == thin)
