@@ -4,41 +4,51 @@ Only the necessary multiplications and additions are counted: half of a triangul
 kernel's exponentials, which take much of the time. It also times a vmapped batch against its chains one after another.
 """
 
+from functools import partial
+
 import jax
 import numpy as np
 import pandas as pd
 
 from benchmarks.common import best_seconds, in_new_process, show
+from fbkmr_jax.families import family_named
+from fbkmr_jax.inference.problem import Data, Problem
+from fbkmr_jax.inference.workbench import compute
+from fbkmr_jax.model.likelihood import Observed
 from fbkmr_jax.model.specification import specify
-from fbkmr_jax.runtime.engine import jitted
-from fbkmr_jax.runtime.workers import one_blas_thread
+from fbkmr_jax.runtime.devices import place
+from fbkmr_jax.runtime.engine import Call, run_calls
+from fbkmr_jax.runtime.workers import Workers, one_blas_thread
 from fbkmr_jax.sampling.adaptation import initial_tuning
-from fbkmr_jax.sampling.chain import advance
+from fbkmr_jax.sampling.chain import Levels, advance
+from fbkmr_jax.sampling.script import Cycle, write_script
 from fbkmr_jax.sampling.warm_start import start_chain
 from fbkmr_jax.solvers.basis import Mixture, Sample, grow_basis
 from fbkmr_jax.solvers.interface import Rows
-from fbkmr_jax.solvers.streaming import CHUNK_ROWS, block_grams, pad_basis, take_rows
-from fbkmr_jax.stages.problem import Problem
+from fbkmr_jax.solvers.streaming import CHUNK_ROWS, block_grams
 
-EXPOSURES, COLUMNS, KERNELS, ITERATIONS, BATCH = 7, 41, 16, 20, 8
+EXPOSURES, COLUMNS, KERNELS, ITERATIONS, BATCH = 7, 41, 16, 40, 8
 
 
 def measure_rank(rank: int, rows: Rows, rng: np.random.Generator) -> dict:
-    model = specify(rows.columns[:, -1], [f"z{j}" for j in range(EXPOSURES)]).model
+    y, cpu = rows.columns[:, -1], place("cpu", "float64")
+    model = specify(y, [f"z{j}" for j in range(EXPOSURES)], family=family_named("gaussian")).model
     # A compressed likelihood is the dense one on as many rows as it has anchors.
-    target = Problem(take_rows(rows, slice(rank)), model).dense_target()
+    target = Problem(Data(rows, Observed(y, rows.weights, 0 * y)).take(slice(rank)), model).dense_target()
     ones = np.ones(model.coordinates)
-    chain = (target, start_chain(rng, model, initial_tuning(-3 * ones, -3 * ones, ones, EXPOSURES), None))
-    batch = jax.tree.map(lambda leaf: np.stack([leaf] * BATCH), chain)
+    state = start_chain(rng, model, initial_tuning(-3 * ones, -3 * ones, ones, EXPOSURES))
+    # The step that begins every script is one of the iterations.
+    script = write_script(rng, model, [Cycle(ITERATIONS - 1, False, ITERATIONS - 1, True)], 0)
+    call = Call(advance, (Levels(target), state, script), (False,), False, 1)
     alone, together = (
-        best_seconds(lambda: jax.block_until_ready(jitted(advance, 2, 4, batched)(*own, ITERATIONS, 1, 0, False)), 3)  # noqa: B023
-        for batched, own in ((False, chain), (True, batch))
+        best_seconds(partial(run_calls, calls, placement, Workers()), 3)
+        for calls, placement in (([call], cpu), ([call] * BATCH, place(jax.devices("cpu")[:1], "float64")))
     )
     flops = rank**3 / 3 + rank**2 * (COLUMNS + 2 * (EXPOSURES + 2)) + 2 * rank * COLUMNS**2
 
-    mixture = Mixture(rng.uniform(0.01, 0.1, (KERNELS, EXPOSURES)), np.ones(KERNELS))
-    basis = pad_basis(next(grow_basis(Sample(rows.z, rows.mask), mixture, [rank]))[0], rank)
-    streaming = best_seconds(lambda: block_grams(basis, rows, rows.mask, CHUNK_ROWS), 3)
+    mixture = Mixture(rng.uniform(0.01, 0.1, (KERNELS, EXPOSURES)), np.ones(KERNELS), model.kernel)
+    basis, _ = next(grow_basis(Sample(rows.z, rows.weights, np.arange(len(y))), mixture, [rank]))
+    streaming = best_seconds(lambda: block_grams(basis, rows, None, partial(compute, cpu)), 3)
     per_row = 2 * KERNELS * rank * (EXPOSURES + 3) + rank**2 + (rank + COLUMNS) ** 2
     return {
         "rank": rank,
@@ -53,7 +63,7 @@ def measure_rank(rank: int, rows: Rows, rng: np.random.Generator) -> dict:
 def measure() -> tuple[float, pd.DataFrame]:
     rng, count = np.random.default_rng(0), 8 * CHUNK_ROWS
     rows = Rows(rng.normal(size=(count, EXPOSURES)), rng.normal(size=(count, COLUMNS)), np.ones(count), None)
-    with one_blas_thread(), jax.enable_x64(True):
+    with one_blas_thread():
         a, b = rng.normal(size=(2, 1500, 1500))
         peak = 2 * 1500**3 / best_seconds(lambda: a @ b) / 1e9
         return peak, pd.DataFrame([measure_rank(rank, rows, rng) for rank in (64, 128, 512)])

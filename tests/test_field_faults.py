@@ -10,7 +10,7 @@ import pytest
 import fbkmr_jax as fb
 from fbkmr_jax.design.build import build_design
 from fbkmr_jax.design.split import split_rows
-from fbkmr_jax.stages import feasibility, pipeline
+from fbkmr_jax.pipeline import course, feasibility
 from tests.fitting import SHORT, assert_identical, assert_same_fit, quiet_fit, warned
 
 EXPOSURES = ["z1", "z2", "z3", "z4"]
@@ -29,7 +29,7 @@ def fit(data):
 
 @pytest.fixture
 def no_sampling(monkeypatch):
-    monkeypatch.setattr(pipeline.Pipeline, "run", lambda _: pytest.fail("sampling began"))
+    monkeypatch.setattr(course.Pipeline, "run", lambda _: pytest.fail("sampling began"))
 
 
 def assert_same_numbers(first, second, factor=1.0):

@@ -9,10 +9,15 @@ import pytest
 from scipy import integrate, stats
 
 import fbkmr_jax as fb
+from fbkmr_jax.families import family_named
 from fbkmr_jax.model.priors import describe
 from fbkmr_jax.model.specification import robust_scale, specify
 
 Y, NAMES = np.array([1.0, 2, 4, 8, 500]), ["a", "b"]
+
+
+def specified(family="gaussian", **options):
+    return specify(Y, NAMES, family=family_named(family), **options)
 
 
 @pytest.mark.parametrize(("low", "high"), [(0, 100), (0.5, 4)])
@@ -86,11 +91,11 @@ def test_an_impossible_prior_is_refused_by_name(name, prior, message):
 )
 def test_a_prior_that_the_model_would_ignore_is_refused(priors, options):
     with pytest.raises(fb.DataError, match="applies only with"):
-        specify(Y, NAMES, priors=fb.Priors(**priors), **options)
+        specified(priors=fb.Priors(**priors), **options)
 
 
 def test_the_default_priors_are_those_of_bkmr():
-    assert specify(Y, NAMES, has_subject=True).priors == {
+    assert specified(has_subject=True).priors == {
         "lambda_": "Gamma(concentration=1, rate=0.1)",
         "lambda_subject": "Gamma(concentration=1, rate=0.1)",
         "precision": f"Gamma(concentration=0.001, rate={0.001 * (3 * 1.4826) ** 2:.6g})",
@@ -109,7 +114,7 @@ def test_priors_built_on_others_are_described_in_full():
     priors = [dist.TruncatedNormal(loc, 1.0, low=0.0) for loc in (1.0, 2.0)]
     priors += [dist.FoldedDistribution(dist.StudentT(df)) for df in (3.0, 4.0)]
     priors += [dist.TransformedDistribution(dist.Gamma(2.0), dist.transforms.PowerTransform(p)) for p in (2.0, 3.0)]
-    descriptions = [specify(Y, NAMES, priors=fb.Priors(r=prior)).priors["r"] for prior in priors]
+    descriptions = [specified(priors=fb.Priors(r=prior)).priors["r"] for prior in priors]
     assert len(set(descriptions)) == len(priors)
     assert "Normal(loc=1, scale=1)" in descriptions[0]
     assert describe(dist.LogNormal(0.0, 2.0)) == "LogNormal(loc=0, scale=2)"

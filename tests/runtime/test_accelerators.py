@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from functools import cache
 
 import jax
 import numpy as np
@@ -10,18 +11,20 @@ import pytest
 
 import fbkmr_jax as fb
 from fbkmr_jax.combine.median import weiszfeld
-from fbkmr_jax.model.specification import specify
+from fbkmr_jax.inference.chains import Setup
+from fbkmr_jax.inference.planner import Planner, Rules
+from fbkmr_jax.inference.stand_in import fit_stand_in
+from fbkmr_jax.model.covariance import Kernel
+from fbkmr_jax.model.selection import Selection
 from fbkmr_jax.runtime import engine
+from fbkmr_jax.runtime.ordering import ordered
 from fbkmr_jax.sampling.adaptation import initial_tuning
-from fbkmr_jax.sampling.chain import advance
 from fbkmr_jax.sampling.warm_start import start_chain
-from fbkmr_jax.solvers.basis import Mixture, Sample, grow_basis
-from fbkmr_jax.solvers.interface import Rows
+from fbkmr_jax.solvers.basis import Mixture, grow_basis
 from fbkmr_jax.solvers.planning import Plan
-from fbkmr_jax.solvers.streaming import add_chunk, pad_basis
-from fbkmr_jax.stages.problem import Problem
+from fbkmr_jax.solvers.streaming import PaddedMixture, chunk_kernel
 from tests.fitting import SHORT, assert_same_fit, quiet_fit
-from tests.helpers import assert_same_posterior, workbench
+from tests.helpers import assert_same_posterior, every_row, problem_of, workbench
 
 OPTIONS = {"subsets": 4, "solver": "compressed", "warmup": 300, "draws": 400, "thin": 4, "max_rank": 48}
 ON_FOUR_DEVICES = f"""
@@ -31,27 +34,42 @@ quiet_fit(fb.simulate(1000), device=jax.devices("cpu"), precision="float32", **{
 """
 
 
+# Each chain's solver, and the rank of its cheap steps: 0 on one level.
+CHAINS = {
+    "one level": ("compressed", 0),
+    "dense": ("dense", 8),
+    "compressed": ("compressed", 8),
+    "low_rank": ("low_rank", 8),
+    "subjects": ("compressed", 8),
+    "probit with subjects": ("compressed", 8),
+}
+
+
+@cache
 def programs(name):
-    rng = np.random.default_rng(0)
-    binary = name == "probit"
-    y = rng.integers(2, size=64) * 1.0
-    subject = np.arange(64) // 2 if binary or name == "subjects" else None
-    rows = Rows(rng.normal(size=(64, 3)), np.c_[np.ones(64), y], np.ones(64), subject)
-    basis, _ = next(grow_basis(Sample(rows.z, rows.mask), Mixture(np.full((1, 3), 0.1), np.ones(1)), [16]))
+    rng, bench = np.random.default_rng(0), workbench()
+    z, y = rng.normal(size=(64, 3)), rng.integers(2, size=64) * 1.0
     if name == "weiszfeld":
         return weiszfeld, (np.eye(5),)
     if name == "streaming":
-        return add_chunk, (np.zeros((1, 18, 18)), pad_basis(basis, 16), rows, rows.mask)
-    model = specify(y, list("abc"), family="binomial" if binary else "gaussian", has_subject=subject is not None).model
-    problem, ones = Problem(rows, model), np.ones(model.coordinates)
-    plan = Plan(name, 16, None, 16) if name in ("dense", "low_rank") else Plan("compressed", 16, basis, 16)
-    state = start_chain(rng, model, initial_tuning(ones, ones, ones, 3), problem.initial_latent())
-    batch = jax.tree.map(lambda leaf: np.stack([leaf] * 4), (problem.target(plan, workbench()), state))
-    return engine.jitted(advance, 2, 4, True), (*batch, 10, 1, 0, True)
+        return jax.jit(chunk_kernel), (PaddedMixture(np.ones((4, 3)), np.ones(4), 2, Kernel()), z, z[:16])
+    basis, _ = next(grow_basis(every_row(z), Mixture(np.full((1, 3), 0.1), np.ones(1), Kernel()), [16]))
+    binary, subject = "probit" in name, np.arange(64) // 2 if "subjects" in name else None
+    problem = problem_of(y, z, np.ones(64), subject, "binomial" if binary else "gaussian")
+    if binary:
+        problem.use(fit_stand_in(problem, basis, bench))
+    (solver, small_rank), ones = CHAINS[name], np.ones(problem.model.coordinates)
+    plan = Plan(solver, 16, basis, 16, small_rank, period=5, weighing="chain" if binary else "none")
+    planner = Planner(problem, Rules(Selection((0, 1, 2), None), solver, 16, False), None, bench, (0,))
+    states = [start_chain(rng, problem.model, initial_tuning(ones, ones, ones, 3)) for _ in range(4)]
+    calls = next(Setup(plan, planner).run(states, rng, range(10), 5, True, False))
+    call, batch = calls[0], jax.tree.map(lambda *leaves: np.stack(leaves), *(call.own for call in calls))
+    assert (call.own[0].accurate is not None) == (small_rank > 0)
+    return engine.jitted(call.function, len(call.own), len(call.shared), True), ordered((*batch, *call.shared))
 
 
 @pytest.mark.parametrize(("platform", "double"), [("cuda", True), ("tpu", False)])
-@pytest.mark.parametrize("name", ["dense", "compressed", "low_rank", "probit", "subjects", "streaming", "weiszfeld"])
+@pytest.mark.parametrize("name", [*CHAINS, "streaming", "weiszfeld"])
 def test_programs_lower_without_callbacks(name, platform, double):
     function, arguments = programs(name)
     arguments = jax.tree.map(lambda leaf: engine._canonical(leaf, np.float64 if double else np.float32), arguments)
@@ -85,6 +103,16 @@ def test_batches_that_are_cut_to_fit_memory_equal_chains_run_singly(monkeypatch)
     monkeypatch.setattr(engine, "free_memory", lambda _: 2_000_000)
     data, options = fb.simulate(288), {"subsets": 9, "combine": "median", **SHORT}
     batched, single = quiet_fit(data, device=jax.devices("cpu")[:1], **options), quiet_fit(data, **options)
+    np.testing.assert_allclose(batched.h(data[:3]), single.h(data[:3]), rtol=1e-4)
+
+
+def test_a_vmapped_fit_on_two_levels_has_the_draws_of_chains_run_singly():
+    data, options = fb.simulate(576), {"solver": "dense", **SHORT, "thin": 4, "draws": 10}
+    batched, single = quiet_fit(data, device=jax.devices("cpu")[:1], **options), quiet_fit(data, **options)
+    found = batched.diagnostics()
+    assert found["ran_on"]["final"]["batched"]
+    assert 0 < found["small_rank"] < found["rank"]
+    assert found["test_acceptance"] > 0.3
     np.testing.assert_allclose(batched.h(data[:3]), single.h(data[:3]), rtol=1e-4)
 
 

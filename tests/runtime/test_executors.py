@@ -9,9 +9,9 @@ import jax
 import pytest
 
 import fbkmr_jax as fb
+from fbkmr_jax.pipeline import course
 from fbkmr_jax.runtime.progress import Progress
 from fbkmr_jax.runtime.workers import RemoteWorkers
-from fbkmr_jax.stages import pipeline
 from tests.fitting import SHORT, assert_identical, quiet_fit
 
 OPTIONS = {"subsets": 12, **SHORT}
@@ -55,14 +55,14 @@ def test_a_worker_gets_only_its_own_rows_and_the_pass_is_distributed(data, local
     monkeypatch.setattr(RemoteWorkers, "submit", record)
     with ThreadPoolExecutor(3) as executor:
         assert_identical(quiet_fit(data, executor=executor, **OPTIONS), local)
-    subsets = [rows for name, task in sent if name == "sample_batch" for rows in task[2].values()]
+    subsets = [own.rows for name, task in sent if name == "sample_batch" for own in task[2].values()]
     assert [len(rows.z) for rows in subsets] == [96] * 12
-    assert any(name == "in_float64" for name, _ in sent)
+    assert any(name == "_block_grams" for name, _ in sent)
 
 
 @pytest.mark.parametrize("threads", [1, 3])
 def test_the_number_of_threads_changes_nothing(data, local, monkeypatch, threads):
-    monkeypatch.setattr(pipeline, "cores", lambda: threads)
+    monkeypatch.setattr(course, "cores", lambda: threads)
     assert_identical(quiet_fit(data, **OPTIONS), local)
 
 

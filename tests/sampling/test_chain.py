@@ -1,11 +1,10 @@
-"""The moves leave the prior invariant, and chains run alike however they are cut up or batched."""
+"""The moves leave the prior invariant, and chains run alike alone and batched."""
 
 from dataclasses import replace
 from functools import partial
 from itertools import product
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
@@ -13,17 +12,20 @@ from scipy import stats
 from scipy.special import betaln
 
 import fbkmr_jax as fb
+from fbkmr_jax.families import family_named
+from fbkmr_jax.inference import passes
+from fbkmr_jax.model.covariance import Kernel
 from fbkmr_jax.model.specification import specify
 from fbkmr_jax.sampling.adaptation import initial_tuning
-from fbkmr_jax.sampling.chain import SLOTS, SUBJECT_PERIOD, advance
+from fbkmr_jax.sampling.chain import Levels, advance
 from fbkmr_jax.sampling.likelihood import Target, log_likelihood
+from fbkmr_jax.sampling.moves import moves_for
 from fbkmr_jax.sampling.warm_start import start_chain
-from fbkmr_jax.solvers.basis import Mixture, Sample, grow_basis
+from fbkmr_jax.solvers.basis import Mixture, grow_basis
 from fbkmr_jax.solvers.dense import DenseSolver
 from fbkmr_jax.solvers.interface import Rows
-from fbkmr_jax.solvers.planning import Plan
-from fbkmr_jax.stages.problem import Problem
-from tests.helpers import assert_agrees, assert_same_posterior, mean_and_error, workbench
+from tests.helpers import assert_agrees, assert_same_posterior, every_row, mean_and_error, problem_of, workbench
+from tests.sampling.running import run_script, sample, script_for
 
 NAMES = ["a", "b", "c", "d", "e"]
 ROWS = 4
@@ -41,7 +43,6 @@ CASES = {
     "uniform": (KEPT | {"priors": fb.Priors(**UNIFORM), "has_subject": True}, ["ac", "b", "e"], 0.5 + 2.5 * LEVELS),
     "isotropic": ({"kernel": "isotropic"}, [], stats.gamma(1 / 5).ppf(LEVELS) ** (2 / 5)),
 }
-run = jax.jit(advance)
 
 
 def make_target(options, seed=None):
@@ -50,8 +51,8 @@ def make_target(options, seed=None):
     if seed is not None:
         rng = np.random.default_rng(seed)
         rows = Rows(rng.normal(size=(ROWS, 5)), rng.normal(size=(ROWS, 1)), np.ones(ROWS), None)
-    model = specify(np.zeros(ROWS), NAMES, **options).model
-    return Target(model, DenseSolver(rows), np.zeros(0), rows.mask.sum())
+    model = specify(np.zeros(ROWS), NAMES, family=family_named("gaussian"), **options).model
+    return Target(model, DenseSolver(rows, model.kernel), np.zeros(0), rows.mask.sum())
 
 
 def make_state(model, seed=0):
@@ -60,15 +61,7 @@ def make_state(model, seed=0):
     tuning = initial_tuning(rng.normal(size=size), rng.normal(size=size), rng.uniform(1, 2, size), len(NAMES))
     root = np.eye(size) + 0.3 * rng.normal(size=(size, size))
     tuning = tuning._replace(covariance=root @ root.T, inclusion=np.array([0.5, 0.02, 0.2, 0.9, 0.99]))
-    return start_chain(rng, model, tuning, None)
-
-
-def sample(target, state, pieces, thin):
-    traces = []
-    for _ in range(pieces):
-        state, trace = run(target, state, SLOTS * thin, thin, 0, False)
-        traces.append(trace)
-    return state, jax.tree.map(lambda *values: np.concatenate(values)[None], *traces)
+    return start_chain(rng, model, tuning)
 
 
 def inclusion_prior(groups, a, b):
@@ -80,12 +73,14 @@ def inclusion_prior(groups, a, b):
         yield eta, weight / np.prod([len(group) for group in included])
 
 
-@pytest.mark.parametrize("case", CASES)
-def test_without_a_likelihood_the_chain_returns_the_prior(case):
+@pytest.mark.parametrize(("case", "misled"), [*product(CASES, [False]), ("groups", True), ("kept", True)])
+def test_without_a_likelihood_the_chain_returns_the_prior(case, misled):
+    """A misled chain takes its cheap steps under data, which only the test knows to ignore."""
     options, groups, r_quantiles = CASES[case]
     target = make_target(options)
-    state, _ = sample(target, make_state(target.model), 1, 10)
-    state, trace = sample(target, state, 60, 20)
+    levels = Levels(make_target(options, seed=0), target) if misled else Levels(target)
+    state, _ = sample(levels, make_state(target.model), 100, 10)
+    state, trace = sample(levels, state, 7680, 20)
     assert np.all(state.tally[:, 1] > 500), "every move takes part"
 
     etas, probabilities = map(
@@ -112,74 +107,82 @@ def test_without_a_likelihood_the_chain_returns_the_prior(case):
 
 def test_a_prior_with_mass_where_floats_underflow_does_not_trap_the_chain():
     target = make_target(GROUPS | {"priors": fb.Priors(**GAMMA | {"lambda_": dist.Gamma(0.001, 0.001)})})
-    state, _ = run(target, make_state(target.model), 20_000, 20_000, 0, True)
-    later, trace = sample(target, state, 1, 20)
+    state, _ = sample(Levels(target), make_state(target.model), 1000, 20, adapting=True)
+    later, trace = sample(Levels(target), state, 128, 20)
     assert np.all((later.tally - state.tally)[:, 1] > 0)
     assert trace.scales.lambda_.min() < 1e-200 < 1e-50 < trace.scales.lambda_.max()
 
 
-def test_a_vmapped_batch_equals_its_chains_run_singly():
-    targets = [make_target(options, seed) for seed, options in enumerate([{}, GROUPS, KEPT])]
-    states = [make_state(target.model, seed) for seed, target in enumerate(targets)]
+@pytest.mark.parametrize("two_levels", [False, True])
+def test_a_vmapped_batch_equals_its_chains_run_singly(two_levels):
+    chains = []
+    for seed, options in enumerate([{}, GROUPS, KEPT]):
+        levels = Levels(make_target(options, seed), make_target(options, seed + 3) if two_levels else None)
+        script, _ = script_for(levels, seed, thin=3 + seed, period=4)  # of different lengths
+        chains.append((levels, make_state(levels.cheap.model, seed), script._replace(cycles=40 + seed)))
     stack = partial(jax.tree.map, lambda *values: np.stack(values))
-    batch = jax.jit(jax.vmap(advance, (0, 0, None, None, None, None)))(stack(*targets), stack(*states), 200, 2, 0, True)
-    singly = stack(*(run(target, state, 200, 2, 0, True) for target, state in zip(targets, states, strict=True)))
+    batch = jax.jit(jax.vmap(advance, (0, 0, 0, None)))(*stack(*chains), True)
+    singly = stack(*(run_script(*own, True) for own in chains))
     jax.tree.map(partial(np.testing.assert_allclose, rtol=1e-7, atol=1e-9), batch, singly)
 
 
-def subject_targets():
-    """One posterior with a random intercept: dense, and compressed without loss, so that lambda_subject is held."""
+def test_compression_without_loss_leaves_the_posterior_of_lambda_subject_as_it_is():
     rng = np.random.default_rng(0)
     z, subject = rng.normal(size=(8, 5))[np.arange(32) % 8], rng.permutation(np.repeat(np.arange(12), [1, 3, 4] * 4))
     y = np.sin(z[:, 0]) + rng.normal(size=12)[subject] + 0.5 * rng.normal(size=32)
-    model = specify(y, NAMES, has_subject=True).model
-    problem = Problem(Rows(z, np.c_[np.ones(32), y], np.ones(32), subject), model)
-    basis, _ = next(grow_basis(Sample(z, np.ones(32)), Mixture(np.ones((1, 5)), np.ones(1)), [8]))
-    return problem.dense_target(), problem.target(Plan("compressed", 8, basis, 8), workbench())
-
-
-def test_holding_lambda_subject_leaves_the_posterior_as_it_is():
-    found = []
-    for target in subject_targets():
-        state, _ = run(target, make_state(target.model), 1000, 1000, 0, True)
-        _, trace = sample(target, state, 30, 6)
+    problem, found = problem_of(y, z, np.ones(32), subject), []
+    basis, _ = next(grow_basis(every_row(z), Mixture(np.ones((1, 5)), np.ones(1), Kernel()), [8]))
+    compressed = problem.compressed_target(passes.compress(basis, problem.rows, None, workbench()), 8)
+    for seed, target in enumerate([problem.dense_target(), compressed]):
+        state, _ = sample(Levels(target), make_state(target.model), 100, 10, seed, adapting=True)
+        _, trace = sample(Levels(target), state, 3840, 6, seed)
         found.append(np.dstack([np.log(trace.scales.lambda_subject), np.log(trace.scales.lambda_), trace.eta]))
     assert_same_posterior(*found)
     last = jax.tree.map(lambda values: values[0, -1], trace)
-    assert last.log_likelihood == pytest.approx(float(jax.jit(log_likelihood)(target, last.scales)), abs=1e-8)
-    moved = np.flatnonzero(np.diff(run(target, state, SLOTS, 1, 0, False)[1].scales.lambda_subject))
-    assert len(set(moved % SUBJECT_PERIOD)) == 1
-
-
-@pytest.mark.parametrize("subjects", [False, True])
-def test_a_run_cut_into_pieces_keeps_the_same_draws(subjects):
-    target = subject_targets()[1] if subjects else make_target({}, seed=0)
-    start = make_state(target.model)
-    _, every = run(target, start, 60, 1, 0, True)
-    middle, first = run(target, start, 23, 5, 0, True)
-    _, second = run(target, middle, 37, 5, 23 % 5, True)
-    pieces = np.append(first.scales.lambda_[:4], second.scales.lambda_[:8])
-    np.testing.assert_allclose(pieces, every.scales.lambda_[4:60:5], rtol=1e-9)
+    assert last.log_likelihood == pytest.approx(log_likelihood(target, last.scales), abs=1e-8)
 
 
 def test_proposals_adapt_only_in_warm_up():
+    levels = Levels(make_target({}, seed=0))
+    start = make_state(levels.cheap.model)
+    jax.tree.map(np.testing.assert_array_equal, sample(levels, start, 100, 1)[0].tuning, start.tuning)
+    assert not np.allclose(sample(levels, start, 100, 1, adapting=True)[0].tuning.mean, start.tuning.mean)
+
+
+def with_a_failing_exposure():
+    """The third exposure is so wide that V cannot be computed whenever it is included."""
     target = make_target({}, seed=0)
-    start = make_state(target.model)
-    jax.tree.map(np.testing.assert_array_equal, run(target, start, 100, 1, 0, False)[0].tuning, start.tuning)
-    assert not np.allclose(run(target, start, 100, 1, 0, True)[0].tuning.mean, start.tuning.mean)
+    rows, start = target.solver.rows, make_state(target.model)
+    failing = replace(target, solver=replace(target.solver, rows=replace(rows, z=rows.z * [1, 1, 1e100, 1, 1])))
+    return target, failing, start._replace(position=start.position._replace(eta=np.arange(5) == 0))
 
 
 def test_a_failed_factorisation_is_rejected_and_counted():
-    # This exposure's square overflows, so V holds NaN whenever it is included.
-    target = make_target({}, seed=0)
-    rows = target.solver.rows
-    target = replace(target, solver=DenseSolver(replace(rows, z=rows.z * [1, 1, 1e200, 1, 1])))
-    start = make_state(target.model)
-    start = start._replace(position=start.position._replace(eta=np.arange(5) == 0))
-    state, trace = sample(target, start, 1, 20)
-    tried, accepted, failed = np.asarray(state.tally).T
+    _, failing, start = with_a_failing_exposure()
+    state, trace = sample(Levels(failing), start, 128, 20)
+    tried, accepted, failed = state.tally.T
     assert not trace.eta[..., 2].any()
-    assert jnp.isfinite(trace.log_likelihood).all()
-    assert tried.sum() == SLOTS * 20
-    assert (failed > 0).tolist() == [False, False, True, True], "only a flip or a swap can include it"
+    assert np.isfinite(trace.log_likelihood).all()
+    assert tried.sum() == trace.log_likelihood.size * 20
+    assert [move.name for move, count in zip(moves_for(failing.model), failed, strict=True) if count] == [
+        "flip",
+        "swap",
+    ]
     assert np.all((accepted > 0) & (accepted + failed <= tried))
+
+
+def test_a_factorisation_that_fails_only_in_the_test_is_rejected_and_counted():
+    sound, failing, start = with_a_failing_exposure()
+    state, trace = sample(Levels(sound, failing), start, 128, 20)
+    assert not trace.eta[..., 2].any()
+    assert np.isfinite(trace.log_likelihood).all()
+    assert state.tally[:, 2].sum() > 0.1 * state.tally[:, 0].sum(), (
+        "half of the prior is lost, which must get a warning"
+    )
+
+
+def test_direct_moves_reach_states_that_the_cheap_likelihood_hides():
+    sound, failing, start = with_a_failing_exposure()
+    hidden, plain = (sample(levels, start, 20_000, 4)[1].eta for levels in (Levels(failing, sound), Levels(sound)))
+    assert_agrees(*mean_and_error(hidden), *mean_and_error(plain), "pip")
+    assert hidden[..., 2].mean() > 0.2

@@ -1,7 +1,6 @@
 """What the Metropolis-Hastings steps target, and the Gibbs draws, against the NumPyro model's joint density."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
@@ -11,13 +10,10 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import fbkmr_jax as fb
-from fbkmr_jax.model.numpyro_model import check_inputs
-from fbkmr_jax.model.specification import Position, Scales
-from fbkmr_jax.sampling.latent import _positive_normal
-from fbkmr_jax.sampling.likelihood import draw_effects, log_likelihood, log_posterior
-from fbkmr_jax.solvers.interface import Rows
-from fbkmr_jax.stages.problem import Problem
-from tests.helpers import assert_agrees, kernel, mean_and_error, noise_covariance
+from fbkmr_jax.inference.problem import StandIn
+from fbkmr_jax.model.specification import Position, Scales, robust_scale
+from fbkmr_jax.sampling.likelihood import draw_sigma2, drawing, log_likelihood, log_posterior, posterior_shape
+from tests.helpers import assert_agrees, kernel, noise_covariance, problem_of
 
 ROWS = 12
 RNG = np.random.default_rng(1)
@@ -34,12 +30,6 @@ CASES = {
         [(0, 0, 0, 1), (1, 0, 0, 1), (0, 1, 1, 1), (0, 0, 1, 1)],
     ),
 }
-
-
-def problem_of(y, **options):
-    inputs = check_inputs(y, Z, X, **options)
-    scale = inputs.specification.outcome_scale
-    return Problem(Rows(Z, np.c_[X, y / scale], np.ones(ROWS), inputs.subject), inputs.specification.model), scale
 
 
 def integrator(options):
@@ -75,7 +65,7 @@ def integrator(options):
 @pytest.mark.parametrize("case", CASES)
 def test_the_target_is_the_models_density_with_beta_sigma2_and_h_integrated_out(case):
     options, etas = CASES[case]
-    target, integrate = problem_of(Y, **options)[0].dense_target(), integrator(options)
+    target, integrate = problem_of(Y, Z, X, **options).dense_target(), integrator(options)
     rng, slabs = np.random.default_rng(2), target.model.slabs
     ours, theirs = [], []
     for eta in np.array(etas):
@@ -94,30 +84,33 @@ def test_the_target_is_the_models_density_with_beta_sigma2_and_h_integrated_out(
     np.testing.assert_allclose(np.diff(ours), np.diff(theirs), atol=1e-5)
 
 
-def test_the_probit_likelihood_is_the_normal_density_of_the_latent_outcome():
-    problem, _ = problem_of(1.0 * (Y > 0), family="binomial", subject=SUBJECT, priors=fb.Priors(beta_sd=2.0))
+def test_a_stand_ins_likelihood_is_the_normal_density_of_its_response():
+    problem = problem_of(1.0 * (Y > 0), Z, X, SUBJECT, "binomial", priors=fb.Priors(beta_sd=2.0))
     rng, gaps = np.random.default_rng(3), []
-    evaluate = jax.jit(lambda target, latent, scales: log_likelihood(target.with_outcome(latent), scales))
+    weights, (extra, response) = rng.exponential(size=ROWS), rng.normal(size=(2, ROWS))
+    problem.use(StandIn(response, weights, weights, np.c_[extra, response], np.ones(1), np.eye(1), 0.7))
     for _ in range(4):
-        latent, scales = rng.normal(size=32), Scales(rng.exponential(size=4), *rng.exponential(3, size=2))
-        v = noise_covariance(ROWS, SUBJECT, scales.lambda_subject) + scales.lambda_ * kernel(Z, Z, scales.r)
-        expected = stats.multivariate_normal(cov=v + 4 * X @ X.T).logpdf(latent[:ROWS])
-        gaps.append(evaluate(problem.dense_target(), latent, scales) - expected)
+        scales = Scales(rng.exponential(size=4), rng.exponential(3), 0.7)
+        v = noise_covariance(ROWS, SUBJECT, 0.7, weights) + scales.lambda_ * kernel(Z, Z, scales.r)
+        expected = stats.multivariate_normal(cov=v + 4 * X @ X.T + np.outer(extra, extra)).logpdf(response)
+        gaps.append(log_likelihood(problem.dense_target(), scales) - expected)
     assert np.ptp(gaps) < 1e-9
 
 
 def test_gibbs_draws_follow_the_conjugate_posterior():
-    problem, scale = problem_of(Y, **CASES["subject"][0])
+    problem, scale = problem_of(Y, Z, X, **CASES["subject"][0]), robust_scale(Y)
     scales = Scales(np.array([0.5, 0, 0.1, 0.2]), 3.0, 0.7)
 
-    @jax.jit
-    def draw(target, keys):
+    def draw(target, normals, gamma):
         factor = target.solver.factorise(scales)
-        return jax.vmap(lambda key: draw_effects(key, target, scales, factor))(keys)
+        sigma2 = draw_sigma2(target, factor, gamma)
+        return sigma2, drawing(target, scales, factor, sigma2)(normals, None)
 
-    effects = jax.tree.map(np.asarray, draw(problem.dense_target(), jax.random.split(jax.random.key(0), 20_000)))
-    sigma = scale * np.sqrt(effects.sigma2)[:, None]
-    drawn = np.c_[scale * problem.restore_beta(effects.beta), sigma * effects.surface.at_rows[:, :ROWS]]
+    target, rng = problem.dense_target(), np.random.default_rng(0)
+    noise = rng.normal(size=(20_000, target.normals)), rng.gamma(posterior_shape(target), size=20_000)
+    sigma2, effects = jax.tree.map(np.asarray, jax.jit(jax.vmap(draw, (None, 0, 0)))(target, *noise))
+    sigma = scale * np.sqrt(sigma2)[:, None]
+    drawn = np.c_[scale * problem.restore(effects.beta)[0], sigma * effects.surface.values[:, :ROWS]]
 
     # A linear model in (beta, h), with the prior precisions 0 and (lambda K)^-1.
     design, weight = np.c_[X, np.eye(ROWS)], np.linalg.inv(noise_covariance(ROWS, SUBJECT, 0.7))
@@ -130,15 +123,3 @@ def test_gibbs_draws_follow_the_conjugate_posterior():
     assert_agrees(white.mean(0), len(white) ** -0.5, 0)
     identity = np.eye(ROWS + 2)
     assert_agrees(white.T @ white / len(white), np.sqrt((1 + identity) / len(white)), identity)
-
-
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
-def test_the_latent_outcome_is_a_truncated_normal_far_into_the_tail(dtype):
-    means = np.array([-40, -10.5, -9.5, -4, -1, 0, 2, 9])
-    draws = np.asarray(jax.jit(_positive_normal)(jax.random.key(0), jnp.tile(means.astype(dtype), (4000, 1))))
-    assert np.isfinite(draws).all()
-    assert draws.min() > -1e-5
-    for mean, column in zip(means, draws.T, strict=True):
-        exact = stats.truncnorm(-mean, np.inf, loc=mean)
-        assert stats.kstest(column, exact.cdf).pvalue > 1e-4, mean
-        assert_agrees(*mean_and_error(column[None]), exact.mean())

@@ -1,29 +1,32 @@
 """Gram matrices over a basis, the error of that basis, and what it does to a whole fit."""
 
-import jax
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import fbkmr_jax as fb
+from fbkmr_jax.model.covariance import Kernel
 from fbkmr_jax.model.specification import Scales
-from fbkmr_jax.solvers.basis import Cloud, Mixture, Sample, grow_basis, interpolation_errors, mix, sample_rows
+from fbkmr_jax.solvers.accuracy import measure
+from fbkmr_jax.solvers.basis import Cloud, Mixture, grow_basis, interpolation_errors, mix, sample_rows
 from fbkmr_jax.solvers.dense import DenseSolver
 from fbkmr_jax.solvers.interface import Rows
-from fbkmr_jax.solvers.planning import Needs, Plan, measure
-from fbkmr_jax.solvers.streaming import block_grams, pad_basis, take_rows
-from tests.helpers import REFERENCE, assert_agrees, kernel
+from fbkmr_jax.solvers.planning import Needs, Plan
+from fbkmr_jax.solvers.streaming import block_grams, take_rows
+from tests.helpers import REFERENCE, assert_agrees, every_row, kernel, workbench
 
 ROWS = 200
 RNG = np.random.default_rng(0)
 Z, COLUMNS = RNG.normal(size=(ROWS, 2)), RNG.normal(size=(ROWS, 3))
-DATA, EVERY_ROW = Rows(Z, COLUMNS, np.ones(ROWS), None), Sample(Z, np.ones(ROWS))
+DATA, EVERY_ROW = Rows(Z, COLUMNS, np.ones(ROWS), None), every_row(Z)
 CLOUD = Cloud(np.array([[0.1, 0.05], [0.3, 0.0], [0.2, 0.2]]), np.array([3.0, 8.0, 1.0]))
-BASIS = next(grow_basis(EVERY_ROW, mix(CLOUD, CLOUD.take([])), [14]))[0]
+BASIS = next(grow_basis(EVERY_ROW, mix(Kernel(), CLOUD, CLOUD.take([])), [14]))[0]
 
 
 def mixture_kernel(a, b):
-    return sum(weight * kernel(a, b, r) for r, weight in zip(*BASIS.mixture, strict=True))
+    return sum(weight * kernel(a, b, r) for r, weight in zip(BASIS.mixture.r, BASIS.mixture.weights, strict=True))
 
 
 def lost_variance(z, r):
@@ -38,27 +41,28 @@ def test_the_sketched_model_is_the_plain_model_on_the_subsets_rows():
     index = RNG.permutation(ROWS)[: ROWS // subsets]
     sketch = np.sqrt(subsets) * np.eye(ROWS)[:, index].T
     v, columns = sketch @ (np.eye(ROWS) + 3.0 * kernel(Z, Z, scales.r)) @ sketch.T, sketch @ COLUMNS
-    factor = jax.jit(DenseSolver.factorise)(DenseSolver(take_rows(DATA, index)), scales)
+    factor = DenseSolver(take_rows(DATA, index), Kernel()).factorise(scales)
     np.testing.assert_allclose(factor.gram, columns.T @ np.linalg.solve(v, columns), atol=1e-10)
     # The determinants differ by a constant, which no posterior sees.
     assert float(factor.log_det) == pytest.approx(np.linalg.slogdet(v)[1] - len(index) * np.log(subsets))
 
 
 def test_gram_matrices_add_over_unequal_blocks():
-    basis, weights = pad_basis(BASIS, 16), np.linspace(0.5, 2, ROWS)
+    weights, compute = np.linspace(0.5, 2, ROWS), workbench().compute
+    rows = replace(DATA, weights=weights)
     root = np.linalg.cholesky(mixture_kernel(BASIS.anchors, BASIS.anchors))
-    values = np.c_[np.linalg.solve(root, mixture_kernel(BASIS.anchors, Z)).T, np.zeros((ROWS, 2)), COLUMNS]
+    values = np.c_[np.linalg.solve(root, mixture_kernel(BASIS.anchors, Z)).T, COLUMNS]
     blocks = np.split(np.random.default_rng(1).permutation(ROWS), [1, 65, 100])
-    total = sum(block_grams(basis, take_rows(DATA, index), weights[index], 64) for index in blocks)
+    total = sum(block_grams(BASIS, take_rows(rows, index), None, compute) for index in blocks)
     np.testing.assert_allclose(total[0], values.T @ (weights[:, None] * values), atol=1e-8)
-    np.testing.assert_allclose(total, block_grams(basis, DATA, weights, 64), atol=1e-9)
+    np.testing.assert_allclose(total, block_grams(BASIS, rows, None, compute), atol=1e-9)
 
 
 def test_wide_gram_matrices_are_right_in_every_band():
     z, r = np.random.default_rng(2).normal(size=(500, 3)), np.full(3, 4.0)
-    basis, _ = next(grow_basis(Sample(z, np.ones(500)), Mixture(r[None], np.ones(1)), [390]))
+    basis, _ = next(grow_basis(every_row(z), Mixture(r[None], np.ones(1), Kernel()), [390]))
     values = np.c_[np.linalg.solve(basis.root, kernel(basis.anchors, z, r)).T, z]
-    found = block_grams(pad_basis(basis, 390), Rows(z, z, np.ones(500), None), np.ones(500), 256)
+    found = block_grams(basis, Rows(z, z, np.ones(500), None), None, workbench().compute)
     np.testing.assert_allclose(found[0], values.T @ values, atol=1e-8)
 
 
@@ -66,7 +70,9 @@ def test_the_compression_error_equals_its_definition():
     expected = np.array([ROWS * lambda_ * lost_variance(Z, r).mean() for r, lambda_ in zip(*CLOUD, strict=True)])
     assert expected.min() > 0.01
     np.testing.assert_allclose(interpolation_errors(BASIS, EVERY_ROW, CLOUD), expected, rtol=1e-6)
-    accuracy = measure(Plan("compressed", 16, BASIS, 16), EVERY_ROW, Needs(CLOUD.take([0, 1]), CLOUD.take([2]), False))
+    accuracy = measure(
+        Plan("compressed", 16, BASIS, 16), Kernel(), EVERY_ROW, Needs(CLOUD.take([0, 1]), CLOUD.take([2]))
+    )
     assert accuracy.draws == pytest.approx(np.sqrt(expected[:2]).mean() ** 2)
     assert accuracy.births == pytest.approx(expected[2])
 

@@ -1,6 +1,4 @@
-"""A binary outcome with a random intercept, on more rows than the exact chain takes."""
-
-import json
+"""A binary outcome with a random intercept: its exact likelihood, and the posterior that its stand-in leads to."""
 
 import numpy as np
 import pandas as pd
@@ -10,72 +8,50 @@ from hypothesis import strategies as st
 from scipy.special import log_ndtr, logsumexp, ndtr, softmax
 
 import fbkmr_jax as fb
-from fbkmr_jax.solvers.quadrature import LARGEST_VARIANCE, expand, straighten
-from fbkmr_jax.stages import feasibility
-from tests.fitting import SHORT, assert_identical, quiet_fit, warned
-from tests.helpers import assert_agrees, mean_and_error, sd_and_error
+from fbkmr_jax.sampling.exact import POWER, expand
+from tests.fitting import quiet_fit, warned
+from tests.helpers import assert_agrees, mean_and_error, problem_of, sd_and_error, workbench
 
 OPTIONS = {"family": "binomial", "subject": "subject", "subsets": 1}
 # So small a lambda leaves h a constant, which a grid can take as the intercept.
 FLAT_H = fb.Priors(lambda_=fb.Priors.gamma(1e-6, 1e-6), lambda_subject=fb.Priors.gamma(10, 10))
 
 
-def certain(predictor):
-    return np.stack([predictor, 0 * predictor, 0 * predictor])
+def density_and_slopes(outcome, predictor, extras):
+    score, _, extra_score, cross, information = expand(outcome, predictor, 0 * predictor, extras)
+    return outcome.log_density(predictor, extras), score, extra_score[0], cross[0], information[0, 0]
 
 
-@settings(max_examples=25, deadline=None, derandomize=True)
-@given(st.integers(0, 999), st.sampled_from([1, 2, 5, 60]), st.floats(0.01, LARGEST_VARIANCE), st.floats(-2.5, 1))
-def test_the_expansion_has_the_derivatives_of_the_integrated_likelihood(seed, size, lambda_subject, level):
-    rng, noise, grid = np.random.default_rng(seed), 0.3, np.linspace(-9, 9, 4001)
-    predictor, direction = level + rng.normal(0, 0.5, size), rng.normal(1, 1, size)
-    signs = np.sign(predictor + rng.normal(0, np.sqrt(lambda_subject)) + rng.normal(size=size))
+@settings(max_examples=25, deadline=None, derandomize=True, database=None)
+@given(st.integers(0, 999), st.sampled_from([1, 2, 5, 60]), st.floats(0.01, 4), st.floats(-2.5, 1))
+def test_the_quadrature_has_the_value_and_slopes_of_the_integrated_likelihood(seed, size, lambda_subject, level):
+    rng, grid, subject = np.random.default_rng(seed), np.linspace(-9, 9, 4001), np.arange(60) // size
+    predictor, direction = level + rng.normal(0, 0.5, 60), rng.normal(1, 1, 60)
+    y = 1.0 * (predictor + rng.normal(0, np.sqrt(lambda_subject), 60)[subject] + rng.normal(size=60) > 0)
+    extra = lambda_subject ** (1 / POWER)
 
-    def integrated(along, t):
-        sd = np.sqrt((lambda_subject + noise) * np.exp(t) - noise)
-        return logsumexp(log_ndtr(signs * (predictor + along * direction + sd * grid[:, None])).sum(1) - grid**2 / 2)
+    def integrated(along, beyond):
+        variance = (extra + beyond) ** POWER
+        terms = log_ndtr((2 * y - 1) * (predictor + along * direction + np.sqrt(variance) * grid[:, None]))
+        by_subject = logsumexp(terms.reshape(len(grid), -1, size).sum(2), b=np.gradient(ndtr(grid))[:, None], axis=0)
+        return by_subject.sum() + np.log(0.1) - 0.1 * variance + (POWER - 1) * np.log(extra + beyond)
 
     steps = 1e-3 * np.arange(-1, 2)
     slopes = np.gradient(values := np.array([[integrated(a, t) for t in steps] for a in steps]), 1e-3)
-    curvatures = [-np.diff(line, 2)[0] / 1e-6 for line in (values[:, 1], values[1])]
-    found = expand(signs[None], certain(predictor[None]), lambda_subject, noise)
-    information = found.weights[0] @ direction**2 - np.sum((direction @ found.loadings[0]) ** 2)
+    outcome = problem_of(y, np.zeros((60, 1)), np.ones(60), subject, "binomial").outcome(lambda_subject)
+    found = workbench().compute(density_and_slopes, outcome, np.pad(predictor, (0, 4)), np.array([extra]))
     np.testing.assert_allclose(
-        [found.score[0] @ direction, found.t_score, information, found.t_information, found.cross[0] @ direction],
-        [slopes[0][1, 1], slopes[1][1, 1], *curvatures, -np.gradient(slopes[0][1], 1e-3)[1]],
+        [found[0], found[1][:60] @ direction, found[2], found[3][:60] @ direction, found[4]],
+        [
+            values[1, 1],
+            slopes[0][1, 1],
+            slopes[1][1, 1],
+            -np.gradient(slopes[0][1], 1e-3)[1],
+            -np.diff(values[1], 2)[0] / 1e-6,
+        ],
         rtol=5e-3,
-        atol=2e-3,
+        atol=2e-3 * 60 / size,  # for each subject
     )
-
-
-@pytest.mark.parametrize("correlation", [0.0, 0.6, 1.0])
-def test_the_correction_is_the_gradient_of_its_penalty(correlation):
-    rng = np.random.default_rng(0)
-    signs, predictor, direction = np.sign(rng.normal(size=(9, 3))), *rng.normal(size=(2, 9, 3))
-    sds = rng.uniform(0, 0.3, (9, 3))
-    covariance = sds[..., None] * (correlation + (1 - correlation) * np.eye(3)) * sds[:, None]
-
-    def penalty(along, t):
-        found = expand(signs, certain(predictor + along * direction), 1.3 * np.exp(t) - 0.3, 0.3)
-        information = found.weights[..., None] * np.eye(3) - found.loadings @ found.loadings.swapaxes(1, 2)
-        return -np.vdot(covariance, information) / 2
-
-    moments = np.stack(np.broadcast_arrays(predictor, sds**2, covariance.sum((1, 2))[:, None]))
-    corrected, plain = (expand(signs, own, 1.0, 0.3) for own in (moments, certain(predictor)))
-    np.testing.assert_allclose(
-        [np.vdot(corrected.score - plain.score, direction), corrected.t_score - plain.t_score],
-        [(penalty(*step) - penalty(*-step)) / 2e-3 for step in 1e-3 * np.eye(2)],
-        rtol=1e-3,
-    )
-
-
-def test_subjects_of_one_row_say_nothing_of_their_variance():
-    rng = np.random.default_rng(0)
-    predictor = rng.normal(size=(50, 1))
-    found = expand(np.sign(rng.normal(size=(50, 1))), certain(predictor), 2.0, 0.3)
-    found, ridge = straighten(found, predictor, 2.0, 0.3), predictor * 2.3 / 6
-    np.testing.assert_allclose(found.cross, -(found.weights - found.loadings[..., 0] ** 2) * ridge, atol=1e-7)
-    assert found.t_information == pytest.approx(-np.vdot(found.cross, ridge), rel=1e-6)
 
 
 def families(subjects, size, lambda_subject, level):
@@ -106,14 +82,13 @@ def integrate(data, axes):
 def test_the_posterior_is_that_of_direct_integration(design):
     data = families(*design)
     fit = quiet_fit(data, priors=FLAT_H, draws=1000, **OPTIONS)
-    assert fit.diagnostics()["likelihood"] == "Gaussian expansion"
+    assert fit.diagnostics()["likelihood"] == "exact"
     assert not fit.diagnostics()["warnings"]
     found = fit.contents.record.draws
     draws = np.dstack([fit.h_draws(data[:1]).reshape(found.sigma2.shape), found.beta, found.lambda_subject])
     mean, sd = integrate(data, np.linspace(-6, 6, 17) * draws.std((0, 1))[:, None] + draws.mean((0, 1))[:, None])
-    # The second errors allow for the expansion itself: about a tenth of an sd in a mean, and 5% in an sd.
-    assert_agrees(*mean_and_error(draws), mean, 0.025 * sd, "means")
-    assert_agrees(*sd_and_error(draws), sd, 0.01 * sd, "sds")
+    assert_agrees(*mean_and_error(draws), mean, what="means")
+    assert_agrees(*sd_and_error(draws), sd, what="sds")
     risk = ndtr((draws[..., 0] + draws[..., 1] * data["x"][0]) / np.sqrt(1 + draws[..., 2])).mean()
     assert fit.predict(data[:1])["estimate"].item() == pytest.approx(risk, rel=0.01)
 
@@ -127,7 +102,7 @@ def test_covariates_of_whole_subjects_do_not_shrink_their_variance():
     data = families(sites, size, 0, 0).drop(columns="x").assign(y=y.ravel().astype(int))
     data[[f"x{j}" for j in range(15)]] = x.repeat(size, axis=0)
     fit = quiet_fit(data, priors=FLAT_H, **OPTIONS)
-    assert fit.diagnostics()["likelihood"] == "Gaussian expansion"
+    assert fit.diagnostics()["likelihood"] == "exact"
 
     grid, events = np.linspace(-3.5, 1.5, 251), y.sum(1, keepdims=True)
     likelihood, axes = (
@@ -142,7 +117,7 @@ def test_covariates_of_whole_subjects_do_not_shrink_their_variance():
         exact.append(variance := ((predictors - means) ** 2).sum() / rng.chisquare(sites - 2))
     mean, error = mean_and_error(np.reshape(exact[100:], (2, -1, 1)))
     draws = fit.contents.record.draws.lambda_subject[..., None]
-    assert_agrees(*mean_and_error(draws), mean, np.hypot(error, 0.025 * draws.std()), "lambda_subject")
+    assert_agrees(*mean_and_error(draws), mean, error, "lambda_subject")
 
 
 @pytest.mark.long
@@ -161,29 +136,23 @@ def test_a_risk_is_as_certain_as_the_rows_make_it_however_uncertain_the_variance
 
 
 @pytest.mark.long
-def test_a_level_with_no_event_gets_a_warning_where_exact_chains_cannot_run(monkeypatch):
+def test_a_level_with_no_event_gets_a_warning():
     data = families(6000, 2, 0.5, -1.5)
     data["x_level"] = ((data.index < 100) & (data["y"] == 0)).astype(int)
-    monkeypatch.setattr(feasibility, "LATENT_ROWS", 100)
-    assert warned(quiet_fit(data, priors=FLAT_H, **OPTIONS), "expansion of the binary likelihood did not settle")
+    fit = quiet_fit(data, priors=FLAT_H, **OPTIONS)
+    assert warned(fit, "x_level")
+    assert fit.summary().loc["beta[x_level]", "upper"] < 0
 
 
-def test_a_variance_that_the_data_leave_open_gets_exact_chains_or_a_warning(monkeypatch):
+@pytest.mark.long
+def test_a_variance_that_the_data_leave_open_is_that_of_direct_integration_or_gets_a_warning():
     data = families(200, 1, 1.0, -1.0)
     data["subject"] = data["subject"].where(data.index >= 6, data.index // 2)
-    monkeypatch.setattr(feasibility, "EXACT_SUBJECT_ROWS", 100)
-    assert quiet_fit(data, **OPTIONS, **SHORT).diagnostics()["likelihood"] == "exact"
-    monkeypatch.setattr(feasibility, "LATENT_ROWS", 100)
-    assert warned(quiet_fit(data, **OPTIONS, **SHORT), "variance is too uncertain")
-
-
-def test_a_checkpoint_of_format_1_resumes_with_its_exact_chains(tmp_path, monkeypatch):
-    data, options = families(100, 2, 1.0, 0.0), {"checkpoint": tmp_path, **OPTIONS, **SHORT}
-    exact = quiet_fit(data, **options)
-    manifest = tmp_path / "checkpoint.json"
-    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": 1}))
-    monkeypatch.setattr(feasibility, "EXACT_SUBJECT_ROWS", 100)
-    assert feasibility.needs_expansion(len(data), 100, is_split=False)
-    resumed = quiet_fit(data, **options)
-    assert resumed.diagnostics()["likelihood"] == "exact"
-    assert_identical(resumed, exact)
+    fit = quiet_fit(data, priors=FLAT_H, **OPTIONS)
+    found = fit.contents.record.draws
+    draws = np.dstack([fit.h_draws(data[:1]).reshape(found.sigma2.shape), found.beta, found.lambda_subject])
+    mean, _ = integrate(data, [np.linspace(-10, 1, 45), np.linspace(-2, 7, 37), np.arange(0.5, 80)])
+    if fit.diagnostics()["converged"]:
+        assert_agrees(*mean_and_error(draws), mean, what="means")
+    else:
+        assert warned(fit, "not converged")

@@ -6,9 +6,10 @@ import pytest
 
 import fbkmr_jax as fb
 from benchmarks.robustness import CORRUPT, corrupted
+from fbkmr_jax.inference import planner
 from fbkmr_jax.messages import speaking
-from fbkmr_jax.posterior.convergence import arviz
-from fbkmr_jax.stages import recording
+from fbkmr_jax.pipeline import recording
+from fbkmr_jax.results.inference_data import arviz
 from tests.fitting import SHORT, assert_same_fit, quiet_fit, warned
 
 MODEST = {"warmup": 200, "draws": 150, "thin": 2}
@@ -122,11 +123,11 @@ def test_only_pooled_gives_a_covariate_that_is_constant_within_subsets(data):
 
 
 def test_an_unreachable_accuracy_is_reported(data):
-    with pytest.warns(fb.FitWarning, match="compression error is .* raise max_rank"):
-        fit = fb.fit(data, "y", ["z1", "z2", "z3", "z4"], ["x"], solver="compressed", max_rank=4, draws=200)
+    with pytest.warns(fb.FitWarning, match="compression is inaccurate.* raise max_rank"):
+        fit = fb.fit(data, "y", ["z1", "z2", "z3", "z4"], ["x"], solver="compressed", max_rank=4, **MODEST)
     assert fit.diagnostics()["compression_error"] > 1
     with speaking("shell"):
-        assert "raise --max-rank, or use --solver dense" in warned(fit, "compression error")[0]
+        assert "raise --max-rank, or use --solver dense" in warned(fit, "compression is inaccurate")[0]
 
 
 @pytest.mark.long
@@ -140,10 +141,12 @@ def test_skewed_tied_exposures_compress_accurately(data):
     )
 
 
-def test_the_pooled_probit_posterior_is_the_exact_chains():
-    data = fb.simulate(2000, exposures=2, family="binomial", event_rate=0.2)
-    pooled, exact = (quiet_fit(data, family="binomial", subsets=count, draws=400, max_rank=48) for count in (5, 1))
-    assert (pooled.diagnostics()["likelihood"], exact.diagnostics()["likelihood"]) == ("Gaussian expansion", "exact")
+def test_a_probit_posterior_weighed_afterwards_is_that_tested_in_the_chain(monkeypatch):
+    data, options = fb.simulate(2000, exposures=2, family="binomial", event_rate=0.2), {"draws": 400, "max_rank": 48}
+    exact = quiet_fit(data, family="binomial", subsets=1, **options)
+    monkeypatch.setattr(planner, "fits_in_chain", lambda *_: False)
+    pooled = quiet_fit(data, family="binomial", subsets=5, seed=1, **options)
+    assert (pooled.diagnostics()["stand_in"], exact.diagnostics()["stand_in"]) == ("afterwards", "chain")
     ours, theirs = (
         pd.concat([fit.overall_effect([0.1, 0.25, 0.75, 0.9]), fit.single_exposure_effects()[:6], fit.summary()[:1]])
         for fit in (pooled, exact)
@@ -162,5 +165,5 @@ def test_the_isotropic_kernel_has_one_r_and_finds_h(data):
 def test_a_model_that_cannot_be_pooled_at_this_size_is_refused():
     with pytest.raises(fb.DataError, match="need float64"):
         quiet_fit(fb.simulate(6000), subsets=1, precision="float32")
-    with pytest.raises(fb.DataError, match=r'at most 50,000 rows.*combine="median".*as a covariate'):
-        quiet_fit(fb.simulate(60_000, family="binomial", subjects=70), family="binomial", subject="subject")
+    with pytest.raises(fb.DataError, match=r'at most 50,000 rows.*combine="median"'):
+        quiet_fit(fb.simulate(60_000), solver="low_rank")

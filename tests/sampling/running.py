@@ -1,0 +1,28 @@
+"""Running one chain directly, without the sampler that plans and checks it."""
+
+from itertools import islice
+
+import jax
+import numpy as np
+
+from fbkmr_jax.sampling.chain import advance
+from fbkmr_jax.sampling.script import CYCLES, STEPS, cycles_from, write_script
+
+run_script = jax.jit(advance)
+
+
+def script_for(levels, seed, thin, period):
+    """As many whole draws as one call takes, and the places of those in its trace."""
+    cycles = list(islice(cycles_from(0, thin, period, levels.accurate is not None), min(CYCLES, STEPS // period) - 1))
+    kept = 1 + np.flatnonzero([cycle.kept for cycle in cycles])
+    return write_script(np.random.default_rng(seed), levels.cheap.model, cycles[: kept[-1]], 0), kept
+
+
+def sample(levels, state, draws, thin, seed=0, adapting=False, run=run_script):
+    """The last state, and a trace (1, at least `draws`, ...)."""
+    traces = []
+    while sum(len(trace.eta) for trace in traces) < draws:
+        script, kept = script_for(levels, (seed, int(adapting), len(traces)), thin, thin)
+        state, trace = jax.tree.map(np.asarray, run(levels, state, script, adapting))
+        traces.append(jax.tree.map(lambda values: values[kept], trace))  # noqa: B023
+    return state, jax.tree.map(lambda *values: np.concatenate(values)[None], *traces)
