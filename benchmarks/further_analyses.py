@@ -11,8 +11,9 @@ from benchmarks.common import RUNS, quiet_fit, run_batch, run_cases, show
 
 ROWS = 300
 QUARTILE = 0.6745
-# Fixed lengths, so that every replicate reuses the compiled programs.
-LENGTHS = {"chains": 2, "warmup": 500, "draws": 200}
+# Short chains of fixed lengths, for one fit and for each of ten imputations.
+LENGTHS = {"chains": 1, "warmup": 400, "draws": 400, "thin": 4}
+IMPUTED_LENGTHS = {"chains": 1, "warmup": 150, "draws": 60, "thin": 4}
 
 
 def exposures(rng: np.random.Generator, rows: int) -> pd.DataFrame:
@@ -81,7 +82,7 @@ def detection_replicate(shape: str, seed: int) -> list[dict]:
     fits = {
         "uncensored": (data, {}),
         "limit / sqrt(2)": (data.assign(z1=data.z1.mask(below, limit / np.sqrt(2))), {}),
-        "below_limit": (flagged, {"below_limit": {"z1": ("below", limit)}}),
+        "below_limit": (flagged, {"below_limit": {"z1": ("below", limit)}, **IMPUTED_LENGTHS}),
     }
     # The population's quartiles, so that every method is asked the same question.
     high, low = ({"z1": np.exp(u), "z2": 1.0, "z3": 1.0} for u in (QUARTILE, -QUARTILE))
@@ -132,4 +133,4 @@ def mediation() -> None:
 
 
 if __name__ == "__main__":
-    run_cases(__doc__, modifier, imputation_time, detection, mediation)
+    run_cases(__doc__, mediation, modifier, detection, imputation_time)
