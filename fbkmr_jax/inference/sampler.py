@@ -241,7 +241,8 @@ class Sampler:
     def _extend(self, trace: Trace, others: np.ndarray | None) -> bool:
         """Lengthen the run, if its draws are not adequate and it may go on."""
         state, setup = self.state, self.setup
-        if not self.schedule.extends or (needed := shortfall(trace, self.rules.selection.membership(), others)) <= 1:
+        membership, imputations = self.rules.selection.membership(), self.schedule.imputations
+        if not self.schedule.extends or (needed := shortfall(trace, membership, others, imputations)) <= 1:
             return False
         seconds = len(state.chains) * (setup.step_seconds + setup.test_seconds / setup.plan.period)
         room = min(MAX_GROWTH * state.first_length, MAX_WORK_SECONDS / seconds) / state.wanted
@@ -326,7 +327,7 @@ class Sampler:
 
     @cached_property
     def _search(self) -> Search:
-        return Search(self.problem.rows.z, self.problem.rows.subject)
+        return Search(self.problem.model.kernel.exposures(self.problem.rows.z), self.problem.rows.subject)
 
     def _note(self, trace: Trace) -> None:
         self.state.cloud, self.state.lambda_subject = cloud_of(trace), float(np.median(trace.scales.lambda_subject))
