@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from scipy.spatial import KDTree
 from scipy.special import log_softmax, logsumexp
 
 from fbkmr_jax.errors import DataError
@@ -17,6 +18,7 @@ from fbkmr_jax.model.likelihood import Observed
 from fbkmr_jax.names import quote
 
 OVERDISPERSED = (1.15, 3.0)  # the variance over the mean, and the standard errors by which that exceeds 1
+ROUGH = 2.0  # above this `Fitted.roughness`, h may be fitting noise
 UNLOGGED_OFFSET = 10.0  # the log likelihood that logging the offset must gain to be suggested
 LARGEST_MEAN = 1e18  # that NumPy can draw from
 SIMULATED_MEAN = 3.0
@@ -69,15 +71,17 @@ class Poisson(Family):
         return dist.Poisson(jnp.exp(eta))
 
     def doubts(self, name: str, fitted: Callable[[], Fitted]) -> list[str]:
-        """Under the model, a posterior draw leaves residuals as large as the truth does, so h's freedom hides none."""
-        etas, y, subject = fitted()
-        factor, evidence = np.mean([_dispersion(np.exp(eta), y, subject) for eta in etas], axis=0)
-        if not (factor > OVERDISPERSED[0] and evidence > OVERDISPERSED[1]):
+        """Extra variance shows in the residuals, unless h has turned rough enough to follow each count."""
+        etas, y, subject, h, z, roughness = fitted()
+        if factor := _excess(etas, y, subject):
+            fault = f"are overdispersed: their variance is {factor:.3g} times what a Poisson model allows"
+        elif roughness > ROUGH and _excess(etas - h + h[:, _nearest(z)], y, subject):
+            fault = "look overdispersed: the Poisson model meets them only by an h that jumps from row to row"
+        else:
             return []
         return [
-            f"The counts in {quote(name)} are overdispersed: their variance is {factor:.3g} times what a Poisson model "
-            "allows, so its intervals are too narrow and its PIPs too high. Fit the negative binomial, with "
-            f"{option(family='negative_binomial')}."
+            f"The counts in {quote(name)} {fault}, so its intervals and PIPs may be badly wrong. Fit the negative "
+            f"binomial, with {option(family='negative_binomial')}."
         ]
 
     def simulate(
@@ -92,6 +96,17 @@ class Poisson(Family):
     def describe(self, observed: Observed, outcome: str) -> str:
         mean, zeros = observed.y.mean(), (observed.y == 0).mean()
         return f"{self.title} model. {outcome} has a mean of {mean:.3g}, and is 0 in {zeros:.1%} of the rows."
+
+
+def _excess(etas: np.ndarray, y: np.ndarray, subject: np.ndarray | None) -> float | None:
+    """The variance over the mean, if it is clearly above 1. A posterior draw's residuals are the truth's size."""
+    factor, evidence = np.mean([_dispersion(np.exp(eta), y, subject) for eta in etas], axis=0)
+    return factor if factor > OVERDISPERSED[0] and evidence > OVERDISPERSED[1] else None
+
+
+def _nearest(z: np.ndarray) -> np.ndarray:
+    """Each row's nearest neighbour. Of rows that coincide it may be the row itself, which has the same h."""
+    return KDTree(z).query(z, [2], eps=1)[1][:, 0]
 
 
 def _dispersion(mean: np.ndarray, y: np.ndarray, subject: np.ndarray | None) -> tuple[float, float]:

@@ -147,9 +147,12 @@ def family(record: Record, design: Design, split: dict[int | str, np.ndarray]) -
         units = np.unique(unit)
         rows = rows[np.isin(unit, units[evenly(1 + len(units) * DOUBTED_ROWS // len(rows), len(units))])]
         draws = evenly(DOUBTED_DRAWS, len(record.surface.offset))
-        eta = record.surface.take(draws).at(design.kernel_inputs(rows))
-        eta += record.draws.flat().beta[draws] @ design.covariates[rows].T + design.observed.offset[rows]
-        return Fitted(eta, design.outcome[rows], None if subject is None else pd.factorize(subject[rows])[0])
+        z = design.kernel_inputs(rows)
+        h = record.surface.take(draws).at(z)
+        eta = h + record.draws.flat().beta[draws] @ design.covariates[rows].T + design.observed.offset[rows]
+        codes = None if subject is None else pd.factorize(subject[rows])[0]
+        z = z * np.sqrt(np.median(record.draws.r, (0, 1)))
+        return Fitted(eta, design.outcome[rows], codes, h, z, z[:, : len(design.coding.exposures)].var(0).sum())
 
     return design.family.doubts(design.coding.outcome, fitted)
 

@@ -12,6 +12,7 @@ from fbkmr_jax.errors import DataError, FitWarning
 from fbkmr_jax.families.family import normal_average
 from fbkmr_jax.families.risk_sets import event_rows, risk_sets, risk_totals, while_at_risk
 from fbkmr_jax.messages import option
+from fbkmr_jax.model.likelihood import Observed
 from fbkmr_jax.posterior.interpolation import Evaluator
 from fbkmr_jax.results.contents import Contents
 from fbkmr_jax.results.estimates import COLUMNS, in_blocks, summarise, tails
@@ -63,7 +64,6 @@ def survival(contents: Contents, profiles: Any, times: Any, level: float) -> pd.
 
 
 def proportional_hazards(contents: Contents) -> pd.DataFrame:
-    """Grambsch and Therneau's score test that a term's coefficient is linear in the rank of the time."""
     _require_times(contents, "Checks of proportional hazards")
     if (count := contents.record.imputations) > 1:  # by Rubin's rules
         tables = [proportional_hazards(part) for part in contents.by_imputation()]
@@ -71,13 +71,24 @@ def proportional_hazards(contents: Contents) -> pd.DataFrame:
         trend, variance = trends.mean(0), (sds**2).mean(0) + (1 + 1 / count) * trends.var(0, ddof=1)
         chi2 = trend**2 / variance
         return tables[0].assign(trend=trend, sd=np.sqrt(variance), chi2=chi2, p_value=chdtrc(1, chi2))
-    observed, (h, linear) = contents.observed, mean_parts(contents)
-    terms = np.column_stack([h, contents.rows.covariates])
-    terms -= np.average(terms, 0, observed.weight)
+    h, linear = mean_parts(contents)
+    values = trend_tests(np.column_stack([h, contents.rows.covariates]), h + linear, contents.observed)
+    index = pd.Index(["h", *(f"beta[{name}]" for name in contents.coding.covariates)], name="term")
+    return pd.DataFrame(values, index, ["trend", "sd", "chi2", "p_value"])
+
+
+def trend_tests(terms: np.ndarray, eta: np.ndarray, observed: Observed) -> np.ndarray:
+    """Grambsch and Therneau's score tests that the coefficients of terms (n, k) are linear in the events' ranks.
+
+    Returns (k, 4): the trend, its sd, chi-squared and p. They are NaN for a term that is constant.
+    """
+    size, terms = np.abs(terms).max(0), terms - np.average(terms, 0, observed.weight)
     sd = np.sqrt(np.average(terms**2, 0, observed.weight))
-    known = sd > 1e-9 * np.append(1, np.abs(contents.rows.covariates).max(0))
+    known = sd > 1e-9 * size
+    if not known.any():
+        return np.full((len(known), 4), np.nan)
     terms, sets = terms[:, known] / sd[known], risk_sets(observed)
-    events, hazards = event_rows(observed, sets), observed.weight * np.exp(h + linear - (h + linear).max())
+    events, hazards = event_rows(observed, sets), observed.weight * np.exp(eta - eta.max())
     count, totals = len(events), risk_totals(hazards, sets)
     expected = np.column_stack([risk_totals(hazards * term, sets) / totals for term in terms.T])
     rank = np.pad(pd.Series(observed.time[events]).rank().to_numpy() / count - 0.5, (0, len(totals) - count))
@@ -97,8 +108,7 @@ def proportional_hazards(contents: Contents) -> pd.DataFrame:
     values = np.full((len(known), 4), np.nan)
     chi2 = trend**2 * precision
     values[known] = np.column_stack([trend / sd[known], precision**-0.5 / sd[known], chi2, chdtrc(1, chi2)])
-    index = pd.Index(["h", *(f"beta[{name}]" for name in contents.coding.covariates)], name="term")
-    return pd.DataFrame(values, index, ["trend", "sd", "chi2", "p_value"])
+    return values
 
 
 def _require_times(contents: Contents, what: str) -> None:
