@@ -3,6 +3,7 @@ theme: { name: readthedocs, highlightjs: false }
 nav:
   - Overview: index.md
   - first-analysis.md
+  - outcomes.md
   - r.md
   - from-bkmr.md
   - method.md

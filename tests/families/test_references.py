@@ -1,0 +1,48 @@
+"""Each family reproduces a posterior that is known from importance sampling, with no chain and no stand-in."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from fbkmr_jax.inference import planner
+from tests.fitting import h_by_chain, quiet_fit, warned
+from tests.helpers import REFERENCE, assert_agrees, mean_and_error, sd_and_error
+
+OPTIONS = {
+    "logit": {"family": "binomial", "link": "logit"},
+    "poisson": {"family": "poisson", "offset": "log(years)"},
+    "negative_binomial": {"family": "negative_binomial", "offset": "log(years)"},
+    "cox": {"family": "cox", "time": "time"},
+}
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("name", "weighing"),
+    [*((name, "chain") for name in OPTIONS), ("negative_binomial", "afterwards"), ("cox", "afterwards")],
+)
+def test_the_known_posterior_is_met(name, weighing, monkeypatch):
+    monkeypatch.setattr(planner, "fits_in_chain", lambda *_: weighing == "chain")
+    data, known = pd.read_csv(REFERENCE / f"{name}.csv"), json.loads((REFERENCE / f"{name}.json").read_text())
+    solver = "compressed" if weighing == "afterwards" else "auto"
+    fit = quiet_fit(data, solver=solver, standardize=False, chains=2, warmup=600, draws=600, **OPTIONS[name])
+    assert fit.diagnostics()["stand_in"] == weighing
+    assert not warned(fit, "overdispersed")
+
+    pips, expected = fit.pips(), pd.DataFrame(known["pip"]).T
+    assert_agrees(pips["pip"], pips["mcse"], expected["mean"], expected["mcse"], "pip")
+    assert pips["mcse"].max() < 0.04
+
+    z, posterior = data.filter(regex="^z"), fit.to_arviz(predictive_rows=0).posterior
+    compared = {"beta": (posterior["beta"].values[..., 0], known["beta"]["x1"])}
+    if "dispersion" in known:
+        compared["dispersion"] = (posterior["dispersion"].values, known["dispersion"])
+    for row in known["overall"]:
+        effect = h_by_chain(fit, z.quantile([row["quantile"], 0.5])) @ [1, -1]
+        compared[f"overall at {row['quantile']}"] = (effect, {"mean": row["est"], "sd": row["sd"]})
+    for what, (draws, value) in compared.items():
+        error = value["sd"] / np.sqrt(known["effective_samples"])
+        assert_agrees(*mean_and_error(draws), value["mean"], error, what)
+        assert_agrees(*sd_and_error(draws), value["sd"], error, f"sd of {what}")
