@@ -13,7 +13,7 @@ import numpy as np
 
 from fbkmr_jax.analyses.completed import common_designs, read_completed
 from fbkmr_jax.analyses.detection import impute_below_limits
-from fbkmr_jax.analyses.imputations import Imputations, Job
+from fbkmr_jax.analyses.imputations import Imputations, Job, specify_design
 from fbkmr_jax.analyses.mediator_roles import check_mediator, options_of_fits, rows_with_outcome
 from fbkmr_jax.analyses.mixing import too_few_imputations
 from fbkmr_jax.design.arrays import array_table
@@ -23,12 +23,11 @@ from fbkmr_jax.errors import FitWarning, UnknownOptionError, check_switch
 from fbkmr_jax.fitted import Fit
 from fbkmr_jax.mediated import Mediation
 from fbkmr_jax.model.priors import Priors
-from fbkmr_jax.model.specification import specify
 from fbkmr_jax.names import name_list
 from fbkmr_jax.options import RunOptions
 from fbkmr_jax.pipeline.course import Pipeline
 from fbkmr_jax.posterior.record import Record
-from fbkmr_jax.results.contents import Contents, FittedRows, kept_rows, stack_rows
+from fbkmr_jax.results.contents import Contents, FittedRows, kept_rows, stack_rows, subset_codes
 
 # Those that `fit_arrays` also takes as arrays.
 ROW_LABEL_OPTIONS = ("subject", "subsets", "modifier", "imputation", "offset", "time", "entry")
@@ -86,7 +85,7 @@ def fit(
     imputation: str | None = None,
     below_limit: Mapping[str, Any] | None = None,
     imputations: int | None = None,
-    priors: Priors | None = None,
+    priors: Priors | str | None = None,
     subsets: int | str = "auto",
     combine: str = "pooled",
     robust: bool = True,
@@ -151,7 +150,8 @@ def fit(
         limit, and the limit as a number or a column. Those values are imputed.
     imputations : int, optional
         How many to make for `below_limit`. Default: 10, or one within each of the data's own.
-    priors : Priors, optional
+    priors : "bkmr", "flexible" or Priors, optional
+        The default is "bkmr", which tends to straighten a weak effect. "flexible" lets it bend.
     subsets : "auto", int or str
         A count of random subsets, or a column of labels. "auto" is 1 up to 2,000 rows, and then about 1,000 rows
         each, in at most sqrt(n) subsets.
@@ -223,18 +223,7 @@ def fit(
     )
 
     def job_of(design: Design) -> Job:
-        specification = specify(
-            design.outcome,
-            design.coding.exposures,
-            family=design.family,
-            kernel=kernel,
-            selection=selection,
-            groups=groups,
-            has_subject=subject is not None,
-            priors=priors,
-            modifier=design.coding.modifier,
-            levels=len(design.coding.modifier_levels),
-        )
+        specification = specify_design(design, kernel=kernel, selection=selection, groups=groups, priors=priors)
         return Job(design, specification, split_rows(design, subsets, options.seed))
 
     completed = impute_below_limits(read_completed(data, imputation), below_limit, imputations, design_of, options.seed)
@@ -327,8 +316,8 @@ def mediate(
 
 def _fitted_rows(job: Job, record: Record) -> FittedRows:
     design, kept = job.design, kept_rows(job.split, record)
-    others = {name: getattr(design, name) for name in FittedRows._fields if name != "kept"}
-    return FittedRows(**others, kept=kept)
+    others = {name: getattr(design, name) for name in FittedRows._fields if name not in ("kept", "subset")}
+    return FittedRows(**others, kept=kept, subset=subset_codes(job.split, record))
 
 
 def _refuse_unknown(unknown: Sequence[str], known: Sequence[str]) -> None:

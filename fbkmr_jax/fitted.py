@@ -2,7 +2,10 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
 
 from fbkmr_jax.plots import glance
 from fbkmr_jax.plots.digest import QUARTILES, Digest
@@ -10,6 +13,7 @@ from fbkmr_jax.results import storage
 from fbkmr_jax.results.tables import Tables
 
 if TYPE_CHECKING:
+    from fbkmr_jax.analyses.sensitivity import Comparisons, Models
     from fbkmr_jax.plots.plotter import Plotter
 
 
@@ -21,10 +25,55 @@ class Fit(Tables):
         """The figures, named as the tables are: `fit.plot.pips()`. Also `trace` and `correlations`."""
         from fbkmr_jax.plots.plotter import Plotter  # matplotlib is slow to import
 
-        return Plotter(self)
+        return Plotter(self, self.sensitivity)
+
+    def sensitivity(
+        self,
+        models: "Models" = None,
+        change: Sequence[float] = QUARTILES,
+        level: float = 0.95,
+        scale: str | None = None,
+        **options: Any,
+    ) -> pd.DataFrame:
+        """The PIPs and the overall and single effects under this fit's model and under others, fitted to its rows.
+
+        Parameters
+        ----------
+        models : dict or list, optional
+            Names and their `priors`, `kernel`, `selection` or `groups`, such as {"rough": {"kernel": "matern"}}.
+            All else stays as in this fit. Default: bkmr's model, and flexible priors with the Matern kernel.
+        change : two numbers
+            The quantiles between which all exposures move, or one with the others at their medians.
+        level, scale
+            As in the effect tables.
+        **options
+            Those of `fit` that say how to run, such as `draws`, `executor`, `checkpoint` and `progress`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each `model`, `quantity` ("pip", "overall" or "single") and `exposure`, this fit's model first.
+            `conclusion` is "included" or "excluded" by a PIP of 0.5, and "positive", "negative" or "uncertain" by the
+            interval. `differs` says that it is not this fit's conclusion.
+
+        Notes
+        -----
+        Each other model costs a fit. This object keeps them for its plot and report, but does not save them.
+        """
+        return self._comparisons.table(models, change, level, scale, options)
+
+    @cached_property
+    def _comparisons(self) -> "Comparisons":
+        from fbkmr_jax.analyses.sensitivity import Comparisons  # a saved fit's other tables need no sampler
+
+        return Comparisons(self.contents)
 
     def report(
-        self, path: str | os.PathLike[str], labels: Mapping[str, str] | None = None, change: Sequence[float] = QUARTILES
+        self,
+        path: str | os.PathLike[str],
+        labels: Mapping[str, str] | None = None,
+        change: Sequence[float] = QUARTILES,
+        sensitivity: "bool | Models" = False,
     ) -> None:
         """Write one self-contained HTML page that opens offline.
 
@@ -36,6 +85,8 @@ class Fit(Tables):
             Display names for the figures, such as {"lead": "Blood lead (ug/dL)"}.
         change : two numbers
             The quantiles between which one exposure moves, in its effects and interactions.
+        sensitivity : bool, or the `models` of `sensitivity`
+            Add a section on which conclusions change with the model.
 
         Warns
         -----
@@ -49,7 +100,10 @@ class Fit(Tables):
         """
         from fbkmr_jax.plots.report import write_report
 
-        write_report(Digest(self, change), path, labels)
+        digest = Digest(self, change)
+        if sensitivity is not False and sensitivity is not None:
+            digest.sensitivity = self.sensitivity(None if sensitivity is True else sensitivity, change)
+        write_report(digest, path, labels)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole fit to one netCDF file, which holds the fitted rows' values too."""

@@ -13,7 +13,7 @@ from fbkmr_jax.analyses.completed import naming_imputation
 from fbkmr_jax.analyses.mixing import mix_records
 from fbkmr_jax.design.build import Design
 from fbkmr_jax.inference.state import Start
-from fbkmr_jax.model.specification import Specification
+from fbkmr_jax.model.specification import Specification, specify
 from fbkmr_jax.options import RunOptions
 from fbkmr_jax.pipeline.course import Pipeline
 from fbkmr_jax.pipeline.identity import identity
@@ -32,6 +32,19 @@ class Job(NamedTuple):
     design: Design
     specification: Specification
     split: dict[int | str, np.ndarray]
+
+
+def specify_design(design: Design, **model: Any) -> Specification:
+    """The model of these rows, given `kernel`, `selection`, `groups` and `priors`."""
+    return specify(
+        design.observed,
+        design.coding.exposures,
+        family=design.family,
+        has_subject=design.subject is not None,
+        modifier=design.coding.modifier,
+        levels=len(design.coding.modifier_levels),
+        **model,
+    )
 
 
 class Imputations:

@@ -25,6 +25,9 @@ _label = click.option(
 _change = click.option(
     "--change", default="0.25,0.75", metavar="FROM,TO", help="The quantiles between which a single exposure moves."
 )
+_sensitivity = click.option(
+    "--sensitivity", is_flag=True, help="Compare bkmr's model with flexible priors and the Matern kernel: one more fit."
+)
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True, "max_content_width": 110})
@@ -81,8 +84,9 @@ def main() -> None:
 @click.option(
     "--priors",
     multiple=True,
-    metavar="NAME=PRIOR",
-    help="Such as 'lambda=Gamma(mean=10,sd=10);r=InverseUniform(0,100);inclusion=Beta(1,4)'. The other names are "
+    metavar="bkmr|flexible|NAME=PRIOR",
+    help="flexible lets a weak effect bend. Parts are changed as in "
+    "'lambda=Gamma(mean=10,sd=10);r=InverseUniform(0,100);inclusion=Beta(1,4)'. The other names are "
     "lambda_subject, precision, isotropic and beta_sd (a number).",
 )
 @click.option("--subsets", default="auto", metavar="auto|COUNT|NAME", help="Random subsets, or a column of labels.")
@@ -113,6 +117,7 @@ def main() -> None:
 @click.option("--decimal", metavar=".|,", help="The decimal mark, if it cannot be detected.")
 @_label
 @_change
+@_sensitivity
 def fit(files: tuple[Path, ...], out: Path, **flags: Any) -> None:
     """Fit a model to FILE: CSV, TSV, Excel, Parquet, Feather, SAS, Stata, SPSS, rds or RData.
 
@@ -169,12 +174,13 @@ def demo(out: Path) -> None:
 @click.option("--tables", is_flag=True, help="Also write the CSV files, beside the report.")
 @_label
 @_change
-def report(file: Path, out: Path | None, tables: bool, label: tuple[str, ...], change: str) -> None:
+@_sensitivity
+def report(file: Path, out: Path | None, tables: bool, label: tuple[str, ...], change: str, sensitivity: bool) -> None:
     """Write the report of a saved fit, such as out/fit.nc. The original data is not needed."""
     with plain_terminal():
         from fbkmr_jax.cli import running
 
-        running.report(file, out, tables, label, change)
+        running.report(file, out, tables, label, change, sensitivity)
 
 
 @main.command(hidden=True)

@@ -2,7 +2,7 @@
 
 import textwrap
 
-from fbkmr_jax.plots import facts, formatting, wording
+from fbkmr_jax.plots import facts, formatting, sensitivity_text, wording
 from fbkmr_jax.plots.digest import Digest
 
 WIDTH = 100
@@ -44,6 +44,9 @@ def results_text(digest: Digest) -> str:
             formatting.named_effects(digest.table("modifier_effects"), "exposure"),
         )
         note(wording.MODIFICATION)
+    if digest.sensitivity is not None:
+        add("Sensitivity to the model; * marks a changed conclusion", sensitivity_text.grid(digest.sensitivity))
+        note(sensitivity_text.verdict(digest.sensitivity))
     add("Parameters", formatting.summary(digest.table("summary")))
     note(f"{wording.R_SUMMARY} {facts.covariate_coding(contents)}")
     note(wording.intervals(contents))

@@ -7,11 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from fbkmr_jax import api
+from fbkmr_jax.analyses.sensitivity import RUN_OPTIONS
 from fbkmr_jax.cli import syntax
 from fbkmr_jax.cli.cluster import connected
 from fbkmr_jax.cli.folder import FIT, REPORT, attempt, reserved, save_fit
 from fbkmr_jax.cli.labels import labelled, read_labels
-from fbkmr_jax.cli.outputs import Output, output_of
+from fbkmr_jax.cli.outputs import FitOutput, Output, output_of
 from fbkmr_jax.cli.priors import read_priors
 from fbkmr_jax.cli.terminal import FAILED, say, show
 from fbkmr_jax.design.frames import Prepared, column_names
@@ -25,6 +26,7 @@ from fbkmr_jax.reading.shelves import LABELS
 from fbkmr_jax.reading.tables import read_joined
 from fbkmr_jax.simulation import simulate
 
+NO_SENSITIVITY = "--sensitivity does not apply to a mediation. Run it again with --priors flexible --kernel matern."
 DEMO_ROWS = 500
 DEMO_DRAWS = 500  # a chain: enough to converge here, and the tables take time in proportion
 
@@ -34,7 +36,9 @@ def fit_files(files: Sequence[Path], out: Path, flags: dict[str, Any]) -> None:
     reading = {name: flags.pop(name) for name in ("table", "encoding", "delimiter", "decimal")}
     reading["join"] = syntax.names(flags.pop("join"), []) or None
     change, label = syntax.change(flags.pop("change")), flags.pop("label")
-    flags["priors"] = read_priors(flags["priors"])
+    flags["priors"], address = read_priors(flags["priors"]), flags.pop("executor")
+    if (compares := flags.pop("sensitivity")) and "mediator" in flags:
+        raise DataError(NO_SENSITIVITY)
 
     def sample() -> Fit | Mediation:
         data, account, lost_rows = read_joined(files, **reading)
@@ -52,7 +56,7 @@ def fit_files(files: Sequence[Path], out: Path, flags: dict[str, Any]) -> None:
         )
         labels = read_labels(label, list(dict.fromkeys([*columns, *(flags["groups"] or ())])))
         try:
-            with connected(flags.pop("executor")) as executor:
+            with connected(address) as executor:
                 run = api.mediate if "mediator" in flags else api.fit
                 fit = run(Prepared(data, [account]) if lost_rows else data, executor=executor, **flags)
             return labelled(fit, data.attrs.get(LABELS, {}), labels)
@@ -61,7 +65,11 @@ def fit_files(files: Sequence[Path], out: Path, flags: dict[str, Any]) -> None:
                 raise KeyboardInterrupt(f"Stopped. Run the same command again to resume from {checkpoint}.") from None
             raise KeyboardInterrupt("Stopped. With --checkpoint DIR, the same command resumes a stopped run.") from None
 
-    _fit_into(out, sample, files, flags["progress"], change)
+    def compare(fit: Any, output: Output) -> None:
+        with connected(address) as executor:
+            _compare(fit, output, executor=executor, **{name: flags[name] for name in RUN_OPTIONS if name in flags})
+
+    _fit_into(out, sample, files, flags["progress"], change, compare if compares else None)
 
 
 def demo(out: Path) -> None:
@@ -79,7 +87,9 @@ def demo(out: Path) -> None:
     _fit_into(out, sample, (), progress=True)
 
 
-def report(file: Path, out: Path | None, tables: bool, label: Sequence[str], change: str) -> None:
+def report(
+    file: Path, out: Path | None, tables: bool, label: Sequence[str], change: str, sensitivity: bool = False
+) -> None:
     """`fbkmr report`."""
     file = file / FIT if file.is_dir() else file
     fit = load(file)
@@ -94,6 +104,8 @@ def report(file: Path, out: Path | None, tables: bool, label: Sequence[str], cha
     if neighbour.is_file() and not neighbour.samefile(file) and (tables or page.name == REPORT):
         raise DataError(f"{page.parent} holds the results of another fit, {neighbour}. Choose another --out.")
     with reserved(page.parent):
+        if sensitivity:
+            _compare(fit, output)
         complete = not tables or output.write_tables(page.parent)
         _write_report(output, page)
     say(f"Wrote {page}{' and the tables beside it' * tables}.")
@@ -107,6 +119,7 @@ def _fit_into(
     sources: Sequence[Path],
     progress: bool,
     change: Sequence[float] = QUARTILES,
+    compare: Callable[[Fit | Mediation, Output], None] | None = None,
 ) -> None:
     # A fit's warnings are part of its result, whatever PYTHONWARNINGS says.
     warnings.simplefilter("always", FitWarning)
@@ -123,10 +136,13 @@ def _fit_into(
     again = f"fbkmr report {shell_word(str(folder / FIT))} --tables"
     if tuple(change) != QUARTILES:
         again += f" --change {change[0]:g},{change[1]:g}"
+    if compare is not None:
+        again += " --sensitivity"
     try:
         if progress:
             say(f"Saved {folder / FIT}. Writing the tables and the report.")
         done = [
+            compare is None or attempt("compare the models", lambda: compare(fit, output)),
             output.write_tables(folder),
             attempt("print the tables", lambda: show(output.text())),
             attempt(f"write {folder / REPORT}", lambda: _write_report(output, folder / REPORT)),
@@ -139,6 +155,13 @@ def _fit_into(
         say(f"Wrote the fit, its tables and {folder / REPORT}.")
     if not all(done) or folder != out:
         sys.exit(FAILED)
+
+
+def _compare(fit: Fit | Mediation, output: Output, **options: Any) -> None:
+    """Add a sensitivity analysis to the output."""
+    if not (isinstance(fit, Fit) and isinstance(output, FitOutput)):
+        raise DataError(NO_SENSITIVITY)
+    output.digest.sensitivity = fit.sensitivity(change=output.digest.change, **options)
 
 
 def _write_report(output: Output, path: Path) -> None:

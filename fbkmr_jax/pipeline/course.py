@@ -154,8 +154,8 @@ class Pipeline:
 
     def _sample_final(self, start: Start, weighing: Weighing, bench: Workbench) -> Answer:
         data, rules = self.data, self.rules
-        if weighing.dropped:
-            kept = [index for k, index in enumerate(self.split.values()) if k not in weighing.dropped]
+        kept = [index for k, index in enumerate(self.split.values()) if k not in weighing.dropped]
+        if sum(map(len, kept)) < len(data.rows.z):
             data = data.take(np.sort(np.concatenate(kept)))
             start = self.informed or self._start("pooled_start", data, bench)
         problem, keeper = Problem(data, self.model), Keeper(self.stages, "chains")

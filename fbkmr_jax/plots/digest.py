@@ -26,7 +26,13 @@ _COMMON = (
     "subsets",
     "residuals",
 )
-TABLES = (*_COMMON, *(f"{name}_{scale}" for name in SCALED for scale in _SCALES), *TIMED, "modifier_effects")
+TABLES = (
+    *_COMMON,
+    *(f"{name}_{scale}" for name in SCALED for scale in _SCALES),
+    *TIMED,
+    "modifier_effects",
+    "sensitivity",
+)
 QUARTILES = (0.25, 0.75)
 LEADING_EXPOSURES = 4
 SAMPLED_ROWS = 3000
@@ -41,6 +47,7 @@ class Digest:
         self.diagnostics = tables.diagnostics()
         self.pairs, self.pairs_note = leading_pairs(self.contents)
         self.scales = [scale.name for scale in self.contents.family.scales[1:]]  # besides the link's
+        self.sensitivity: pd.DataFrame | None = None  # it costs a fit, so it is there only if it is asked for
         self._computed: dict[str, pd.DataFrame] = {}
 
     @property
@@ -50,6 +57,8 @@ class Digest:
         scaled = [f"{name}_{scale}" for name in SCALED for scale in self.scales]
         if self.contents.coding.modifier is not None:
             common.append("modifier_effects")
+        if self.sensitivity is not None:
+            common.append("sensitivity")
         return [*common, *scaled, *(TIMED if self.contents.family.has_times else ())]
 
     def table(self, name: str, scale: str | None = None) -> pd.DataFrame:
@@ -67,6 +76,8 @@ class Digest:
         return prediction.residuals(self.contents, positions)
 
     def _compute(self, name: str) -> pd.DataFrame:
+        if name == "sensitivity" and self.sensitivity is not None:
+            return self.sensitivity
         if name == "bivariate_response":
             return self.tables.bivariate_response(self.pairs)
         options: dict[str, Any] = {}

@@ -62,8 +62,8 @@ def single_exposure_effects(
     keys = {}
     for k, (others, part) in enumerate(by_others):
         at = part["row"] + 0.8 * ((k + 0.5) / by_others.ngroups - 0.5)
-        keys[percentile(others)] = _intervals(panel, at, part, canvas.series(k))
-    _effect_axis(panel, table, scale)
+        keys[percentile(others)] = intervals(panel, at, part, canvas.series(k))
+    effect_axis(panel, table, scale)
     _mark_blanks(panel, table.groupby("row")["estimate"].count() == 0, "no change: quantiles tie")
     panel.set_xlabel(wrapped(names.effect(scale), 42))
     page.legend(
@@ -116,8 +116,8 @@ def by_level(names: Names, table: pd.DataFrame, column: str, scale: str | None) 
     keys = {}
     for k, (code, label, block) in enumerate(blocks):
         at = labels.get_indexer(block[column]) + 0.8 * ((k + 0.5) / len(blocks) - 0.5)
-        keys[label] = _intervals(panel, at, block, canvas.series(code))
-    _effect_axis(panel, table, scale)
+        keys[label] = intervals(panel, at, block, canvas.series(code))
+    effect_axis(panel, table, scale)
     _mark_blanks(panel, table.groupby(row)["estimate"].count() == 0, "no change: quantiles tie")
     canvas.level_legend(page, keys, names(names.contents.coding.modifier))
     return page, panel
@@ -129,7 +129,7 @@ def summary(names: Names, table: pd.DataFrame, level: float) -> Figure:
     coefficients = all(name.startswith("beta[") for name in table.index)
     labels = [names.covariate(name[5:-1]) if coefficients else names.parameter(name) for name in table.index]
     page, panel = _rows(labels, 0.22)
-    _intervals(panel, np.arange(len(table)), table, canvas.series(0))
+    intervals(panel, np.arange(len(table)), table, canvas.series(0))
     canvas.no_effect(panel, None, vertical=True)
     _mark_blanks(panel, table["estimate"].isna(), "not estimated")
     panel.set_xlabel(wrapped(f"{names.effect(None)}, per unit", 42) if coefficients else "Estimate")
@@ -142,16 +142,20 @@ def _rows(labels: list[str], pitch: float, extra: float = 1.1, stripes: bool = T
     labels = [wrapped(label, NAME_WIDTH) for label in labels]
     pitch = max(pitch, 0.14 * (1 + max(label.count("\n") for label in labels)) + 0.05)
     page, (panel,) = canvas.panels(1, 1, canvas.COLUMN, max(pitch * len(labels), 0.9) + extra)
+    lay_rows(panel, labels, stripes)
+    return page, panel
+
+
+def lay_rows(panel: Axes, labels: list[str], stripes: bool = True) -> None:
     panel.set_yticks(range(len(labels)), labels)
     panel.set_ylim(len(labels) - 0.5, -0.5)
     panel.tick_params(axis="y", length=0, pad=5)
     panel.spines["left"].set_visible(not stripes)
     for row in range(0, len(labels) * stripes, 2):
         panel.axhspan(row - 0.5, row + 0.5, color=canvas.FAINT, linewidth=0, zorder=0)
-    return page, panel
 
 
-def _intervals(panel: Axes, at: Any, table: pd.DataFrame, look: dict[str, Any]) -> Any:
+def intervals(panel: Axes, at: Any, table: pd.DataFrame, look: dict[str, Any]) -> Any:
     # Not errorbar, which refuses a mean outside its interval: a rarely included exposure has one.
     panel.hlines(at, table["lower"], table["upper"], color=look["color"], linewidth=1.1)
     return panel.plot(table["estimate"], at, linestyle="none", **look)[0]
@@ -162,7 +166,7 @@ def _mark_blanks(panel: Axes, blank: pd.Series, text: str) -> None:
         panel.text(0.02, position, text, transform=panel.get_yaxis_transform(), va="center", fontsize=8)
 
 
-def _effect_axis(panel: Axes, table: pd.DataFrame, scale: str | None) -> None:
+def effect_axis(panel: Axes, table: pd.DataFrame, scale: str | None) -> None:
     """Span at least an sd either way, lest intervals that have shrunk to no effect magnify mere noise."""
     canvas.no_effect(panel, scale, vertical=True)
     if np.isfinite(sd := table["sd"].max()):

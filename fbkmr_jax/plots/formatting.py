@@ -133,6 +133,12 @@ def subsets(table: pd.DataFrame) -> Grid:
     return Grid(["subset", "rows", "weight", "distance", "ESS", "R-hat"], rows)
 
 
+def interval_text(row: pd.Series, sds: Iterable[float]) -> str:
+    """Such as "0.12 (0.03 to 0.20)"."""
+    estimate, _, interval = _estimate(row, sds)
+    return ABSENT if interval == ABSENT else f"{estimate} ({interval})"
+
+
 def _extended(grid: Grid, table: pd.DataFrame) -> Grid:
     """With the table's notes, and the columns that a modifier and imputations add."""
     heads, rows, names = grid.heads, grid.rows, grid.names

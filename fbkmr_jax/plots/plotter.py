@@ -1,12 +1,12 @@
 """`fit.plot`: a figure for each table."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from fbkmr_jax.errors import DataError, check_choice
 from fbkmr_jax.names import match_names, name_list
 from fbkmr_jax.options import check_count
-from fbkmr_jax.plots import checks, curves, digest, forests, heatmaps, survival, wording
+from fbkmr_jax.plots import checks, curves, digest, forests, heatmaps, sensitivity, survival, wording
 from fbkmr_jax.plots.canvas import Figure
 from fbkmr_jax.plots.naming import Labels, Names
 from fbkmr_jax.results import prediction
@@ -23,8 +23,8 @@ class Plotter:
     leave it as the last value of a notebook's cell. ``figure.supxlabel("")`` removes the note under it.
     """
 
-    def __init__(self, tables: Tables) -> None:
-        self._tables, self._contents = tables, tables.contents
+    def __init__(self, tables: Tables, compare: Callable[..., Any]) -> None:
+        self._tables, self._contents, self._compare = tables, tables.contents, compare
 
     def pips(self, *, labels: Labels = None) -> Figure:
         """The PIPs, highest first, with their Monte Carlo errors and priors, and those of any groups."""
@@ -69,6 +69,21 @@ class Plotter:
         names = Names(self._contents, labels)
         table = self._tables.single_exposure_effects(change, others, level, scale)
         return forests.single_exposure_effects(names, table, list(change), level, scale)
+
+    def sensitivity(
+        self,
+        models: Any = None,
+        change: Sequence[float] = (0.25, 0.75),
+        level: float = 0.95,
+        scale: str | None = None,
+        *,
+        labels: Labels = None,
+        **options: Any,
+    ) -> Figure:
+        """The overall and single effects and the PIPs, with a marker for each model."""
+        names = Names(self._contents, labels)
+        table = self._compare(models, change, level, scale, **options)
+        return sensitivity.figure(names, table, list(change), level, scale)
 
     def interaction_effects(
         self,

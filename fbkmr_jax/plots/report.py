@@ -5,12 +5,23 @@ import io
 import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import matplotlib as mpl
 
 from fbkmr_jax.files import atomic_path
-from fbkmr_jax.plots import checks, curves, facts, forests, formatting, heatmaps, survival, wording
+from fbkmr_jax.plots import (
+    checks,
+    curves,
+    facts,
+    forests,
+    formatting,
+    heatmaps,
+    sensitivity,
+    sensitivity_text,
+    survival,
+    wording,
+)
 from fbkmr_jax.plots.canvas import Figure
 from fbkmr_jax.plots.digest import QUARTILES, Digest, leading_by, leading_exposures
 from fbkmr_jax.plots.formatting import Grid
@@ -68,6 +79,7 @@ def write_report(digest: Digest, path: str | os.PathLike[str], labels: Labels = 
             labels=builder.names.labels,
             curves_note=builder.curves_note,
             pairs_note=digest.pairs_note,
+            **builder.sensitivity(),
             **builder.blocks(),
         )
         temporary.write_text(page, encoding="utf-8", errors="backslashreplace")
@@ -130,6 +142,18 @@ class Builder:
             "trace": self.block("Traces of the chains", lambda: [checks.trace(names, None, None)]),
             "residuals": self.block("Residuals", lambda: [checks.residuals(names, digest.residual_sample())]),
         }
+
+    def sensitivity(self) -> dict[str, Any]:
+        """The block of that section, and its words."""
+        if (table := self.digest.sensitivity) is None:
+            return {"sensitivity": None}
+        block = self.block(
+            "Effects and PIPs under each model",
+            lambda: [sensitivity.figure(self.names, table, self.digest.change, LEVEL, None)],
+            lambda: sensitivity_text.grid(table),
+        )
+        writers = (sensitivity_text.verdict, sensitivity_text.changes, sensitivity_text.models)
+        return {"sensitivity": block, "compared": {write.__name__: write(table) for write in writers}}
 
     def warn_of_failures(self) -> None:
         for failure in self.failures:

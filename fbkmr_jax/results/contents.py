@@ -28,6 +28,7 @@ class FittedRows(NamedTuple):
     time: np.ndarray | None = None
     entry: np.ndarray | None = None
     level: np.ndarray | None = None  # (n,) codes of the modifier
+    subset: np.ndarray | None = None  # (n,) positions among the subsets, where their own posteriors are combined
 
     def profiles(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Some rows' exposures, with their levels of any modifier."""
@@ -53,6 +54,16 @@ def kept_rows(split: Mapping[Any, np.ndarray], record: Record) -> np.ndarray | N
     for rows, weight in zip(split.values(), record.subsets.weight, strict=True):
         kept[rows] = weight > 0
     return kept
+
+
+def subset_codes(split: Mapping[Any, np.ndarray], record: Record) -> np.ndarray | None:
+    """`FittedRows.subset`, from each subset's rows."""
+    if record.diagnostics["combine"] in ("unsplit", "pooled"):
+        return None
+    codes = np.empty(sum(map(len, split.values())), np.int32)
+    for code, rows in enumerate(split.values()):
+        codes[rows] = code
+    return codes
 
 
 class Contents(NamedTuple):

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from fbkmr_jax.errors import DataError
+from fbkmr_jax.errors import DataError, check_switch
 from fbkmr_jax.options import check_count
 from fbkmr_jax.results.contents import Contents
+from fbkmr_jax.results.log_likelihood import pointwise
 from fbkmr_jax.results.prediction import replicate
 
 SAMPLE = ("chain", "draw")
@@ -54,14 +55,20 @@ def posterior_dataset(contents: Contents, subset: int | str | None = None) -> xr
     return xr.Dataset(variables, coordinates, {"inference_library": "fbkmr_jax"}).drop_vars(absent).copy(deep=True)
 
 
-def to_arviz(contents: Contents, subset: int | str | None, predictive_rows: int) -> Any:
+def to_arviz(contents: Contents, subset: int | str | None, predictive_rows: int, log_likelihood: bool = False) -> Any:
     groups = {"posterior": posterior_dataset(contents, subset)}
+    coordinates = {name: groups["posterior"][name] for name in SAMPLE}
+    check_switch("log_likelihood", log_likelihood)
+    if log_likelihood and subset is not None:
+        raise DataError("The log likelihood is that of the final posterior. Leave subset or log_likelihood out.")
+    if log_likelihood:
+        rows, values = pointwise(contents)
+        groups["log_likelihood"] = xr.Dataset({"y": ((*SAMPLE, "row"), values)}, coordinates | {"row": rows})
     if check_count("predictive_rows", predictive_rows, 0) and subset is None and not contents.family.has_times:
         rng, total = np.random.default_rng(contents.record.diagnostics["seed"]), len(contents.row_labels)
         rows = np.sort(rng.choice(total, min(predictive_rows, total), replace=False))
         replicated = np.vstack([replicate(part, rows, rng) for part in contents.by_imputation()])
         replicated = replicated.reshape(*contents.record.draws.sigma2.shape, -1)
-        coordinates = {name: groups["posterior"][name] for name in SAMPLE}
         observed = contents.rows.outcome[rows].astype(replicated.dtype)
         groups["posterior_predictive"] = xr.Dataset({"y": ((*SAMPLE, "row"), replicated)}, coordinates | {"row": rows})
         groups["observed_data"] = xr.Dataset({"y": ("row", observed)}, {"row": rows})

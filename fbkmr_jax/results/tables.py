@@ -191,13 +191,19 @@ class Tables:
         """
         return self._by_level(scale, level, lambda effects: effects.bivariate(pairs, points, levels, others, span))
 
-    def to_arviz(self, subset: int | str | None = None, predictive_rows: int = 500) -> Any:
+    def to_arviz(
+        self, subset: int | str | None = None, predictive_rows: int = 500, log_likelihood: bool = False
+    ) -> Any:
         """The final posterior, or one subset's chains: an `InferenceData` on ArviZ 0.23, a `DataTree` on 1.x.
 
         The final posterior comes with `posterior_predictive` and `observed_data` for `y`, at a random sample of up
         to `predictive_rows` rows; the coordinate `row` gives their positions. A Cox fit has neither.
+
+        `log_likelihood=True` adds each fitted row's log likelihood, for `az.loo` and `az.compare`. It raises a
+        `DataError` where rows have none of their own, as under Cox's model or with subjects, or where it would not
+        fit in memory.
         """
-        return inference_data.to_arviz(self.contents, subset, predictive_rows)
+        return inference_data.to_arviz(self.contents, subset, predictive_rows, log_likelihood)
 
     def _by_level(self, scale: str | None, level: float, table: Callable[[Effects], pd.DataFrame]) -> pd.DataFrame:
         return for_each_level(self.contents, lambda seen: table(Effects(seen, scale, level)))
