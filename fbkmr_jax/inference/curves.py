@@ -15,7 +15,8 @@ BINS = 64
 ROUGHNESS = np.geomspace(0.3, 100, 7)  # r, for an exposure of sd 1
 STRENGTHS = np.geomspace(1, 1e6, 25)  # a curve's variance times the rows' information
 # Log Bayes factors, beyond the log of the number of exposures. Noise passes the first in a few fits of a hundred.
-WORTH_TRYING, ALARMING = 2.5, 7.0
+NOTABLE, ALARMING = 2.5, 7.0
+SUPPORT = (-2.0, 3.0)  # that a curve needs for a first attempt at fitting it, and for a second
 
 
 class Curve(NamedTuple):
@@ -23,6 +24,15 @@ class Curve(NamedTuple):
     r: float
     variance: float  # over the noise's
     evidence: float  # the log Bayes factor, less the log of the number of exposures
+    support: float  # the log Bayes factor at this r, plus the log of the prior's chance of an r as large
+
+
+def worth_trying(curves: list[Curve], tried: tuple[Curve, ...]) -> list[Curve]:
+    def needed(exposure: int) -> float:
+        attempts = sum(curve.exposure == exposure for curve in tried)
+        return SUPPORT[attempts] if attempts < len(SUPPORT) else np.inf
+
+    return [curve for curve in curves if curve.support > needed(curve.exposure)]
 
 
 class Search:
@@ -32,17 +42,24 @@ class Search:
         """Rows of one cluster may be correlated."""
         self.clusters, self.axes = clusters, [_Axis(column) for column in z.T]
 
-    def curves(self, rows: Rows, residual: np.ndarray, lambda_subject: float, sigma2: float | None) -> list[Curve]:
-        """Those worth trying, the plainest first. Without `sigma2`, it comes from the residuals."""
+    def curves(
+        self, rows: Rows, residual: np.ndarray, lambda_subject: float, sigma2: float | None, typical_r: float
+    ) -> list[Curve]:
+        """Those with some evidence, the plainest first. Without `sigma2`, it comes from the residuals.
+
+        `typical_r` is the prior's.
+        """
         scores, information = rows.weights * residual, rows.weights
         if rows.subject is not None:
             shrinkage = 1 / (1 + lambda_subject * rows.subject_weights())
             scores = scores - rows.weights * lambda_subject * shrinkage * rows.subject_totals(scores)
             information = information * shrinkage
         scores = scores / np.sqrt(sigma2 or scores @ residual / rows.weights.sum() + 1e-300)
-        found = [Curve(j, *axis.score(scores, information, self.clusters)) for j, axis in enumerate(self.axes)]
+        found = [
+            Curve(j, *axis.score(scores, information, self.clusters, typical_r)) for j, axis in enumerate(self.axes)
+        ]
         found = [curve._replace(evidence=curve.evidence - float(np.log(len(found)))) for curve in found]
-        return sorted((curve for curve in found if curve.evidence > WORTH_TRYING), key=lambda curve: -curve.evidence)
+        return sorted((curve for curve in found if curve.evidence > NOTABLE), key=lambda curve: -curve.evidence)
 
 
 class _Axis:
@@ -60,8 +77,10 @@ class _Axis:
         bulk = np.clip((quartiles[1] - quartiles[0]) / 1.349, sd / 30, sd)
         self.r = np.geomspace(ROUGHNESS[0] / sd**2, ROUGHNESS[-1] / bulk**2, len(ROUGHNESS))
 
-    def score(self, scores: np.ndarray, information: np.ndarray, clusters: np.ndarray | None) -> tuple[float, ...]:
-        """The best r and variance, and their log Bayes factor against no curve."""
+    def score(
+        self, scores: np.ndarray, information: np.ndarray, clusters: np.ndarray | None, typical_r: float
+    ) -> tuple[float, ...]:
+        """The likeliest r and variance, the largest log Bayes factor against no curve, and `Curve.support`."""
         totals, weights, bins = np.bincount(self.bins, scores), np.bincount(self.bins, information), self.bins
         if clusters is not None:
             cells, cell = np.unique(clusters.astype(np.int64) * len(totals) + bins, return_inverse=True)
@@ -75,5 +94,8 @@ class _Axis:
         variances = STRENGTHS / (gain @ gain)
         signal = variances[:, None, None] * np.maximum(spectra, 0)
         evidence = (((totals / sd) @ axes) ** 2 * signal / (1 + signal) - np.log1p(signal)).sum(-1) / 2
-        strength, roughness = np.unravel_index(evidence.argmax(), evidence.shape)
-        return float(self.r[roughness]), float(variances[strength]), float(evidence.max())
+        support = evidence + np.minimum(
+            np.log(typical_r / 2 / self.r), 0
+        )  # the default prior's tail, which is the longest
+        strength, roughness = np.unravel_index(support.argmax(), support.shape)
+        return float(self.r[roughness]), float(variances[strength]), float(evidence.max()), float(support.max())

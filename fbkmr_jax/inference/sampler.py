@@ -16,7 +16,7 @@ import numpy as np
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.inference import weights
 from fbkmr_jax.inference.chains import Drawn, Setup, cloud_of, joined, sliced
-from fbkmr_jax.inference.curves import ALARMING, Curve, Search
+from fbkmr_jax.inference.curves import ALARMING, Curve, Search, worth_trying
 from fbkmr_jax.inference.ladder import climb
 from fbkmr_jax.inference.planner import Planner, Rules
 from fbkmr_jax.inference.problem import Problem
@@ -289,15 +289,15 @@ class Sampler:
     def _chase(self, curves: list[Curve], afresh: bool) -> bool:
         """Move the chains to these curves, and warm up again. A curve is tried once, or twice if it is plain."""
         state = self.state
-        attempts = np.bincount([curve.exposure for curve in state.tried], minlength=self.problem.shape.exposures)
-        curves = [curve for curve in curves if attempts[curve.exposure] < (2 if curve.evidence > ALARMING else 1)]
+        known = {curve.exposure for curve in state.tried}
+        curves = worth_trying(curves, state.tried)
         if not curves or state.restarts >= MAX_RESTARTS:
             return False
         state.tried = (*state.tried, *curves)
         membership = self.rules.selection.membership()
         state.chains, moved = moved_to(curves, state.chains, state.cloud, self.problem.model, membership, self.bench)
         state.cloud = join([moved, state.cloud.spread(len(moved.r) // 3)])
-        if afresh and not attempts[[curve.exposure for curve in curves]].any():
+        if afresh and known.isdisjoint(curve.exposure for curve in curves):
             state.rounds = [("enter", self.schedule.warmup // 5), ("sketch", self.schedule.warmup // 4), *state.rounds]
             self._start_round()
         else:
@@ -323,7 +323,7 @@ class Sampler:
 
     def _curves(self, residual: np.ndarray) -> list[Curve]:
         sigma2 = None if self.problem.family.has_variance else 1.0
-        return self._search.curves(self.problem.rows, residual, self.state.lambda_subject, sigma2)
+        return self._search.curves(self.problem.rows, residual, self.state.lambda_subject, sigma2, self.start.typical_r)
 
     @cached_property
     def _search(self) -> Search:
@@ -378,6 +378,7 @@ class Sampler:
             weight_acceptance=float(of_weights),
             change=state.change,
             curves=curves,
+            curves_tried=state.tried,
         )
         return Sampled(*assemble(self.problem, self.setup.drawer, *self._resampled(), state.feature_seed), report)
 

@@ -45,6 +45,7 @@ class RunReport(NamedTuple):
     weight_acceptance: float = float("nan")
     change: Change | None = None  # what more anchors would change, where that was the measure
     curves: tuple[Curve, ...] = ()  # left in the residuals
+    curves_tried: tuple[Curve, ...] = ()
 
 
 class Sampled(NamedTuple):

@@ -85,6 +85,9 @@ def make_record(
         "birth_error": float(shares @ np.sqrt([report.birth_error for report in reports])) ** 2,
         "likelihood_change": float(shares @ changes[:, 0]),
         "h_change": float(shares @ changes[:, 1]),
+        "curves_tried": [
+            design.coding.exposures[j] for j in sorted({int(c.exposure) for r in reports for c in r.curves_tried})
+        ],
         "small_rank": max(int(report.small_rank) for report in reports),
         "test_acceptance": _known_mean([report.test_acceptance for report in reports]),
         "likelihood": "Gaussian expansion" if reports[0].weighing == "expansion" else "exact",
