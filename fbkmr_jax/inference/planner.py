@@ -42,6 +42,7 @@ class Rules(NamedTuple):
     solver: str
     max_rank: int
     single: bool  # try float32
+    thin: int | None = None  # where it is fixed beforehand
 
 
 class Tolerance(NamedTuple):
@@ -148,7 +149,7 @@ class Planner:
     def pace(self, plan: Plan, acceptances: dict[int, float]) -> Plan:
         # A group's members take one another's places, which is quicker than coming and going.
         breadth = np.mean(1 / self.rules.selection.membership().sum(1) ** 0.5) * self.shape.exposures
-        return best_pace(plan._replace(tilt=None), acceptances, self.shape, float(breadth))
+        return best_pace(plan._replace(tilt=None), acceptances, self.shape, float(breadth), self.rules.thin)
 
     def check(self, plan: Plan, needs: Needs, lambda_subject: float) -> tuple[Change | None, float]:
         """What more anchors would change, if that is the plan's measure, and how many times the tolerance it errs."""

@@ -55,7 +55,7 @@ class Sampler:
     ) -> None:
         self.problem, self.rules, self.schedule, self.start = problem, rules, schedule, start
         self.bench, self.seed, self.only_screens = bench, seed, schedule.tolerance is None
-        self.planner = Planner(problem, rules, schedule.tolerance, bench, (*seed, 0))
+        self.planner = Planner(problem, rules._replace(thin=schedule.thin), schedule.tolerance, bench, (*seed, 0))
         self._setup: Setup | None = None
         rng = np.random.default_rng((*seed, 1))
         chains = [start_chain(rng, problem.model, start.tuning) for _ in range(schedule.chains)]

@@ -28,11 +28,11 @@ def draw_features(seed: int, draws: int, exposures: int, kernel: Kernel) -> Feat
 
     Saved fits hold only the seed, so this uses the one generator whose stream NumPy has frozen.
     """
-    step = 128 if draws <= 512 else 2048  # so that the pieces of a run share one array
-    return Features(*(part[:draws] for part in _features(seed, -(-draws // step) * step, exposures, kernel)))
+    # Rounded up, so that the pieces of a run share one array. A median of subsets goes round many small ones.
+    remembered, step = (_few_features, 128) if draws <= 512 else (_many_features, 2048)
+    return Features(*(part[:draws] for part in remembered(seed, -(-draws // step) * step, exposures, kernel)))
 
 
-@lru_cache(2)
 def _features(seed: int, draws: int, exposures: int, kernel: Kernel) -> Features:
     shape = SHAPES[kernel.shape]
     own = shape.normals_needed(exposures - bool(kernel.levels)) + 2
@@ -41,6 +41,9 @@ def _features(seed: int, draws: int, exposures: int, kernel: Kernel) -> Features
     # Each level shifts a wave's phase by a normal of variance r, which correlates two levels by exp(-r).
     frequencies = np.concatenate([frequencies, normal[:, own:]], axis=1)
     return Features(frequencies, np.arctan2(sine, cosine), np.hypot(cosine, sine) / np.sqrt(FEATURES / weights))
+
+
+_few_features, _many_features = lru_cache(64)(_features), lru_cache(2)(_features)
 
 
 def prior_path(features: Features, profiles: Any, r: Any) -> Any:
