@@ -2,14 +2,16 @@
 
 z1 is straight, z2 has the shape, and three more exposures are inert. A shape's strength is its sd times the root of the
 rows' information, so it is as hard to see at every size. z2's curve is compared at eight quantiles with the dense
-solver's on 300 rows, and with the truth on more.
+solver's on 300 rows; on more, with the truth and, for a continuous outcome, with direct integration.
 """
 
+import itertools
 import time
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
+from scipy.interpolate import CubicSpline
+from scipy.special import ndtr, ndtri, softmax
 
 from benchmarks.common import RUNS, quiet_fit, run_batch, run_cases, show
 
@@ -46,6 +48,44 @@ def simulated(
     )
 
 
+def integrated(data: pd.DataFrame, profiles: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    """The curve's posterior mean and sd, on a grid of (lambda, r1, r2) and without the inert exposures.
+
+    h is interpolated by splines from a lattice in z1 and z2, so this shares no basis, chain or search with the fit.
+    """
+    scaled = [
+        (frame[["z1", "z2"]] - data[["z1", "z2"]].mean()) / data[["z1", "z2"]].std() for frame in (data, profiles)
+    ]
+    middle = ndtr(np.linspace(-3.6, 3.6, 48))
+    nodes = [np.linspace(-4, 4, 5), np.quantile(scaled[0]["z2"], [0, *middle, 1])]
+    ranks = CubicSpline(nodes[1], np.eye(len(nodes[1])))
+    rows, at = (
+        (CubicSpline(nodes[0], np.eye(5))(z["z1"])[:, :, None] * ranks(z["z2"])[:, None]).reshape(len(z), -1)
+        for z in scaled
+    )
+    rows, y, at = rows - rows.mean(0), data["y"].to_numpy() - data["y"].mean(), at[:-1] - at[-1]
+    gram, pulled, found = rows.T @ rows, rows.T @ y, []
+    for r in itertools.product(np.geomspace(0.0115, 0.7, 8), np.geomspace(0.0115, 3000, 40)):
+        spectra = [np.linalg.eigh(np.exp(-own * np.subtract.outer(z, z) ** 2)) for own, z in zip(r, nodes, strict=True)]
+        root = np.kron(*(axes * np.sqrt(values.clip(0)) for values, axes in spectra))
+        values, axes = np.linalg.eigh(root.T @ gram @ root)
+        pull, loadings = pulled @ root @ axes, at @ root @ axes
+        for lambda_ in np.geomspace(1e-4, 100, 40):
+            shrunk = lambda_ / (1 + lambda_ * values.clip(0))
+            squares = y @ y - shrunk @ pull**2
+            density = np.log(lambda_ / np.prod(r)) - lambda_ / 10 + np.log(shrunk / lambda_).sum() / 2
+            mean = loadings @ (shrunk * pull)
+            found.append(
+                [
+                    density - (len(y) - 1) / 2 * np.log(squares),
+                    *mean,
+                    *(mean**2 + squares / len(y) * loadings**2 @ shrunk),
+                ]
+            )
+    mean, square = np.split(softmax(np.array(found)[:, 0]) @ np.array(found)[:, 1:], 2)
+    return mean, np.sqrt(square - mean**2)
+
+
 def one(shape: str, strength: float, rows: int, family: str) -> list[dict]:
     data, profiles, truth = simulated(shape, strength, rows, family, seed=rows + len(shape))
     began = time.process_time()
@@ -65,6 +105,10 @@ def one(shape: str, strength: float, rows: int, family: str) -> list[dict]:
         gaps = (curve["estimate"] - known["estimate"]).abs()
         row |= {"dense pip": dense.pips()["pip"]["z2"], "worst gap, sds": (gaps / known["sd"]).max()}
         row["in Monte Carlo errors"] = (gaps / np.hypot(curve["mcse"], known["mcse"])).max()
+    elif family == "gaussian":
+        mean, sd = integrated(data, profiles)
+        row |= {"worst gap, sds": np.max(np.abs(curve["estimate"] - mean) / sd)}
+        row["the integral's rms z of truth"] = np.sqrt(np.mean(((mean - truth) / sd) ** 2))
     return [row]
 
 

@@ -15,7 +15,7 @@ BINS = 64
 ROUGHNESS = np.geomspace(0.3, 100, 7)  # r, for an exposure of sd 1
 STRENGTHS = np.geomspace(1, 1e6, 25)  # a curve's variance times the rows' information
 # Log Bayes factors, beyond the log of the number of exposures. Noise passes the first in a few fits of a hundred.
-NOTABLE, ALARMING = 2.5, 7.0
+NOTABLE, ALARMING = 2.5, 5.0
 SUPPORT = (-2.0, 3.0)  # that a curve needs for a first attempt at fitting it, and for a second
 
 
