@@ -1,5 +1,6 @@
 """Fast Bayesian kernel machine regression in JAX and NumPyro."""
 
+import gc
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -58,7 +59,14 @@ def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         hint = ". Use fit(data, outcome, exposures, covariates) or fit_arrays(y, Z, X)" * (name == "kmbayes")
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}{hint}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    # These imports make a million objects and no garbage, and collecting meanwhile would add a fifth to their time.
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    finally:
+        if collecting:
+            gc.enable()
 
 
 def __dir__() -> list[str]:

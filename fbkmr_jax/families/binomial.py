@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
-from scipy.optimize import brentq
+import scipy
 from scipy.special import expit, logit, ndtr, ndtri
 
 from fbkmr_jax.families.events import binary_outcome
@@ -54,7 +54,9 @@ class Binomial(Family):
         self, eta: np.ndarray, normal: np.ndarray, settings: Mapping[str, Any], rng: np.random.Generator
     ) -> Simulated:
         rate = settings.get("event_rate", 0.5)
-        intercept = brentq(lambda a: self.inverse_link(eta + a).mean() - rate, -eta.max() - 40, -eta.min() + 40)
+        intercept = scipy.optimize.brentq(
+            lambda a: self.inverse_link(eta + a).mean() - rate, -eta.max() - 40, -eta.min() + 40
+        )
         return Simulated(intercept, {"y": (ndtr(-normal) < self.inverse_link(eta + intercept)).astype(np.int64)})
 
     def describe(self, observed: Observed, outcome: str) -> str:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from scipy.optimize import brentq
+import scipy
 from scipy.special import log_ndtr
 
 from fbkmr_jax.errors import DataError
@@ -87,7 +87,7 @@ class Cox(Family):
     ) -> Simulated:
         """The baseline hazard is constant, and is the exponential of the intercept."""
         span, rate = rng.uniform(*SIMULATED_FOLLOW_UP, len(eta)), settings.get("event_rate", 0.5)
-        intercept = brentq(
+        intercept = scipy.optimize.brentq(
             lambda a: -np.expm1(-span * np.exp(np.minimum(eta + a, 40))).mean() - rate, -eta.max() - 40, 40 - eta.min()
         )
         wait = -log_ndtr(normal) / np.exp(eta + intercept)

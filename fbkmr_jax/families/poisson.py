@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from scipy.spatial import KDTree
+import scipy
 from scipy.special import log_softmax, logsumexp
 
 from fbkmr_jax.errors import DataError
@@ -106,7 +106,7 @@ def _excess(etas: np.ndarray, y: np.ndarray, subject: np.ndarray | None) -> floa
 
 def _nearest(z: np.ndarray) -> np.ndarray:
     """Each row's nearest neighbour. Of rows that coincide it may be the row itself, which has the same h."""
-    return KDTree(z).query(z, [2], eps=1)[1][:, 0]
+    return scipy.spatial.KDTree(z).query(z, [2], eps=1)[1][:, 0]
 
 
 def _dispersion(mean: np.ndarray, y: np.ndarray, subject: np.ndarray | None) -> tuple[float, float]:

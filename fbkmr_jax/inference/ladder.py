@@ -1,5 +1,6 @@
 """What more anchors change: the direct measure of a compression's error."""
 
+from itertools import starmap
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ from fbkmr_jax.arrays import cholesky, pad, solve_lower
 from fbkmr_jax.inference.problem import Problem
 from fbkmr_jax.inference.workbench import Workbench
 from fbkmr_jax.model.specification import Scales
-from fbkmr_jax.sampling.likelihood import Target, draw_beta, draw_sigma2, likelihood_of, posterior_shape
+from fbkmr_jax.sampling.likelihood import Target, draw_beta, draw_sigma2, likelihood_of, log_likelihood, posterior_shape
 from fbkmr_jax.solvers.anchored import AnchoredSolver
 from fbkmr_jax.solvers.basis import Cloud, join
 from fbkmr_jax.solvers.compressed import Compression
@@ -17,6 +18,7 @@ from fbkmr_jax.solvers.tilt import Tilt, fit_tilt
 
 DRAWS, BIRTHS = 24, 8
 TILT_DRAWS, MOST_TILT_DRAWS = 8, 160  # for each term of a tilt, and in all
+THREADED_RANK = 200  # below it, threads would only queue for the GIL
 BIRTH_ALLOWANCE = 4.0  # a birth's error only shifts its acceptance, so it may be this much larger
 SINGLE_DRAW_ALLOWANCE = 2.5  # changes in h that cancel over the draws only add, in squares, to its variance
 WORST = 3.0  # the most that one draw's error in the log likelihood counts for
@@ -53,6 +55,11 @@ def climb(target: Target, cloud: Cloud, lambda_subject: float, bench: Workbench)
             return likelihood_of(target, factor), draw_sigma2(target, factor, posterior_shape(target)), values, beta
 
     return Rung(*map(np.array, zip(*bench.each(at, zip(*cloud, strict=True)), strict=True)))
+
+
+def _quiet_likelihood(target: Target, scales: Scales) -> float:
+    with np.errstate(all="ignore"):
+        return log_likelihood(target, scales)
 
 
 def _acceptance(errors: np.ndarray) -> float:
@@ -103,8 +110,15 @@ class Ladder:
         cloud = cloud.spread(min(TILT_DRAWS * (cloud.r.shape[1] + 2), MOST_TILT_DRAWS))
 
         def likelihoods(rank: int) -> np.ndarray:
-            target = self.problem.compressed_target(self.compression, min(rank, self.top))
-            return climb(target, cloud, self.lambda_subject, self.bench).log_likelihood
+            target = self.problem.compressed_target(self.compression, min(rank, self.top), projected=True)
+            tasks = ((target, Scales(r, lambda_, self.lambda_subject)) for r, lambda_ in zip(*cloud, strict=True))
+            return np.array(
+                list(
+                    self.bench.each(_quiet_likelihood, tasks)
+                    if rank > THREADED_RANK
+                    else starmap(_quiet_likelihood, tasks)
+                )
+            )
 
         accurate, found = likelihoods(reference), {}
         for rank in ranks:

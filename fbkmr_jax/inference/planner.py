@@ -30,7 +30,7 @@ DRAW_SHARE = 0.7  # of the tolerance on h, for a rank that is lowered only to dr
 NEGLIGIBLE = 1e-3  # left out of the basis's own kernel
 SMALL_RANKS = slice(1, 10)  # those of RANKS that may serve the cheap steps
 BRIEF_ROWS = 50_000  # beyond these, a pass costs enough to be worth a basis of few kernels
-TILTED_SECONDS, TILTED_DRAWS = 2e-3, 100  # a likelihood worth fitting a tilt to, and the draws that this needs
+TILTED_SECONDS, TILTED_DRAWS = 3e-4, 100  # a likelihood worth fitting a tilt to, and the draws that this needs
 CHEAPEST_LOW_RANK = Plan("low_rank", planning.LOW_RANKS[0], None, planning.LOW_RANKS[0] / 2)
 CHEAP_SECONDS = 1e-3  # a likelihood
 PASS_SECONDS, LIKELIHOODS = 2e-10, 3000  # a row and squared rank, with its check; and how many a pass serves
@@ -190,8 +190,10 @@ class Planner:
         smalls = [rank for rank in reversed(smalls) if seconds(compressed_plan(rank), self.shape) < cost / 2]
         tilts = {}
         if cost > TILTED_SECONDS and len(needs.draws.r) >= TILTED_DRAWS:
-            smalls = [rank for rank in smalls if cost / 100 < seconds(compressed_plan(rank), self.shape) < cost / 4]
-            tilts = ladder.tilts(smalls, plan.rank if plan.solver == "compressed" else ladder.top, needs.draws)
+            smalls = [rank for rank in smalls if cost / 100 < seconds(compressed_plan(rank), self.shape) < cost / 3]
+            # Where the solver is another, the reference is a rank that costs about as much.
+            alike = [rank for rank in RANKS if seconds(compressed_plan(rank), self.shape) <= cost]
+            tilts = ladder.tilts(smalls, max(alike), needs.draws)
         # Fewer anchors are no better, whatever a few draws say.
         acceptances = np.minimum.accumulate(
             [tilts[rank][0] if tilts else ladder.change(rank).acceptance for rank in smalls]

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.spatial import KDTree
+import scipy
 
 from fbkmr_jax.design.coding import with_levels
 from fbkmr_jax.errors import DataError, FitWarning
@@ -241,5 +241,5 @@ def _noted(table: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
 
 
 def _far_from(observed: np.ndarray, cells: np.ndarray, sd: np.ndarray) -> np.ndarray:
-    tree = KDTree(observed / sd, balanced_tree=False, compact_nodes=False)
+    tree = scipy.spatial.KDTree(observed / sd, balanced_tree=False, compact_nodes=False)
     return np.isinf(tree.query(cells / sd, distance_upper_bound=MASK_DISTANCE)[0])

@@ -6,7 +6,6 @@ from types import ModuleType
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from fbkmr_jax.errors import DataError, check_switch
 from fbkmr_jax.options import check_count
@@ -27,7 +26,9 @@ def arviz() -> ModuleType:
     return arviz
 
 
-def posterior_dataset(contents: Contents, subset: int | str | None = None) -> xr.Dataset:
+def posterior_dataset(contents: Contents, subset: int | str | None = None) -> Any:
+    import xarray as xr  # slow to import, and a fit does not need it
+
     coding, record = contents.coding, contents.record
     draws = record.draws._replace(beta=np.where(record.identified, record.draws.beta, np.nan))
     if subset is not None:
@@ -56,6 +57,8 @@ def posterior_dataset(contents: Contents, subset: int | str | None = None) -> xr
 
 
 def to_arviz(contents: Contents, subset: int | str | None, predictive_rows: int, log_likelihood: bool = False) -> Any:
+    import xarray as xr
+
     groups = {"posterior": posterior_dataset(contents, subset)}
     coordinates = {name: groups["posterior"][name] for name in SAMPLE}
     check_switch("log_likelihood", log_likelihood)
