@@ -7,6 +7,7 @@ nav:
   - r.md
   - from-bkmr.md
   - method.md
+  - surveys.md
   - diagnostics.md
   - large-data.md
   - input-files.md

@@ -19,6 +19,7 @@ from fbkmr_jax.analyses.mixing import too_few_imputations
 from fbkmr_jax.design.arrays import array_table
 from fbkmr_jax.design.build import Design, build_design
 from fbkmr_jax.design.split import split_rows
+from fbkmr_jax.design.survey import DESIGN
 from fbkmr_jax.errors import FitWarning, UnknownOptionError, check_switch
 from fbkmr_jax.fitted import Fit
 from fbkmr_jax.mediated import Mediation
@@ -26,11 +27,22 @@ from fbkmr_jax.model.priors import Priors
 from fbkmr_jax.names import name_list
 from fbkmr_jax.options import RunOptions
 from fbkmr_jax.pipeline.course import Pipeline
+from fbkmr_jax.pipeline.survey import with_design_effect
 from fbkmr_jax.posterior.record import Record
 from fbkmr_jax.results.contents import Contents, FittedRows, kept_rows, stack_rows, subset_codes
 
 # Those that `fit_arrays` also takes as arrays.
-ROW_LABEL_OPTIONS = ("subject", "subsets", "modifier", "imputation", "offset", "time", "entry")
+ROW_LABEL_OPTIONS = (
+    "subject",
+    "subsets",
+    "modifier",
+    "imputation",
+    "offset",
+    "time",
+    "entry",
+    *DESIGN,
+    "subpopulation",
+)
 OTHER_ARGUMENTS = {
     "iter": "leave it out, and the chains run until they converge; or give warmup and draws",
     "varsel": "use selection, which is on by default",
@@ -77,6 +89,11 @@ def fit(
     groups: Mapping[str, Sequence[str]] | None = None,
     subject: str | None = None,
     modifier: str | None = None,
+    weights: str | None = None,
+    strata: str | None = None,
+    psu: str | None = None,
+    subpopulation: str | None = None,
+    lonely_psu: str = "error",
     kernel: str = "ard",
     log: bool | Sequence[str] = False,
     standardize: bool = True,
@@ -131,6 +148,13 @@ def fit(
         is not named is its own group.
     subject : str, optional
         The column that identifies a subject, for a random intercept.
+    weights, strata, psu : str, optional
+        The columns of a survey's design. PSU labels count within their stratum. Without `strata` there is one, and
+        without `psu` each row is its own. The result is a pseudo-posterior with design-based intervals.
+    subpopulation : str, optional
+        A true/false column: fit the rows where it is true, and keep the whole design.
+    lonely_psu : {"error", "adjust"}
+        For a stratum with one PSU. "adjust" centres it on the grand mean.
     modifier : str, optional
         A category of 2 to 10 levels, between which the exposures' effects may differ. The first is the reference.
     kernel : {"ard", "isotropic", "matern"}
@@ -220,9 +244,15 @@ def fit(
         standardize=standardize,
         intercept=intercept,
         missing=missing,
+        weights=weights,
+        strata=strata,
+        psu=psu,
+        subpopulation=subpopulation,
+        lonely_psu=lonely_psu,
     )
 
     def job_of(design: Design) -> Job:
+        design = with_design_effect(design, options)
         specification = specify_design(design, kernel=kernel, selection=selection, groups=groups, priors=priors)
         return Job(design, specification, split_rows(design, subsets, options.seed))
 
@@ -265,7 +295,7 @@ def fit_arrays(y: Any, Z: Any, X: Any = None, *, keep_names: bool = False, **opt
         name, as for `d[["z3", "z1"]]`. Otherwise, profiles may use either name.
     **options
         Those of `fit`. `subject` and `subsets` may be arrays of n labels, and `offset`, `time` and `entry` of n
-        numbers.
+        numbers. So may a survey's `weights`, `strata`, `psu` and `subpopulation`.
     """
     check_switch("keep_names", keep_names)
     labels = {name: options[name] for name in ROW_LABEL_OPTIONS if np.ndim(options.get(name, 0)) == 1}

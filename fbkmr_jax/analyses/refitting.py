@@ -11,6 +11,7 @@ import numpy as np
 from fbkmr_jax.analyses.imputations import Imputations, Job, specify_design
 from fbkmr_jax.analyses.mixing import too_few_imputations
 from fbkmr_jax.design.build import Design
+from fbkmr_jax.design.survey import SAMPLING
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.messages import option, prior_option
 from fbkmr_jax.model.prior_text import read_prior
@@ -66,6 +67,7 @@ def design_of(contents: Contents) -> Design:
         dropped_rows=found["dropped_rows"],
         dropped_by_column=found["dropped_by_column"],
         cautions=[],
+        sampling={key: found[key] for key in SAMPLING if key in found},
     )
 
 

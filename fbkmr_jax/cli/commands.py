@@ -63,6 +63,11 @@ def main() -> None:
     "--groups", multiple=True, metavar="LABEL=NAMES", help="Groups of exposures: 'traffic=pm25,ec;metals=pb,cd'."
 )
 @click.option("--subject", metavar="NAME", help="The column that identifies a subject, for a random intercept.")
+@click.option("--weights", metavar="NAME", help="A survey's sampling weights.")
+@click.option("--strata", metavar="NAME", help="A survey's strata. Default: one.")
+@click.option("--psu", metavar="NAME", help="A survey's clusters, numbered within strata. Default: each row.")
+@click.option("--subpopulation", metavar="NAME", help="A true/false column: fit these rows, and keep the whole design.")
+@_choice("--lonely-psu", choices.LONELY_PSU, "For a stratum with one PSU: adjust centres it on the grand mean.")
 @click.option("--modifier", metavar="NAME", help="A category of 2 to 10 levels, between which the effects may differ.")
 @_choice(
     "--kernel", choices.KERNELS, "Gaussian with an r for each exposure, or one for all; matern can follow a corner."

@@ -1,7 +1,7 @@
 """From a table and the roles of its columns to checked arrays."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,7 @@ from fbkmr_jax.design.modifier import level_covariates, read_levels, small_level
 from fbkmr_jax.design.outcome import read_response
 from fbkmr_jax.design.problems import Problems
 from fbkmr_jax.design.roles import match_roles
+from fbkmr_jax.design.survey import Sample, Survey, check_design
 from fbkmr_jax.errors import DataError, check_choice, check_switch
 from fbkmr_jax.families import check_options, family_named
 from fbkmr_jax.families.family import Family
@@ -60,6 +61,8 @@ class Design:
         `index`, marked if it holds positions in the user's table.
     offset, time, entry
         (n,) float64, or None.
+    sampling
+        The survey options that were given, and how many rows they left out.
     level
         (n,) int64 codes of the modifier's levels, or None.
     """
@@ -80,6 +83,8 @@ class Design:
     time: np.ndarray | None = None
     entry: np.ndarray | None = None
     level: np.ndarray | None = None
+    survey: Survey | None = None
+    sampling: dict[str, Any] = field(default_factory=dict)
 
     @property
     def family(self) -> Family:
@@ -88,7 +93,8 @@ class Design:
     @property
     def observed(self) -> Observed:
         offset = np.zeros(len(self.outcome)) if self.offset is None else self.offset
-        return Observed(self.outcome, np.ones(len(self.outcome)), offset, self.time, self.entry)
+        weights = np.ones(len(self.outcome)) if self.survey is None else self.survey.tempered
+        return Observed(self.outcome, weights, offset, self.time, self.entry)
 
     def kernel_inputs(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Some rows as the kernel sees them."""
@@ -119,6 +125,11 @@ def build_design(
     standardize: bool = True,
     intercept: bool = True,
     missing: str = "error",
+    weights: str | None = None,
+    strata: str | None = None,
+    psu: str | None = None,
+    subpopulation: str | None = None,
+    lonely_psu: str = "error",
 ) -> Design:
     """Check a table and code it.
 
@@ -130,7 +141,7 @@ def build_design(
         Column names. Case and spacing are forgiven.
     covariates
         Column names (text, categories and booleans are dummy-coded), or a formula.
-    family, link, event, offset, time, entry
+    family, link, event, offset, time, entry, weights, strata, psu, subpopulation, lonely_psu
         As for `fit`.
     subject, labels, modifier
         The columns that identify a subject, a subset and a modifier's level.
@@ -149,13 +160,15 @@ def build_design(
     kind = family_named(family, link)
     check_options(kind, {"event": event, "offset": offset, "time": time, "entry": entry, "subject": subject})
     _check_options(kind, missing, standardize, intercept)
+    check_design({"weights": weights, "strata": strata, "psu": psu}, lonely_psu, subject, labels)
     prepared = data if isinstance(data, Prepared) else Prepared(as_frame(data), [])
     frame = prepared.frame
     limits.check_limit("rows", len(frame), limits.MAX_ROWS, "Fit a random sample of them.")
     with pointing_elsewhere(frame):
         roles = match_roles(
             column_names(frame), outcome, exposures, covariates, intercept, offset, subject=subject, labels=labels,
-            time=time, entry=entry, modifier=modifier,
+            time=time, entry=entry, modifier=modifier, weights=weights, strata=strata, psu=psu,
+            subpopulation=subpopulation,
         )  # fmt: skip
     outcome, names, request = roles.outcome, roles.exposures, roles.covariates
     subject, labels = roles.others.get("subject"), roles.others.get("labels")
@@ -163,14 +176,17 @@ def build_design(
     logged = _logged(log, names)
 
     columns, problems = take_columns(frame, roles.columns), Problems()
-    incomplete, dropped, described = find_gaps(columns)
-    index, cautions = frame.index, list(prepared.cautions)
+    sample = Sample(columns, roles.others, lonely_psu)
+    index, cautions, fitted = frame.index, list(prepared.cautions), sample.eligible
+    if len(fitted) < len(frame):
+        index, columns = index[fitted], take_rows(columns, fitted)
+    incomplete, dropped, described = find_gaps({name: columns[name] for name in sample.without_design(columns)})
     if incomplete is not None:
         with problems.noted():
             cautions.append(_dropping(incomplete, described, missing))
             limits.check_memory(len(frame), len(columns))
             kept = np.flatnonzero(~incomplete)
-            index, columns, incomplete = index[kept], take_rows(columns, kept), None
+            index, columns, incomplete, fitted = index[kept], take_rows(columns, kept), None, fitted[kept]
         if incomplete is not None and incomplete.all():
             problems.refuse_any()
     n = len(index)
@@ -186,6 +202,8 @@ def build_design(
         observed, event_text, about_outcome = read_response(
             kind, {"outcome": outcome, **clocks}, roles.offset, event, present
         )
+    with problems.noted():
+        survey, about_survey = sample.at(fitted if incomplete is None else fitted[~incomplete])
     measured = read_exposures([columns[name] for name in names], logged, problems)
     learnt = []
     for label, expression, options in request.factors:
@@ -242,7 +260,7 @@ def build_design(
         level_covariates=() if levels is None else level_covariates(levels, x, intercept),
     )
     cautions += [*about_outcome, *measured.cautions, *request.cautions({f.label for f in factors if f.levels})]
-    cautions += _cautions(coding, columns, values, y)
+    cautions += _cautions(coding, columns, values, y) + about_survey
     subject_codes = None if subject is None else _subjects(columns[subject])
     label_codes, label_names = (None, []) if labels is None else categories(columns[labels])
     remedy = f"Column {quote(labels)} looks like an ID: give a column with fewer labels, or a number of subsets."
@@ -256,13 +274,15 @@ def build_design(
         label_codes,
         label_names,
         index,
-        len(frame) - n,
+        len(sample.eligible) - n,
         dropped,
         cautions,
         columns[outcome].index,
         offset=None if roles.offset is None else observed.offset,
         time=observed.time,
         entry=observed.entry,
+        survey=survey,
+        sampling=sample.described,
         level=None if levels is None else levels.codes,
     )
 

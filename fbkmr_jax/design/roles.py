@@ -24,6 +24,10 @@ _ONE_COLUMN = {
     "labels": _Role("the subset labels", ("a covariate", "the subject")),  # a site or year may well be both
     "time": _Role("the time"),
     "entry": _Role("the entry time", ("a covariate",)),
+    "weights": _Role("the weights", ("a covariate",)),
+    "strata": _Role("the strata", ("a covariate",)),
+    "psu": _Role("the PSU"),
+    "subpopulation": _Role("the subpopulation"),
 }
 _OFFSET = _Role("part of the offset", ("a covariate", "the subset labels"))
 

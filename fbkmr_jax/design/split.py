@@ -8,6 +8,7 @@ import numpy as np
 
 from fbkmr_jax.design import limits
 from fbkmr_jax.design.build import Design
+from fbkmr_jax.design.survey import unsplit_only
 from fbkmr_jax.errors import DataError, unavailable
 from fbkmr_jax.messages import option
 from fbkmr_jax.names import counted, listing, quote
@@ -74,12 +75,14 @@ def _count(design: Design, subsets: int | str) -> int:
     n, coefficients = len(design.outcome), _coefficients(design)
     units, unit = _scarcest(design)
     if isinstance(subsets, str) and subsets == "auto":
-        if n <= _UNSPLIT_ROWS:
+        if n <= _UNSPLIT_ROWS or design.survey is not None:
             return 1
         room = n // (_ROWS_PER_COEFFICIENT * max(coefficients, 1))
         return max(1, min(round(n / _SUBSET_ROWS), math.isqrt(n), room, units // _UNITS_PER_SUBSET))
     if not _is_whole(subsets) or int(subsets) < 1:
         raise unavailable("subsets", subsets, "Give 'auto', a count of 1 or more, or a column's name.")
+    if design.survey is not None and subsets != 1:
+        raise unsplit_only()
     count, needed = int(subsets), coefficients + limits.SPARE_ROWS
     limits.check_limit("subsets", count, limits.MAX_SUBSETS, f"Use fewer, or {option(subsets='auto')}.")
     remedy = f"Use at most {counted(min(n // needed, units), 'subset')}, or {option(subsets='auto')}."

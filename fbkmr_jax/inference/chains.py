@@ -12,6 +12,7 @@ from fbkmr_jax.arrays import pad
 from fbkmr_jax.inference import passes
 from fbkmr_jax.inference.pacing import costs, draw_seconds
 from fbkmr_jax.inference.planner import Planner
+from fbkmr_jax.inference.survey import Scores
 from fbkmr_jax.model.features import draw_features
 from fbkmr_jax.runtime.engine import Call, Procedure
 from fbkmr_jax.sampling.chain import ChainState, Levels, Trace, advance
@@ -94,7 +95,13 @@ class Setup:
         return [state for state, _ in results], _stack([trace for _, trace in results], kept), done
 
     def complete(
-        self, trace: Trace, rng: np.random.Generator, features: tuple[int, int], sigma2: Any = None, sweeps: int = 0
+        self,
+        trace: Trace,
+        rng: np.random.Generator,
+        features: tuple[int, int],
+        sigma2: Any = None,
+        sweeps: int = 0,
+        scores: Scores | None = None,
     ) -> Procedure[tuple[Drawn, np.ndarray]]:
         """Draw beta, sigma2 and h at the first piece of a trace, in float64.
 
@@ -106,6 +113,8 @@ class Setup:
             Kept as it is.
         sweeps
             Tests of each draw under the exact likelihood, where the trace's own normals do not apply.
+        scores
+            A survey's, which give beta and h the design's spread.
 
         Returns
         -------
@@ -124,6 +133,7 @@ class Setup:
                 normals=rng.standard_normal((count, target.normals)) if own[1] is None or sweeps else own[1],
                 gamma=rng.standard_gamma(max(posterior_shape(target), 1e-3), count),
                 sigma2=np.zeros(count) if sigma2 is None else own[2],
+                shock=None if scores is None else scores.shocks(rng, count, target.normals),
             )
             tests = (
                 Sweeps(rng.standard_normal((count, sweeps, target.normals)), rng.random((count, sweeps)))
@@ -131,14 +141,13 @@ class Setup:
                 else None
             )
             given, tests = jax.tree.map(lambda values: pad(values, SLOTS), (given, tests))
-            calls.append(
-                Call(complete, (target, given, self.exact if sweeps else None, tests), (count,), False, self.memory)
-            )
+            exact, sandwich = self.exact if sweeps else None, None if scores is None else scores.sandwich
+            calls.append(Call(complete, (target, given, exact, tests, sandwich), (count,), False, self.memory))
         done: Completed = _stack((yield calls), np.arange(count))
         log_weight = (
             self._log_weights(done) if self.plan.weighing == "afterwards" and not sweeps else np.zeros(rows.shape)
         )
-        total = np.append(done.beta.sum((0, 1)), (np.sqrt(done.sigma2)[..., None] * done.values).sum((0, 1)))
+        total = np.append(done.own_beta.sum((0, 1)), (np.sqrt(done.sigma2)[..., None] * done.values).sum((0, 1)))
         return Drawn(*done[:4], rows, done.log_likelihood, log_weight), total
 
     def residual(self, beta: np.ndarray, values: np.ndarray, compressed: bool) -> np.ndarray:
@@ -152,7 +161,7 @@ class Setup:
         problem, rows, basis = self.problem, self.problem.data.rows, self.plan.basis
         assert basis is not None
         basis, exact, held = basis.first(self.drawer.rank), problem.exact(in_chain=False), self._held_features
-        beta, values = (part.reshape(done.sigma2.size, -1) for part in (done.beta, done.values))
+        beta, values = (part.reshape(done.sigma2.size, -1) for part in (done.own_beta, done.values))
         covariates, size = rows.columns.shape[1] - 1, padded_size(len(rows.z))
 
         def weigh(some: slice) -> np.ndarray:

@@ -23,6 +23,7 @@ from fbkmr_jax.inference.problem import Problem
 from fbkmr_jax.inference.schedule import MAX_GROWTH, MAX_WORK_SECONDS, MOST_DRAWS, Schedule, shortfall
 from fbkmr_jax.inference.start import moved_to
 from fbkmr_jax.inference.state import RunReport, Sampled, Start, State
+from fbkmr_jax.inference.survey import Scores
 from fbkmr_jax.inference.workbench import Workbench
 from fbkmr_jax.messages import option
 from fbkmr_jax.posterior.draws import Draws
@@ -32,7 +33,7 @@ from fbkmr_jax.runtime.engine import Procedure
 from fbkmr_jax.sampling.adaptation import pool_tunings
 from fbkmr_jax.sampling.chain import Trace
 from fbkmr_jax.sampling.warm_start import start_chain
-from fbkmr_jax.solvers.basis import join
+from fbkmr_jax.solvers.basis import Cloud, join
 from fbkmr_jax.solvers.planning import RANKS, Needs, Plan
 
 # Each round's share of the warm-up, for a start that is a guess and for one from like data.
@@ -47,6 +48,7 @@ POOR_ACCEPTANCE = 0.3
 HELD_IN_CHAIN = 1e8  # features, for a test that the weights turn out to need
 FLOAT32_ERROR = 0.05  # the sd of the log likelihood's rounding error over the draws
 RESCALED_SWEEPS = 8
+SCORED_DRAWS = 24  # their mean stands for the posterior's in a survey's scores
 
 
 class Sampler:
@@ -60,6 +62,7 @@ class Sampler:
         rng = np.random.default_rng((*seed, 1))
         chains = [start_chain(rng, problem.model, start.tuning) for _ in range(schedule.chains)]
         self.state = State(chains, start.cloud, rules.single)
+        self._scores: tuple[Cloud, Scores] | None = None
 
     @property
     def setup(self) -> Setup:
@@ -201,7 +204,7 @@ class Sampler:
         self.bench.progress.expect(0, "drawing h")
         features = (state.feature_seed, state.features_used)
         drawn, total = yield from self.setup.complete(
-            sliced(self.trace, rest), self._rng(), features, sliced(sigma2, rest), sweeps
+            sliced(self.trace, rest), self._rng(), features, sliced(sigma2, rest), sweeps, self._design_scores()
         )
         state.drawn, state.features_used = joined(state.drawn, drawn), state.features_used + drawn.sigma2.size
         state.total = np.append(total, drawn.sigma2.size) + (0 if state.total is None else state.total)
@@ -220,10 +223,7 @@ class Sampler:
                 self._begin()
                 return None
         if not (np.isfinite(state.drawn.beta).all() and np.isfinite(state.drawn.coefficients).all()):
-            raise DataError(
-                "The covariance could not be factorised at some draws, as happens when the outcome has no noise or "
-                f"the exposures are on a vast scale. Check the outcome, and keep {option(standardize=True)}."
-            )
+            raise _unfactorised()
         if self.only_screens:
             return ()
         poor = plan.weighing == "afterwards" and weights.acceptance(state.drawn.log_weight) < POOR_ACCEPTANCE
@@ -310,16 +310,27 @@ class Sampler:
         self._start_round(at_least)
 
     def _curves_in_warm_up(self) -> list[Curve]:
+        return [] if (residual := self._residual(6)) is None else self._curves(residual)
+
+    def _design_scores(self) -> Scores | None:
+        if self.problem.data.clusters is None:
+            return None
+        if self._scores is None or self._scores[0] is not self.state.cloud:
+            if (residual := self._residual(SCORED_DRAWS)) is None:
+                raise _unfactorised()
+            self._scores = self.state.cloud, Scores(self.problem, self.setup.drawer, residual, self.bench)
+        return self._scores[1]
+
+    def _residual(self, draws: int) -> np.ndarray | None:
+        """That of the mean over some of the cloud's draws, or None if none can be factorised."""
         plan, state = self.setup.plan, self.state
         target = self.setup.target
         if self.setup.drawer.solver != "compressed" and plan.basis is not None:
             target = self.problem.compressed_target(self.planner.compression(plan.basis), len(plan.basis.anchors))
-        rung = climb(target, state.cloud.spread(6), state.lambda_subject, self.bench)
+        rung = climb(target, state.cloud.spread(draws), state.lambda_subject, self.bench)
         if not (usable := np.isfinite(rung.log_likelihood)).any():
-            return []
-        return self._curves(
-            self.setup.residual(rung.beta[usable].mean(0), rung.values[usable].mean(0), compressed=True)
-        )
+            return None
+        return self.setup.residual(rung.beta[usable].mean(0), rung.values[usable].mean(0), compressed=True)
 
     def _curves(self, residual: np.ndarray) -> list[Curve]:
         sigma2 = None if self.problem.family.has_variance else 1.0
@@ -327,7 +338,8 @@ class Sampler:
 
     @cached_property
     def _search(self) -> Search:
-        return Search(self.problem.model.kernel.exposures(self.problem.rows.z), self.problem.rows.subject)
+        rows, clusters = self.problem.rows, self.problem.data.clusters
+        return Search(self.problem.model.kernel.exposures(rows.z), rows.subject if clusters is None else clusters.psu)
 
     def _note(self, trace: Trace) -> None:
         self.state.cloud, self.state.lambda_subject = cloud_of(trace), float(np.median(trace.scales.lambda_subject))
@@ -381,6 +393,13 @@ class Sampler:
             curves_tried=state.tried,
         )
         return Sampled(*assemble(self.problem, self.setup.drawer, *self._resampled(), state.feature_seed), report)
+
+
+def _unfactorised() -> DataError:
+    return DataError(
+        "The covariance could not be factorised at some draws, as happens when the outcome has no noise or "
+        f"the exposures are on a vast scale. Check the outcome, and keep {option(standardize=True)}."
+    )
 
 
 def assemble(problem: Problem, plan: Plan, trace: Trace, drawn: Drawn, feature_seed: int) -> tuple[Draws, Terms]:

@@ -154,7 +154,8 @@ def family(record: Record, design: Design, split: dict[int | str, np.ndarray]) -
         z = z * np.sqrt(np.median(record.draws.r, (0, 1)))
         return Fitted(eta, design.outcome[rows], codes, h, z, z[:, : len(design.coding.exposures)].var(0).sum())
 
-    return design.family.doubts(design.coding.outcome, fitted)
+    # A design's spread does not rest on the family's variance.
+    return design.family.doubts(design.coding.outcome, fitted) if design.survey is None else []
 
 
 def _kept(record: Record, split: dict[int | str, np.ndarray]) -> np.ndarray:

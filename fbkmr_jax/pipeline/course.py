@@ -126,6 +126,8 @@ class Pipeline:
 
     def _start(self, name: str, data: Data, bench: Workbench) -> Start:
         rng = np.random.default_rng((self.options.seed, 0))
+        if self.design.survey is not None:  # a few rows, once tempered, might not fix the coefficients
+            data = data.weighted(self.design.survey.weights)
         return self.stages.remembered(name, lambda: optimised_start(data, self.model, bench, rng))
 
     def _sample_subsets(self, start: Start, workers: Workers) -> tuple[list[SubsetResult], int]:
@@ -189,8 +191,8 @@ class Pipeline:
 
     def _centred(self, answer: Answer) -> Answer:
         """Where the likelihood gives h no level, make its mean over the rows zero."""
-        beta = answer.draws.beta.copy()
-        beta[..., 0] = -mean_over(answer.surface, self.data.rows.z).reshape(beta.shape[:2])
+        beta, rows = answer.draws.beta.copy(), self.data.rows
+        beta[..., 0] = -mean_over(answer.surface, rows.z, rows.weights).reshape(beta.shape[:2])
         return answer._replace(draws=answer.draws._replace(beta=beta))
 
     def _combine(self, results: list[SubsetResult], weights: np.ndarray) -> Answer:

@@ -21,10 +21,12 @@ def identity(
     options: RunOptions,
     placement: Placement,
 ) -> dict[str, str]:
-    coding = design.coding
+    coding, survey = design.coding, (design.survey or ())[:3]
     shared: dict[str, Any] = {
-        "the data": _digest(design.outcome, design.exposures, design.covariates, design.subject),
+        # With the design too, since an older checkpoint is compared only in the entries that it has.
+        "the data": _digest(design.outcome, design.exposures, design.covariates, design.subject, *survey),
         "the offset or times": _digest(design.offset, design.time, design.entry),
+        "the survey design": _digest(*survey),
         "the subsets": _digest(*split.values()),
         "the columns": coding.names_in_checkpoints,
         "priors": specification.priors,

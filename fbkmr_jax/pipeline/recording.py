@@ -16,6 +16,7 @@ from fbkmr_jax.pipeline import cautions
 from fbkmr_jax.pipeline.products import Answer, Weighing
 from fbkmr_jax.pipeline.scaling import Scaling
 from fbkmr_jax.pipeline.subsets import SubsetResult
+from fbkmr_jax.pipeline.survey import survey_diagnostics
 from fbkmr_jax.posterior import convergence
 from fbkmr_jax.posterior.convergence import InclusionSummary, extreme
 from fbkmr_jax.posterior.draws import Draws, join_draws
@@ -105,6 +106,7 @@ def make_record(
         "combine": options.combine if results else "unsplit",
         "dropped_subsets": [label for label, weight in zip(split, subsets.weight, strict=True) if not weight],
         "wild_rows": [],
+        **survey_diagnostics(design),
         "event": design.coding.event,
         "kernel": specification.kernel,
         "priors": specification.priors,
@@ -122,6 +124,7 @@ def make_record(
         group_labels=selection.labels,
         prior_inclusion=np.where(always, 1, prior),
         diagnostics=diagnostics,
+        survey=design.survey,
     )
     unconverged = cautions.convergence(record)
     diagnostics["converged"] = not unconverged

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fbkmr_jax.design.build import Design
+from fbkmr_jax.inference.clusters import Clusters
 from fbkmr_jax.inference.problem import Data
 from fbkmr_jax.model.specification import Specification
 from fbkmr_jax.posterior.draws import Draws
@@ -63,4 +64,6 @@ def scale_rows(design: Design, specification: Specification) -> tuple[Data, Scal
     z = np.ascontiguousarray(design.kernel_inputs())
     dummies = np.append(np.zeros(int(intercept), bool), two_valued & (high > low) & (intercept | (low == 0)))
     data = Data(Rows(z, columns, observed.weight, subject), observed._replace(offset=observed.offset + origin[-1]))
+    if (survey := design.survey) is not None:
+        data = data._replace(clusters=Clusters(survey.psu, survey.stratum, survey.degrees_of_freedom))
     return data, Scaling(intercept, origin, unit, dummies, family.has_level)

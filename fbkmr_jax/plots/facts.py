@@ -1,11 +1,12 @@
 """What the report says of the model, the run and the checks, as labelled lines."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pandas as pd
 
 from fbkmr_jax.model.selection import ALWAYS
 from fbkmr_jax.names import counted
+from fbkmr_jax.plots import survey
 from fbkmr_jax.plots.formatting import fixed, significant
 from fbkmr_jax.plots.wording import below_limit, exposure_coding, modifier
 from fbkmr_jax.results.contents import Contents
@@ -51,6 +52,15 @@ def checks(contents: Contents) -> list[Check]:
             if exact
             else f"From {found['rank']:,} anchors. Near 0 if nothing is lost.",
         ),
+        *([] if contents.record.survey is None else _of_design(found)),
+    ]
+
+
+def _of_design(found: dict[str, Any]) -> list[Check]:
+    return [
+        Check("Design effect", fixed(found["design_effect"], 2), "How much the survey design inflates variances."),
+        Check("Effective rows", f"{found['effective_rows']:,.0f}", f"Of {found['rows']:,} fitted."),
+        Check("Degrees of freedom", f"{found['degrees_of_freedom']:,}", "PSUs with fitted rows, less their strata."),
     ]
 
 
@@ -78,6 +88,7 @@ def model(contents: Contents) -> Facts:
         "Coded as": covariate_coding(contents),
         "Intercept": "Yes" if coding.intercept and contents.family.has_level else "No",
         "Random intercept": f"By {coding.subject}" if coding.subject else "",
+        **survey.model_facts(contents),
         "Kernel": KERNELS[record.diagnostics["kernel"]],
         "Selection": selection if contents.selects else "None: every exposure is kept",
         "Groups": "; ".join(f"{label}: {', '.join(names)}" for label, names in members.items()),
@@ -139,4 +150,4 @@ def dropped(contents: Contents) -> Facts:
     if labels := found["dropped_subsets"]:
         held = counted(int(subsets.rows[subsets.weight == 0].sum()), "row")
         left_out = f"{len(labels):,} of {found['subsets']:,}, holding {held}: {', '.join(map(str, labels))}"
-    return {"Rows with missing values": rows, "Subsets with no weight": left_out}
+    return survey.left_out(contents) | {"Rows with missing values": rows, "Subsets with no weight": left_out}

@@ -8,6 +8,7 @@ import numpy as np
 from fbkmr_jax.families import scale_named
 from fbkmr_jax.messages import option, spell
 from fbkmr_jax.names import counted
+from fbkmr_jax.plots import survey
 from fbkmr_jax.results.contents import Contents
 
 ALWAYS_INCLUDED = 0.975  # with a higher PIP, exclusion alone cannot end a 95% interval
@@ -119,6 +120,7 @@ def overview(contents: Contents) -> list[str]:
         title(contents),
         event(contents),
         exposure_coding(contents),
+        survey.summary(contents),
         modifier(contents),
         below_limit(contents),
         computation(contents),
@@ -131,6 +133,8 @@ def intervals(contents: Contents) -> str:
     """What the intervals mean, which depends on how subsets were combined."""
     found = contents.record.diagnostics
     text = _INTERVALS[found["combine"]].format(factor=found["subsets"] ** 0.5)
+    if contents.record.survey is not None:
+        text = f"{found['survey']} Intervals are at 95%. Percentiles and averages are weighted, and counts are not."
     return text if contents.record.imputations == 1 else f"{text} {_IMPUTED.format(count=contents.record.imputations)}"
 
 

@@ -71,15 +71,14 @@ class Evaluator:
                 return
 
 
-def mean_over(surface: Surface, z: np.ndarray) -> np.ndarray:
-    """Each draw's mean (draws,) over these profiles, by a quadrature on a few of them."""
+def mean_over(surface: Surface, z: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Each draw's mean (draws,) over these profiles, weighted by `counts`, by a quadrature on a few of them."""
     if len(z) <= QUADRATURE_RANK:
-        return surface.at(z).mean(1)
+        return surface.at(z) @ counts / counts.sum()
     (sample,) = sample_rows(z, (3000,), np.random.default_rng(0))
     ((basis, _),) = grow_basis(sample, _mixture(surface), [QUADRATURE_RANK])
-    total = sum(
-        basis.mixture.between(z[first : first + 2048], basis.anchors).sum(0) for first in range(0, len(z), 2048)
-    )
+    blocks = (slice(first, first + 2048) for first in range(0, len(z), 2048))
+    total = sum(counts[block] @ basis.mixture.between(z[block], basis.anchors) for block in blocks)
     weights = cho_solve((basis.root, True), total)
     return surface.at(basis.anchors) @ (weights / weights.sum())
 

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fbkmr_jax.design.survey import Survey
 from fbkmr_jax.posterior.convergence import InclusionSummary
 from fbkmr_jax.posterior.draws import Draws
 from fbkmr_jax.posterior.surface import Surface
@@ -45,6 +46,7 @@ class Record(NamedTuple):
     group_labels: tuple[str, ...] | None
     prior_inclusion: np.ndarray  # (exposures,)
     diagnostics: dict[str, Any]
+    survey: Survey | None = None
 
     @property
     def imputations(self) -> int:

@@ -14,6 +14,7 @@ from fbkmr_jax.families.family import Family
 from fbkmr_jax.model.likelihood import Observed
 from fbkmr_jax.model.selection import ALWAYS
 from fbkmr_jax.posterior.record import Record
+from fbkmr_jax.results.weighted import weighted_quantiles
 
 
 class FittedRows(NamedTuple):
@@ -137,6 +138,8 @@ class Contents(NamedTuple):
     @property
     def weights(self) -> np.ndarray:
         """Each row's weight (n,) in an average over the population, and in a risk set. 0 if it was not kept."""
+        if self.record.survey is not None:  # repeated, for the stacked rows of imputations
+            return np.resize(self.record.survey.tempered, len(self.rows.outcome))
         return np.ones(len(self.rows.outcome)) if self.rows.kept is None else self.rows.kept.astype(float)
 
     @property
@@ -159,6 +162,9 @@ class Contents(NamedTuple):
     def quantiles(self, probabilities: Any) -> np.ndarray:
         """The whole data's exposures at these quantiles: (..., exposures). One of two values is never between."""
         exposures = self.whole.rows.exposures
+        if self.record.survey is not None:
+            weights, columns = self.whole.weights, zip(exposures.T, ~self.two_valued, strict=True)
+            return np.stack([weighted_quantiles(z, weights, probabilities, between) for z, between in columns], -1)
         values = np.quantile(exposures, probabilities, axis=0)
         if (two := self.two_valued).any():
             values[..., two] = np.quantile(exposures[:, two], probabilities, axis=0, method="lower")

@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 
 from fbkmr_jax.design.coding import Coding
+from fbkmr_jax.design.survey import Survey
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.files import atomic_path
 from fbkmr_jax.model.covariance import Kernel
@@ -29,7 +30,7 @@ from fbkmr_jax.results.inference_data import posterior_dataset
 
 FORMAT = "fbkmr_jax fit"
 FORMAT_VERSION = 2
-TYPES = (Draws, FittedRows, InclusionSummary, Kernel, Mixing, Record, SubsetRecord, Surface, Terms)
+TYPES = (Draws, FittedRows, InclusionSummary, Kernel, Mixing, Record, SubsetRecord, Surface, Survey, Terms)
 CHUNK = 2**18
 
 

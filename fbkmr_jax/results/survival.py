@@ -11,6 +11,7 @@ from fbkmr_jax.design.coding import with_levels
 from fbkmr_jax.errors import DataError, FitWarning
 from fbkmr_jax.families.family import normal_average
 from fbkmr_jax.families.risk_sets import event_rows, risk_sets, risk_totals, while_at_risk
+from fbkmr_jax.inference.clusters import Clusters
 from fbkmr_jax.messages import option
 from fbkmr_jax.model.likelihood import Observed
 from fbkmr_jax.posterior.interpolation import Evaluator
@@ -134,6 +135,7 @@ def _log_baseline(contents: Contents, chosen: np.ndarray, times: np.ndarray) -> 
     """The log cumulative baseline hazard (chosen draws, times).
 
     Each event adds an Exponential over its risk set's total. Their means alone would make the bands too narrow.
+    Under a survey's design the spread comes instead from the PSUs' totals of each row's influence.
     """
     observed, rows, record = contents.observed, contents.rows, contents.record
     z, beta = contents.coding.kernel_inputs(rows.profiles()), np.nan_to_num(record.draws.flat().beta[chosen])
@@ -147,9 +149,23 @@ def _log_baseline(contents: Contents, chosen: np.ndarray, times: np.ndarray) -> 
     sets, rng = risk_sets(observed), np.random.default_rng(record.diagnostics["seed"])
     events = event_rows(observed, sets)[::-1]
     passed, totals = np.searchsorted(observed.time[events], times, side="right"), []
+    survey = record.survey
+    clusters = None if survey is None else Clusters(survey.psu, survey.stratum, survey.degrees_of_freedom)
+
+    def up_to(increments: np.ndarray) -> np.ndarray:
+        return np.append(0, np.cumsum(increments))[passed]
+
     for eta in in_blocks(centred, len(z)):
-        means = (sets.weight / risk_totals(observed.weight * np.exp(eta, dtype=float), sets))[: len(events)][::-1]
-        totals.append(np.append(0, np.cumsum(means * rng.standard_exponential(len(events))))[passed])
+        hazards = observed.weight * np.exp(eta, dtype=float)
+        at_risk = risk_totals(hazards, sets)
+        means = (sets.weight / at_risk)[: len(events)][::-1]
+        if clusters is None:
+            totals.append(up_to(means * rng.standard_exponential(len(events))))
+        else:
+            tilt = clusters.t_scales(rng, 1) * clusters.multipliers(rng, 1)[0]
+            of_events = observed.weight[events] * tilt[events] / sets.weight[: len(events)][::-1]
+            change = means * (of_events - (risk_totals(hazards * tilt, sets) / at_risk)[: len(events)][::-1])
+            totals.append(up_to(means) * np.exp(up_to(change) / (up_to(means) + 1e-300)))
     with np.errstate(divide="ignore"):
         return np.log(totals) - centre[:, None]
 
