@@ -24,7 +24,7 @@ from fbkmr_jax.inference.workbench import Workbench
 from fbkmr_jax.messages import option
 from fbkmr_jax.model.specification import Specification
 from fbkmr_jax.options import DEFAULT_MAX_RANK, RunOptions
-from fbkmr_jax.pipeline import feasibility
+from fbkmr_jax.pipeline import feasibility, journals
 from fbkmr_jax.pipeline.identity import identity
 from fbkmr_jax.pipeline.products import CHECKPOINT_TYPES, Answer, Weighing
 from fbkmr_jax.pipeline.recording import make_record
@@ -78,6 +78,8 @@ class Pipeline:
         if options.checkpoint is not None:
             shared = identity(design, specification, split, options, self.placement)
             self.store = open_checkpoint(options.checkpoint, shared, CHECKPOINT_TYPES)
+            if self.store.version <= journals.LAST_JOURNAL_FORMAT:
+                journals.check_same_fit(self.store, shared)
         self.stages, self.resumed_iterations = self.store.within("stages"), 0
         self.timings: dict[str, float] = {}
 
@@ -97,6 +99,7 @@ class Pipeline:
         weighing, resumed = Weighing(np.ones(1), np.zeros(1), {}), 0
         with self._timed("start"):
             self.data, self.scaling = scale_rows(self.design, self.specification)
+            replayed = self._migrate() if self.store.version <= journals.LAST_JOURNAL_FORMAT else 0
             start = self.informed if self.informed and not self.is_split else self._start("start", self.data, bench)
         if self.is_split:
             with self._timed("subsets"):
@@ -119,10 +122,16 @@ class Pipeline:
         ran = {"subsets": [result.report for result in results], "final": [answer.report] if answer.report else []}
         record.diagnostics.update(
             timings=self.timings,
-            resumed={"subsets": resumed, "steps": self.resumed_iterations},
+            resumed={"subsets": resumed, "steps": replayed or self.resumed_iterations},
             ran_on={stage: self._describe(stage, reports) for stage, reports in ran.items() if reports},
         )
         return record
+
+    def _migrate(self) -> int:
+        """Take over an older checkpoint's work. All that follows is kept apart from its files, the subsets too."""
+        old, self.store, split = self.store, self.stages, list(self.split.values())
+        single = self.rules.single and not self.is_split and len(self.data.rows.z) <= FLOAT32_ROWS
+        return journals.migrate(old, self.data, split, self.model, self.lengths, self.options.seed, single)
 
     def _start(self, name: str, data: Data, bench: Workbench) -> Start:
         rng = np.random.default_rng((self.options.seed, 0))
