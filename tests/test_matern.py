@@ -58,10 +58,10 @@ def dense():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("solver", ["compressed", "low_rank"])
-def test_the_fast_solvers_agree_with_the_dense_one(dense, solver):
-    fit = fit_corner(solver)
-    assert fit.diagnostics()["solver"] == solver
+def test_the_compressed_solver_agrees_with_the_dense_one(dense):
+    """The calibration test has the low-rank solver."""
+    fit = fit_corner("compressed")
+    assert fit.diagnostics()["solver"] == "compressed"
     assert_same_fit(fit, dense, PROFILES)
 
 

@@ -20,8 +20,10 @@ def figure(names: Names, table: pd.DataFrame, change: Sequence[float], level: fl
     models, is_pip = table["model"].unique(), table["quantity"] == "pip"
     effects, pips = table[~is_pip], table[is_pip]
     rows = list(dict.fromkeys(_rows(effects)))
+    exposures = [name for name, _ in rows]
+    rows.sort(key=lambda row: exposures.index(row[0]))
     # An exposure has one PIP for all levels, on its first row. The modifier's gets a row of its own.
-    rows += [(name, None) for name in pips["exposure"].unique() if name not in [row[0] for row in rows]]
+    rows += [(name, None) for name in pips["exposure"].unique() if name not in exposures]
     labels = [wrapped(names.at_level(ALL if name is None else name, at), forests.NAME_WIDTH) for name, at in rows]
     pitch = max(0.1 + 0.1 * len(models), 0.14 * max(label.count("\n") for label in labels) + 0.19)
     count, height = 1 + bool(len(pips)), max(pitch * len(rows), 0.9) + 1.5

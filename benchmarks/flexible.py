@@ -1,0 +1,49 @@
+"""What the flexible priors and the Matern kernel cost on the everyday analyses, against the default model.
+
+Each fit is a new process, run again once its programs are in the cache. Give the folder of the public data.
+"""
+
+import argparse
+import json
+import tempfile
+from pathlib import Path
+
+import pandas as pd
+
+from benchmarks.common import RUNS, show
+from benchmarks.everyday import JOBS, ROOT, job, run
+
+MODELS = {"default": {}, "flexible": {"priors": "flexible"}, "matern": {"priors": "flexible", "kernel": "matern"}}
+
+
+def measure(data: pd.DataFrame, options: dict) -> dict:
+    with tempfile.TemporaryDirectory() as scratch:
+        task = Path(scratch, "job.pickle")
+        pd.to_pickle((data, options), task)
+        _, warm = (run(ROOT, task, Path(scratch, "cache")) for _ in range(2))
+    found = {name: warm["diagnostics"][name] for name in ("solver", "rank", "iterations", "likelihood_change")}
+    return (
+        {name: warm[name] for name in ("seconds", "cpu", "GB")} | found | {"warnings": warm["diagnostics"]["warnings"]}
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--jobs", nargs="+", choices=JOBS, default=["one_cycle", "all_cycles", "registry"])
+    arguments = parser.parse_args()
+    RUNS.mkdir(exist_ok=True)
+    for name in arguments.jobs:
+        (data, options), rows = job(name, arguments.folder, None), {}
+        for model, own in MODELS.items():
+            if not (kept := RUNS / f"flexible_{name}_{model}.json").exists():
+                kept.write_text(json.dumps(measure(data, options | own)))
+            rows[model] = json.loads(kept.read_text())
+        table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(name)
+        show(table.assign(times=table["cpu"] / table.loc["default", "cpu"], warnings=table["warnings"].map(len)))
+        for model, row in rows.items():
+            print(*(f"{model}: {text}\n" for text in row["warnings"]), end="")
+
+
+if __name__ == "__main__":
+    main()
