@@ -84,6 +84,7 @@ def test_identical_imputations_give_the_single_posterior(modified):
     assert not warned(twice, "too few")
 
 
+@pytest.mark.long
 def test_it_is_one_fit_that_can_be_saved_and_reported(imputed, tmp_path):
     imputed.save(tmp_path / "fit.nc")
     again = tables(fb.load(tmp_path / "fit.nc"), DATA)
@@ -118,6 +119,21 @@ def test_imputations_resume_and_run_on_an_executor(tmp_path, monkeypatch):
         quiet_fit(shifted(4), checkpoint=tmp_path, **options)
 
 
+@pytest.mark.long
+def test_three_levels_and_imputations_with_a_time_to_an_event():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"z1": rng.standard_normal(len(DATA)), "g": rng.choice(list("abc"), len(DATA))})
+    slope = {"a": 0.8, "b": 0.8, "c": -0.8}
+    time = rng.exponential(np.exp(-data.g.map(slope) * data.z1 - (data.g == "b")))
+    data = data.assign(z1=np.exp(data.z1), time=np.minimum(time, 2), y=time < 2)
+    options = {"family": "cox", "time": "time", "log": True, "below_limit": {"z1": 0.4}, "imputations": 2}
+    fit = quiet_fit(data, modifier="g", **options, **SHORT)
+    differences, curves = fit.modifier_effects()[:2], fit.survival(pd.DataFrame({"z1": 1.0, "g": list("abc")}), [1.0])
+    assert_agrees(differences.estimate, differences.sd, [0, -1.6 * 1.349])
+    assert_agrees(curves.estimate, curves.sd, np.exp(-np.exp([0, 1, 0])))
+    assert fit.pips().pip["g"] > 0.9
+
+
 @pytest.mark.parametrize(
     ("options", "words"),
     [
@@ -133,6 +149,7 @@ def test_bad_modifiers_are_refused(options, words):
         fb.fit(DATA.assign(age=DATA.x1, third=DATA.index % 3), "y", ["z1", "z2"], **options)
 
 
+@pytest.mark.long
 def test_mediation_recovers_known_effects(tmp_path):
     data = mediation_data(np.random.default_rng(0), len(DATA), interaction=0.3)
     data.loc[0, "y"] = np.nan
