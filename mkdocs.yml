@@ -6,6 +6,7 @@ nav:
   - outcomes.md
   - r.md
   - from-bkmr.md
+  - further-analyses.md
   - method.md
   - surveys.md
   - diagnostics.md

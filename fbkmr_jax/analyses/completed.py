@@ -202,6 +202,10 @@ def _check_same_rows_kept(designs: Mapping[str, Design]) -> None:
                 f"{len(design.index):,}), as when a gap is filled in only some, or an imputed column chooses the rows. "
                 "Each must hold the same rows."
             )
+        if model.survey is not None and not all(map(np.array_equal, model.survey, design.survey or ())):
+            raise DataError(
+                f"Imputations {first} and {number} differ in the survey's weights, strata or PSUs. Give each the same."
+            )
 
 
 def _recoded(number: str, design: Design, stacked: Design, rows: slice) -> Design:

@@ -223,6 +223,8 @@ def _predictors(design: Design) -> np.ndarray:
         outcome += [design.offset, np.exp(design.offset - design.offset.max())]
     if design.level is not None:  # or the levels' effects would be pulled together
         outcome += [values * (design.level == code) for values in outcome for code in range(1, design.level.max() + 1)]
+    if design.survey is not None:  # the chance of being sampled may depend on the exposure
+        outcome.append(np.log(design.survey.tempered))
     return np.column_stack([design.covariates, *outcome])
 
 

@@ -69,7 +69,7 @@ def joint(noise: Noise, position: Position, tuning: Tuning, model: Model) -> tup
 
 def single(noise: Noise, position: Position, tuning: Tuning, model: Model) -> tuple[Position, jax.Array]:
     """A random walk in one active coordinate, at a random scale: it works however poor the tuning is."""
-    coordinate = pick(noise.uniform[0], model.active(position.eta))
+    coordinate = _pick_coordinate(noise, position, model)
     sd = jnp.sqrt(tuning.covariance[coordinate, coordinate] + 0.01 * tuning.prior_sd[coordinate] ** 2)
     theta = position.theta.at[coordinate].add(1.5 * sd * jnp.exp(0.7 * noise.normal[0]) * noise.normal[1])
     return position._replace(theta=theta), jnp.zeros(())
@@ -113,6 +113,14 @@ def swap(noise: Noise, position: Position, tuning: Tuning, model: Model) -> tupl
     )
 
 
+def _pick_coordinate(noise: Noise, position: Position, model: Model) -> jax.Array:
+    """An active one. Births keep redrawing the exposures' r, but not that of a sure modifier, so it is picked more."""
+    weights = np.ones(model.coordinates)
+    if model.kernel.levels:
+        weights[model.slabs] = model.slabs
+    return pick(noise.uniform[0], model.active(position.eta) * weights)
+
+
 def _flip_weights(tuning: Tuning, model: Model) -> jax.Array:
     """Exposures whose inclusion is in doubt are visited most."""
     return (model.group != ALWAYS) * (0.08 + 4 * tuning.inclusion * (1 - tuning.inclusion))
@@ -137,7 +145,7 @@ def _log_fresh(value: jax.Array, tuning: Tuning, coordinate: Any) -> jax.Array:
 
 def redraw(noise: Noise, position: Position, tuning: Tuning, model: Model) -> tuple[Position, jax.Array]:
     """A fresh value for one active coordinate, and half the time for lambda: the way to and from rough curves."""
-    theta, coordinate = position.theta, pick(noise.uniform[0], model.active(position.eta))
+    theta, coordinate = position.theta, _pick_coordinate(noise, position, model)
     fresh = _draw_fresh(noise.uniform[1:3], tuning, coordinate)
     both = (coordinate > 0) & (noise.normal[0] > 0)
     new_lambda = jnp.where(both, _draw_fresh(noise.uniform[3:5], tuning, 0), theta[0])
