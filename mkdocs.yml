@@ -10,6 +10,7 @@ nav:
   - method.md
   - surveys.md
   - diagnostics.md
+  - model-checks.md
   - large-data.md
   - input-files.md
   - saved-fits.md

@@ -164,10 +164,10 @@ def test_dropped_rows_are_reported(data):
 @pytest.mark.parametrize(
     ("option", "choices"),
     [
-        ({"family": "poisson"}, "gaussian, binomial"),
+        ({"family": "gamma"}, "gaussian, binomial"),
         ({"combine": "mean"}, "pooled, median, mixture"),
         ({"solver": "fast"}, "auto, dense, compressed, low_rank"),
-        ({"kernel": "matern"}, "ard, isotropic"),
+        ({"kernel": "cubic"}, "ard, isotropic, matern"),
         ({"missing": "impute"}, "error, drop"),
         ({"device": "npu"}, "auto, cpu, gpu, tpu"),
         ({"precision": "half"}, "auto, float64, float32"),
