@@ -51,9 +51,9 @@ def population(family: str) -> list[float]:
     return (root @ minimize(loss, np.zeros(len(root)), jac=True).x).tolist()
 
 
-def replicate(strata: int, family: str, design: bool, seed: int) -> list[dict]:
-    began = time.process_time()
-    fit = quiet_fit(sample(strata, family, seed), family=family, seed=seed, **SHORT, **(DESIGN if design else {}))
+def replicate(strata: int, family: str, design: bool, seed: int, priors: str = "bkmr") -> list[dict]:
+    began, options = time.process_time(), SHORT | (DESIGN if design else {})
+    fit = quiet_fit(sample(strata, family, seed), family=family, seed=seed, priors=priors, **options)
     found, pips = fit.diagnostics(), fit.pips()["pip"]
     shared = {
         "seconds": time.process_time() - began,
@@ -77,17 +77,18 @@ def coverage() -> None:
         for family in FAMILIES
         for design in (True, False)
     ]
-    runs = run_batch(replicate, cases, RUNS / "surveys.jsonl")
+    cases += [case | {"priors": "flexible"} for case in cases if case["design"] and case["family"] == "gaussian"]
+    runs = run_batch(replicate, cases, RUNS / "surveys.jsonl").fillna({"priors": "bkmr"})
     moves, truths = QUARTILE * np.vstack([np.eye(4)[:2], np.ones(4)]), {}
     for family in FAMILIES:
         slope, *surface = population(family)
         truths[family] = dict(zip(QUANTITIES, [*(terms(moves) - terms(-moves)) @ surface, slope], strict=True))
     truth = np.array([truths[family][name] for family, name in zip(runs["family"], runs["quantity"], strict=True)])
     runs["covers"], runs["bias"] = (runs["lower"] <= truth) & (truth <= runs["upper"]), runs["estimate"] - truth
-    cells = ["design", "family", "strata"]
+    cells = ["priors", "design", "family", "strata"]
     show(pd.DataFrame(truths))
     show(runs.pivot_table("bias", cells, "quantity"))
-    for by in (cells, ["design"]):
+    for by in (cells, cells[:2]):
         others = runs.groupby(by)[["inert_pip", "design_effect", "curve_warning", "restarts", "seconds"]].mean()
         show(runs.pivot_table("covers", by, "quantity").join(others))
 
