@@ -60,7 +60,7 @@ def imputation_time() -> None:
     ]
     cases = {"one fit": (noisy[0], {}), "ten imputations": (pd.concat(noisy), {"imputation": "imputation"})}
     rows = []
-    for seed in range(4):
+    for seed in range(3):
         for name, (table, options) in cases.items():
             began = time.perf_counter(), time.process_time()
             found = quiet_fit(table, seed=seed, **options).diagnostics()
