@@ -202,7 +202,8 @@ def _check_same_rows_kept(designs: Mapping[str, Design]) -> None:
                 f"{len(design.index):,}), as when a gap is filled in only some, or an imputed column chooses the rows. "
                 "Each must hold the same rows."
             )
-        if model.survey is not None and not all(map(np.array_equal, model.survey, design.survey or ())):
+        surveys: Any = zip(model.survey or (), design.survey or (), strict=True)
+        if not all(np.array_equal(*parts) for parts in surveys):
             raise DataError(
                 f"Imputations {first} and {number} differ in the survey's weights, strata or PSUs. Give each the same."
             )
