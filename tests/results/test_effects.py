@@ -84,7 +84,9 @@ def test_a_ratio_is_its_median_and_risks_are_those_of_the_kept_rows(fit):
 def test_the_monte_carlo_error_is_the_spread_of_repeated_runs(median):
     noise = np.random.default_rng(0).normal(size=(4, 600, 400))
     runs = np.exp(0.3 * lfilter([1], [1, -0.8], noise, axis=1)[:, 100:])
-    record = SimpleNamespace(draws=SimpleNamespace(sigma2=runs[..., 0]), diagnostics={"combine": "unsplit"})
+    record = SimpleNamespace(
+        imputations=1, draws=SimpleNamespace(sigma2=runs[..., 0]), diagnostics={"combine": "unsplit"}
+    )
     estimate, *_, mcse = summarise_effect(runs.reshape(-1, 400), 0.95, record, median)
     assert mcse.mean() / estimate.std() == pytest.approx(1, abs=4 / np.sqrt(2 * 400))
 
