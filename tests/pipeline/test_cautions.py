@@ -25,7 +25,7 @@ def test_a_dropped_site_that_is_also_a_covariate_of_a_binary_outcome_is_not_esti
     assert fit.diagnostics()["dropped_subsets"] == ["c"]
     sites = fit.summary().filter(like="x_site", axis=0)["estimate"]
     assert sites.index[sites.isna()].tolist() == ["beta[x_site[c]]"]
-    assert warned(fit, "No subset that counts can estimate the coefficient of x_site[c]")
+    assert warned(fit, "No subset that counts can estimate the coefficient of 'x_site[c]'")
 
 
 @pytest.mark.parametrize(("included", "converged"), [(30, True), (300, False)])

@@ -106,8 +106,11 @@ def test_batches_that_are_cut_to_fit_memory_equal_chains_run_singly(monkeypatch)
     np.testing.assert_allclose(batched.h(data[:3]), single.h(data[:3]), rtol=1e-4)
 
 
-def test_a_vmapped_fit_on_two_levels_has_the_draws_of_chains_run_singly():
-    data, options = fb.simulate(576), {"solver": "dense", **SHORT, "thin": 4, "draws": 10}
+def test_a_vmapped_fit_on_two_levels_has_the_draws_of_chains_run_singly(monkeypatch):
+    # The ranks are small, since batches of large factorisations can deadlock XLA's thread pool on a CPU.
+    settle = Planner.settle
+    monkeypatch.setattr(Planner, "settle", lambda *given: settle(*given)._replace(small_rank=32, period=4))
+    data, options = fb.simulate(576), {"solver": "compressed", "max_rank": 48, **SHORT, "thin": 4, "draws": 10}
     batched, single = quiet_fit(data, device=jax.devices("cpu")[:1], **options), quiet_fit(data, **options)
     found = batched.diagnostics()
     assert found["ran_on"]["final"]["batched"]
