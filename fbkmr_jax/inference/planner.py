@@ -16,6 +16,7 @@ from fbkmr_jax.solvers.accuracy import Accuracy
 from fbkmr_jax.solvers.basis import Basis, Cloud, Sample, brief_mix, grow_basis, mix, sample_rows
 from fbkmr_jax.solvers.compressed import Compression
 from fbkmr_jax.solvers.planning import RANKS, Needs, Plan, compressed_plan, dense_plan, seconds
+from fbkmr_jax.solvers.tilt import Tilt
 
 SKETCH_RANKS = (32, 64, 96)
 WIDER_SKETCH_RANKS = (192, 256)
@@ -183,12 +184,10 @@ class Planner:
     def _finished(self, plan: Plan, ladder: Ladder, needs: Needs) -> Plan:
         """A solver's plan with its basis, its rank for h, its weighing and its cheap steps."""
         plan = self.weighed(plan._replace(basis=ladder.compression.basis, draw_rank=self._draw_rank(plan, ladder)))
-        cost, smalls = (
-            seconds(plan, self.shape),
-            [rank for rank in RANKS[SMALL_RANKS] if rank <= CHECKED_SHARE * ladder.top],
-        )
+        cost = seconds(plan, self.shape)
+        smalls = [rank for rank in RANKS[SMALL_RANKS] if rank <= CHECKED_SHARE * ladder.top]
         smalls = [rank for rank in reversed(smalls) if seconds(compressed_plan(rank), self.shape) < cost / 2]
-        tilts = {}
+        tilts: dict[int, tuple[float, Tilt]] = {}
         if cost > TILTED_SECONDS and len(needs.draws.r) >= TILTED_DRAWS:
             smalls = [rank for rank in smalls if cost / 100 < seconds(compressed_plan(rank), self.shape) < cost / 3]
             # Where the solver is another, the reference is a rank that costs about as much.

@@ -69,4 +69,4 @@ def moved_to(
 
 
 def _values(model: Model) -> jax.Array:
-    return model.constrain(THETAS[:, None] * jax.numpy.ones(model.coordinates))[0]
+    return model.constrain(jax.numpy.ones(model.coordinates) * THETAS[:, None])[0]

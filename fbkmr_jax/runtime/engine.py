@@ -17,6 +17,7 @@ from fbkmr_jax.runtime.programs import kept_program
 from fbkmr_jax.runtime.workers import Workers
 
 T = TypeVar("T")
+CPU_BATCH_BYTES = 3e6  # XLA spreads a batch of larger factorisations over its threads, and can deadlock there
 
 
 class Call(NamedTuple):
@@ -85,6 +86,8 @@ def run_alone(call: Call, placement: Placement) -> Any:
 def _run_sharded(calls: list[Call], devices: list[Any]) -> list[Any]:
     """Cut like calls into equal batches that fit in memory, and give each device its share."""
     room = max(1, min(map(free_memory, devices)) // (3 * calls[0].memory))
+    if devices[0].platform == "cpu" and calls[0].memory > CPU_BATCH_BYTES:
+        room = 1
     wanted = -(-len(calls) // len(devices))
     # Sizes are powers of two, padded with copies, so that few are compiled.
     size = min(2 ** (wanted - 1).bit_length(), 2 ** (room.bit_length() - 1))

@@ -45,7 +45,7 @@ def kept_program(function: Callable[..., Any], signature: Any, device: Any, buil
     with suppress(Exception):  # absent or damaged: each library has its own error, and building it again mends all
         payload, trees = pickle.loads(path.read_bytes())
         _prepare_lapack()
-        return serialize_executable.deserialize_and_load(payload, *trees, device.client, [device])
+        return serialize_executable.deserialize_and_load(payload, trees[0], trees[1], device.client, [device])
     _watch_cache()
     _local.from_cache = False
     program = build()

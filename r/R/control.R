@@ -54,7 +54,7 @@ idle_priors <- function(control, family, varsel) {
 InvestigatePrior <- function(...) {
   fail(
     "InvestigatePrior() and PlotPriorFits() are not available. For a sensitivity analysis, run kmbayes() under each ",
-    "prior in control.params and compare the tables: see ?InvestigatePrior."
+    "prior in control.params and compare the tables, or call fit$fbkmr$sensitivity(): see ?InvestigatePrior."
   )
 }
 

@@ -19,7 +19,7 @@ fbkmr_call <- function(.name, ...) {
   python("function", .name, given$arguments, given$keywords)
 }
 
-SEEDED <- c("fit", "fit_arrays", "simulate")
+SEEDED <- c("fit", "fit_arrays", "mediate", "simulate")
 
 fbkmr_prior <- function(.name, ...) {
   check_text(.name, "The distribution's name")

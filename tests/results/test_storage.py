@@ -66,8 +66,8 @@ def test_truncated_damaged_foreign_and_newer_files_get_a_clear_error(saved, tmp_
         fb.load(foreign)
     (newer := tmp_path / "newer.nc").write_bytes(whole)
     with h5netcdf.File(newer, "a") as file:
-        file.attrs["format_version"] = 2
-    with pytest.raises(fb.DataError, match="newer format 2"):
+        file.attrs["format_version"] = 99
+    with pytest.raises(fb.DataError, match="newer format 99"):
         fb.load(newer)
 
 

@@ -7,7 +7,7 @@ from scipy.special import ndtr
 
 import fbkmr_jax as fb
 from fbkmr_jax.posterior import interpolation
-from fbkmr_jax.posterior.convergence import arviz
+from fbkmr_jax.results.inference_data import arviz
 from tests.fitting import SHORT, quiet_fit
 
 EXPOSURES = ["z1", "z2", "z3", "z4"]
