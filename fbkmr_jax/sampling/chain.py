@@ -126,7 +126,8 @@ def advance(levels: Levels, state: ChainState, script: Script, adapting: Any) ->
             new_value, new_weight, normals = likelihood_of(accurate, factor), weight, None
             # A test that cannot be factorised loses every step that led to it.
             failed = jnp.isnan(new_value) & ~first & (walk.point.prior - point.prior > IMPLAUSIBLE)
-            state = state._replace(tally=state.tally.at[walk.move, 2].add(failed * (script.ends[number] - begins)))
+            lost = failed * (script.ends[number] - begins)
+            state = state._replace(tally=state.tally.at[walk.move, 2].add(lost.astype(state.tally.dtype)))
             new_value = jnp.where(jnp.isnan(new_value), -jnp.inf, new_value)
             if exact is not None:
                 reach = jnp.where(first, 0, jnp.minimum(script.reach[number] * jnp.exp(state.log_reach), 1))

@@ -93,10 +93,10 @@ def test_flags_reach_fit(fit_command, replayed, flags, expected):
     [
         ("--outcome yy", "did you mean 'y'"),
         ("--covariates gappy", "pass --missing drop to"),
-        ("--event 1", "Pass --family binomial"),
+        ("--event 1", "(--family binomial or --family cox)"),
         ("--combine median --no-robust", "--no-robust applies only to --combine pooled"),
         ("--draws 0", "--draws 0 is not available"),
-        ("--priors beta_sd=2", "--priors beta_sd=... applies only with --family binomial"),
+        ("--priors beta_sd=2", "--priors beta_sd=... applies only with an outcome that is not continuous"),
         ("--sheet one", "--table one does not apply to text files"),
         ("--selection --no-selection", "contradict"),
         ("--groups z2", "Cannot read the group"),

@@ -36,7 +36,7 @@ def test_effects_are_contrasts_of_joint_draws(data, fit):
     def h(rest, **quantiles):
         return fit.h_draws(profile(data, rest, **quantiles))[:, 0]
 
-    assert_summarises(fit.overall_effect([0.9], reference=0.25, level=0.8).iloc[0], h(0.9) - h(0.25), 0.8)
+    assert_summarises(fit.overall_effect([0.9], reference=0.25, level=0.8).iloc[0], h(0.9) - h(0.25), level=0.8)
     assert_summarises(fit.overall_effect([0.9], exposures=["z2"]).iloc[0], h(0.5, z2=0.9) - h(0.5))
     single = fit.single_exposure_effects().set_index(["exposure", "others"])
     low, high = (h(rest, z2=0.75) - h(rest, z2=0.25) for rest in (0.25, 0.75))

@@ -6,16 +6,22 @@ from types import SimpleNamespace
 import jax
 import pytest
 
-from fbkmr_jax.runtime.compilation import OLDER_EMITTERS, QUICK_CPU_OPTIONS, compile_for, persistent_cache
+from fbkmr_jax.runtime.compilation import (
+    OLDER_EMITTERS,
+    QUICK_CPU_OPTIONS,
+    SHORT_PROGRAM,
+    compile_for,
+    persistent_cache,
+)
 
 
-def lowered(known):
+def lowered(known, length=SHORT_PROGRAM + 1):
     def compile_with(options=()):
         if unknown := set(options) - set(known):
             raise jax.errors.JaxRuntimeError(f"No such compile option: {unknown}")
         return dict(options)
 
-    return SimpleNamespace(compile=compile_with)
+    return SimpleNamespace(compile=compile_with, as_text=lambda: "x" * length)
 
 
 @pytest.mark.parametrize("known", [QUICK_CPU_OPTIONS | OLDER_EMITTERS, QUICK_CPU_OPTIONS, {}])
@@ -23,6 +29,7 @@ def test_the_options_that_exist_are_used_on_a_cpu_alone(known, monkeypatch):
     monkeypatch.delenv("XLA_FLAGS")
     assert compile_for(lowered(known), "cpu") == known
     assert compile_for(lowered(known), "gpu") == {}
+    assert compile_for(lowered(known, SHORT_PROGRAM), "cpu") == {}
 
 
 def test_a_users_flag_stands(monkeypatch):

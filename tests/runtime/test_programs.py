@@ -1,0 +1,48 @@
+"""Programs kept on disk give a new process the answers of the one that compiled them."""
+
+import json
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+PROGRAM = """
+import json
+import numpy as np
+import numpyro.distributions as dist
+from fbkmr_jax.families import family_named
+from fbkmr_jax.model.priors import Priors
+from fbkmr_jax.model.specification import Model, specify
+from fbkmr_jax.inference.workbench import compute
+from fbkmr_jax.runtime import compilation, devices, engine
+
+built, compile_for = [], engine.compile_for
+engine.compile_for = lambda *arguments: built.append(1) or compile_for(*arguments)
+priors = Priors(lambda_=dist.Gamma(3.0, 0.5))
+model = specify(np.arange(9.0), ["z1"], family=family_named("gaussian"), priors=priors).model
+with compilation.persistent_cache():
+    densities = compute(devices.place("cpu", "float64"), Model.constrain, model, np.zeros(2))[1]
+print(json.dumps([len(built), densities[0], dist.Gamma.gather_pytree_data_fields()]))
+"""
+
+
+@pytest.mark.long
+def test_a_kept_program_survives_another_order_of_fields_and_damage(tmp_path):
+    def run(hash_seed):
+        settings = os.environ | {"FBKMR_CACHE": str(tmp_path), "PYTHONHASHSEED": str(hash_seed)}
+        built, density, order = json.loads(subprocess.check_output([sys.executable, "-c", PROGRAM], env=settings))
+        np.testing.assert_allclose(density, np.log(0.5**3 / 2) - 0.5)  # Gamma(3, 0.5) at 1
+        return built, order
+
+    built, first_order = run(0)
+    assert built == 1
+    for hash_seed in range(1, 7):
+        built, order = run(hash_seed)
+        assert built == 0
+        if order != first_order:
+            break
+    (kept,) = tmp_path.glob("*.program")
+    kept.write_bytes(kept.read_bytes()[:200])
+    assert run(0)[0] == 1
