@@ -18,6 +18,7 @@ from fbkmr_jax.inference import weights
 from fbkmr_jax.inference.chains import Drawn, Setup, cloud_of, joined, sliced
 from fbkmr_jax.inference.curves import ALARMING, Curve, Search, worth_trying
 from fbkmr_jax.inference.ladder import climb
+from fbkmr_jax.inference.pacing import weight_seconds
 from fbkmr_jax.inference.planner import Planner, Rules
 from fbkmr_jax.inference.problem import Problem
 from fbkmr_jax.inference.schedule import MAX_GROWTH, MAX_WORK_SECONDS, MOST_DRAWS, Schedule, shortfall
@@ -245,6 +246,9 @@ class Sampler:
         if not self.schedule.extends or (needed := shortfall(trace, membership, others, imputations)) <= 1:
             return False
         seconds = len(state.chains) * (setup.step_seconds + setup.test_seconds / setup.plan.period)
+        if setup.plan.weighing != "none":
+            weighing = weight_seconds(setup.plan, self.problem.shape, self.problem.rows.subject is not None)
+            seconds += len(state.chains) * weighing / setup.plan.period
         room = min(MAX_GROWTH * state.first_length, MAX_WORK_SECONDS / seconds) / state.wanted
         if room < 1.1:
             state.reached_cap = True

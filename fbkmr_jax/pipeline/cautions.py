@@ -24,6 +24,7 @@ POOR_PIP_MCSE = 0.05
 # What more anchors may change: the log likelihood (half of which bounds a PIP's error), and h in posterior sds.
 POOR_CHANGE = (0.3, 0.2)
 POOR_TRACE = (1.0, 4.0)  # at the draws and at births, for a solver that has no more anchors to ask
+LARGEST_VARIANCE = 15.0  # of the random intercepts, on the link's scale, that a stand-in is trusted to reach
 POOR_STAND_IN = 0.15  # its acceptance
 OPEN_INCLUSION = (0.1, 0.9)
 WILD_RESIDUAL = 10.0  # in robust sds
@@ -78,6 +79,13 @@ def accuracy(record: Record, reports: Sequence[RunReport]) -> Iterator[str]:
         yield (
             f"{found['failed_factorisations']:,} of {found['proposals']:,} proposals could not be factorised and were "
             f"rejected, so part of the posterior may be missing. Keep {option(standardize=True)}, and check the priors."
+        )
+    if found["stand_in"] != "none" and (upper := np.quantile(record.draws.lambda_subject, 0.975)) > LARGEST_VARIANCE:
+        yield (
+            f"The subjects' variance is too uncertain: lambda_subject reaches {upper:.0f}, and beyond "
+            f"{LARGEST_VARIANCE:g} the chains can miss its tail, so it and the effects may be too small. This happens "
+            "when few subjects have several rows and an event. Give it a tighter prior, or keep one row a subject and "
+            "fit without the random intercept."
         )
     if found["stand_in_acceptance"] < POOR_STAND_IN:
         yield (

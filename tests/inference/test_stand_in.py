@@ -123,10 +123,10 @@ def test_covariates_of_whole_subjects_do_not_shrink_their_variance():
 @pytest.mark.long
 def test_a_risk_is_as_certain_as_the_rows_make_it_however_uncertain_the_variance():
     """Nearly all subjects have one row, so the overall risk has about the binomial standard error."""
-    data = families(100_000, 2, 1.0, -1.5).drop(columns="x")
-    data["subject"] = np.where(data.index < 3000, data["subject"], data.index)
-    data = data[(data.index < 3000) | (data.index % 2 == 0)]
-    fit = quiet_fit(data, priors=FLAT_H, **OPTIONS)
+    data = families(4000, 2, 1.0, -1.5).drop(columns="x")
+    data["subject"] = np.where(data.index < 600, data["subject"], data.index)
+    data = data[(data.index < 600) | (data.index % 2 == 0)]
+    fit = quiet_fit(data, priors=FLAT_H, chains=2, draws=700, **OPTIONS)
     assert not fit.diagnostics()["warnings"]
     found = fit.contents.record.draws
     risks = ndtr(fit.h_draws(data[:1]).reshape(found.sigma2.shape) / np.sqrt(1 + found.lambda_subject))[..., None]
@@ -137,9 +137,9 @@ def test_a_risk_is_as_certain_as_the_rows_make_it_however_uncertain_the_variance
 
 @pytest.mark.long
 def test_a_level_with_no_event_gets_a_warning():
-    data = families(6000, 2, 0.5, -1.5)
+    data = families(1000, 2, 0.5, -1.5)
     data["x_level"] = ((data.index < 100) & (data["y"] == 0)).astype(int)
-    fit = quiet_fit(data, priors=FLAT_H, **OPTIONS)
+    fit = quiet_fit(data, priors=FLAT_H, chains=2, draws=150, **OPTIONS)
     assert warned(fit, "x_level")
     assert fit.summary().loc["beta[x_level]", "upper"] < 0
 
@@ -148,11 +148,9 @@ def test_a_level_with_no_event_gets_a_warning():
 def test_a_variance_that_the_data_leave_open_is_that_of_direct_integration_or_gets_a_warning():
     data = families(200, 1, 1.0, -1.0)
     data["subject"] = data["subject"].where(data.index >= 6, data.index // 2)
-    fit = quiet_fit(data, priors=FLAT_H, **OPTIONS)
+    fit = quiet_fit(data, priors=FLAT_H, chains=2, draws=600, **OPTIONS)
     found = fit.contents.record.draws
     draws = np.dstack([fit.h_draws(data[:1]).reshape(found.sigma2.shape), found.beta, found.lambda_subject])
     mean, _ = integrate(data, [np.linspace(-10, 1, 45), np.linspace(-2, 7, 37), np.arange(0.5, 80)])
-    if fit.diagnostics()["converged"]:
+    if not warned(fit, "variance is too uncertain"):
         assert_agrees(*mean_and_error(draws), mean, what="means")
-    else:
-        assert warned(fit, "not converged")

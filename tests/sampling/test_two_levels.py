@@ -47,8 +47,9 @@ def posterior(name, stand_in, run=run_script):
     model = levels.cheap.model
     ones = np.ones(model.coordinates)
     state = start_chain(np.random.default_rng(0), model, initial_tuning(0 * ones, 0 * ones, ones, len(model.group)))
-    state, _ = sample(levels, state, 300, 6, adapting=True, run=run)
-    state, trace = sample(levels, state._replace(tests=0 * state.tests), 6000, 6, run=run)
+    slow = stand_in == "bad" and name in ("selection", "groups")  # so that the PIPs' errors are still small
+    state, _ = sample(levels, state, 3000 if slow else 300, 6, adapting=True, run=run)
+    state, trace = sample(levels, state._replace(tests=0 * state.tests), 18_000 if slow else 6000, 6, run=run)
     return trace, state.tests[1] / state.tests[0]
 
 
