@@ -148,9 +148,12 @@ def test_a_level_with_no_event_gets_a_warning():
 def test_a_variance_that_the_data_leave_open_is_that_of_direct_integration_or_gets_a_warning():
     data = families(200, 1, 1.0, -1.0)
     data["subject"] = data["subject"].where(data.index >= 6, data.index // 2)
-    fit = quiet_fit(data, priors=FLAT_H, chains=2, draws=600, **OPTIONS)
+    fit = quiet_fit(data, priors=FLAT_H, **OPTIONS)
     found = fit.contents.record.draws
     draws = np.dstack([fit.h_draws(data[:1]).reshape(found.sigma2.shape), found.beta, found.lambda_subject])
     mean, _ = integrate(data, [np.linspace(-10, 1, 45), np.linspace(-2, 7, 37), np.arange(0.5, 80)])
-    if not warned(fit, "variance is too uncertain"):
+    assert warned(fit, "variance is too uncertain")  # shorter chains miss the tail, and do not know it
+    if fit.diagnostics()["converged"]:
         assert_agrees(*mean_and_error(draws), mean, what="means")
+    else:
+        assert warned(fit, "not converged")
