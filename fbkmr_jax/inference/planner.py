@@ -29,7 +29,7 @@ CHECKED_SHARE = 2 / 3  # of the top rank: the highest that it can check
 AT_THE_TOP = 1.5  # times the tolerance: a change this small on the way to the top vouches for the top itself
 DRAW_SHARE = 0.7  # of the tolerance on h, for a rank that is lowered only to draw it
 NEGLIGIBLE = 1e-3  # left out of the basis's own kernel
-SMALL_RANKS = slice(1, 10)  # those of RANKS that may serve the cheap steps
+SMALL_RANKS = RANKS[1:10]  # those that may serve the cheap steps
 BRIEF_ROWS = 50_000  # beyond these, a pass costs enough to be worth a basis of few kernels
 TILTED_SECONDS, TILTED_DRAWS = 3e-4, 100  # a likelihood worth fitting a tilt to, and the draws that this needs
 CHEAPEST_LOW_RANK = Plan("low_rank", planning.LOW_RANKS[0], None, planning.LOW_RANKS[0] / 2)
@@ -185,7 +185,7 @@ class Planner:
         """A solver's plan with its basis, its rank for h, its weighing and its cheap steps."""
         plan = self.weighed(plan._replace(basis=ladder.compression.basis, draw_rank=self._draw_rank(plan, ladder)))
         cost = seconds(plan, self.shape)
-        smalls = [rank for rank in RANKS[SMALL_RANKS] if rank <= CHECKED_SHARE * ladder.top]
+        smalls = [rank for rank in SMALL_RANKS if rank <= CHECKED_SHARE * ladder.top]
         smalls = [rank for rank in reversed(smalls) if seconds(compressed_plan(rank), self.shape) < cost / 2]
         tilts: dict[int, tuple[float, Tilt]] = {}
         if cost > TILTED_SECONDS and len(needs.draws.r) >= TILTED_DRAWS:
