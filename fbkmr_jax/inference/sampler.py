@@ -6,36 +6,30 @@ fails, or that leave a curve in the residuals, are discarded.
 """
 
 from copy import copy
-from functools import cached_property
 from math import ceil
 from typing import Any
 
-import jax
 import numpy as np
 
-from fbkmr_jax.errors import DataError
 from fbkmr_jax.inference import weights
-from fbkmr_jax.inference.chains import Drawn, Setup, cloud_of, joined, sliced
-from fbkmr_jax.inference.curves import ALARMING, Curve, Search, worth_trying
-from fbkmr_jax.inference.ladder import climb
+from fbkmr_jax.inference.chains import Setup, cloud_of, joined, sliced
+from fbkmr_jax.inference.collecting import collect, resampled
+from fbkmr_jax.inference.curves import ALARMING, Curve, worth_trying
 from fbkmr_jax.inference.pacing import weight_seconds
 from fbkmr_jax.inference.planner import Planner, Rules
 from fbkmr_jax.inference.problem import Problem
+from fbkmr_jax.inference.residuals import Residuals, unfactorised
 from fbkmr_jax.inference.schedule import MAX_GROWTH, MAX_WORK_SECONDS, MOST_DRAWS, Schedule, shortfall
 from fbkmr_jax.inference.start import moved_to
-from fbkmr_jax.inference.state import RunReport, Sampled, Start, State
-from fbkmr_jax.inference.survey import Scores
+from fbkmr_jax.inference.state import Sampled, Start, State
 from fbkmr_jax.inference.workbench import Workbench
-from fbkmr_jax.messages import option
-from fbkmr_jax.posterior.draws import Draws
-from fbkmr_jax.posterior.surface import Terms
 from fbkmr_jax.runtime.checkpoint import Keeper
 from fbkmr_jax.runtime.engine import Procedure
 from fbkmr_jax.sampling.adaptation import pool_tunings
 from fbkmr_jax.sampling.chain import Trace
 from fbkmr_jax.sampling.warm_start import start_chain
-from fbkmr_jax.solvers.basis import Cloud, join
-from fbkmr_jax.solvers.planning import RANKS, Needs, Plan
+from fbkmr_jax.solvers.basis import join
+from fbkmr_jax.solvers.planning import RANKS, Needs
 
 # Each round's share of the warm-up, for a start that is a guess and for one from like data.
 ROUNDS = (("enter", 0.2), ("sketch", 0.15), ("again", 0.4), ("settle", 0.25))
@@ -49,7 +43,6 @@ POOR_ACCEPTANCE = 0.3
 HELD_IN_CHAIN = 1e8  # features, for a test that the weights turn out to need
 FLOAT32_ERROR = 0.05  # the sd of the log likelihood's rounding error over the draws
 RESCALED_SWEEPS = 8
-SCORED_DRAWS = 24  # their mean stands for the posterior's in a survey's scores
 
 
 class Sampler:
@@ -63,7 +56,7 @@ class Sampler:
         rng = np.random.default_rng((*seed, 1))
         chains = [start_chain(rng, problem.model, start.tuning) for _ in range(schedule.chains)]
         self.state = State(chains, start.cloud, rules.single)
-        self._scores: tuple[Cloud, Scores] | None = None
+        self.residuals = Residuals(problem, start.typical_r)
 
     @property
     def setup(self) -> Setup:
@@ -104,7 +97,7 @@ class Sampler:
         if excess > SLACK[1] or self.problem.stand_in is not None:
             state.plan = self.planner.settle(needs, state.lambda_subject)
             state.change = self.planner.check(state.plan, needs, state.lambda_subject)[0]
-        state.drawn, state.total = None, None
+        state.drawn, state.total, state.feature_seed, state.features_used = None, None, self._feature_seed(), 0
         while state.drawn is None or state.drawn.sigma2.shape != draws.sigma2.shape:
             yield from self._complete(draws.sigma2, 0 if self.problem.stand_in is None else RESCALED_SWEEPS)
         again, own = self._collect(()), sampled.report
@@ -148,7 +141,7 @@ class Sampler:
         state.chains = [chain._replace(tally=0 * chain.tally, tests=0 * chain.tests) for chain in state.chains]
         state.done, state.wanted, state.first_length, state.thin = 0, iterations, iterations, thin
         state.trace, state.drawn, state.total, state.accepted, state.reached_cap = None, None, None, False, False
-        state.feature_seed, state.features_used = int(self._rng().integers(2**31)), 0
+        state.feature_seed, state.features_used = self._feature_seed(), 0
 
     def _run_on(self) -> Procedure[None]:
         state, plan = self.state, self.setup.plan
@@ -178,7 +171,8 @@ class Sampler:
             state.chains = [chain._replace(tuning=tuning) for chain in state.chains]
         if not self.only_screens and kind != "enter" and (not state.rounds or state.rounds[0][0] == "settle"):
             # The last sketch has been searched, so the accurate plan need be only if that found something.
-            if (state.rounds or state.tried) and self._chase(self._curves_in_warm_up(), afresh=bool(state.rounds)):
+            curves = self.residuals.curves_at_cloud(self.setup, state) if state.rounds or state.tried else []
+            if self._chase(curves, afresh=bool(state.rounds)):
                 return
             if not state.rounds and (
                 (self.setup.test_seconds > COSTLY_SECONDS and self._replan(SLACK[0])) or self._mend_test()
@@ -203,9 +197,9 @@ class Sampler:
         state = self.state
         rest = slice(0 if state.drawn is None else state.drawn.sigma2.shape[1], None)
         self.bench.progress.expect(0, "drawing h")
-        features = (state.feature_seed, state.features_used)
+        features, scores = (state.feature_seed, state.features_used), self.residuals.design_scores(self.setup, state)
         drawn, total = yield from self.setup.complete(
-            sliced(self.trace, rest), self._rng(), features, sliced(sigma2, rest), sweeps, self._design_scores()
+            sliced(self.trace, rest), self._rng(), features, sliced(sigma2, rest), sweeps, scores
         )
         state.drawn, state.features_used = joined(state.drawn, drawn), state.features_used + drawn.sigma2.size
         state.total = np.append(total, drawn.sigma2.size) + (0 if state.total is None else state.total)
@@ -217,14 +211,14 @@ class Sampler:
         assert state.total is not None
         if state.single and plan.weighing != "chain":
             # Completing the draws computed their likelihoods again in float64.
-            rounding, tally = state.drawn.log_likelihood - self.trace.log_likelihood, self._tally()
+            rounding, tally = state.drawn.log_likelihood - self.trace.log_likelihood, state.tally()
             state.float32_error = float(np.std(rounding)) if np.isfinite(rounding).all() else np.inf
             if state.float32_error > FLOAT32_ERROR or tally[:, 2].sum() > 0.01 * tally[:, 0].sum():
                 state.single = False
                 self._begin()
                 return None
         if not (np.isfinite(state.drawn.beta).all() and np.isfinite(state.drawn.coefficients).all()):
-            raise _unfactorised()
+            raise unfactorised()
         if self.only_screens:
             return ()
         poor = plan.weighing == "afterwards" and weights.acceptance(state.drawn.log_weight) < POOR_ACCEPTANCE
@@ -232,11 +226,12 @@ class Sampler:
             state.plan = plan._replace(weighing="chain")
             self._restart("again")
             return None
-        trace, drawn = self._resampled()
+        trace, drawn = resampled(state)
         if plan.weighing != "none" and not poor and self._extend(trace, drawn.beta):
             return None
         beta, values = np.split(state.total[:-1] / state.total[-1], [drawn.beta.shape[-1]])
-        curves = self._curves(self.setup.residual(beta, values, self.setup.drawer.solver == "compressed"))
+        residual = self.setup.residual(beta, values, self.setup.drawer.solver == "compressed")
+        curves = self.residuals.curves(residual, state.lambda_subject)
         return None if self._chase(curves, afresh=False) else tuple(c for c in curves if c.evidence > ALARMING)
 
     def _extend(self, trace: Trace, others: np.ndarray | None) -> bool:
@@ -276,7 +271,7 @@ class Sampler:
     def _mend_test(self) -> bool:
         """Give the cheap steps more anchors, if the warm-up's tests rejected most of what they proposed."""
         state, plan = self.state, self.setup.plan
-        made, accepted, of_weights = np.sum([chain.tests for chain in state.chains], axis=0)
+        made, accepted, of_weights = state.tests()
         if (
             not plan.small_rank
             or made < 20
@@ -313,37 +308,10 @@ class Sampler:
         self.state.rounds = [(kind, self.schedule.warmup // 3)]
         self._start_round(at_least)
 
-    def _curves_in_warm_up(self) -> list[Curve]:
-        return [] if (residual := self._residual(6)) is None else self._curves(residual)
-
-    def _design_scores(self) -> Scores | None:
-        if self.problem.data.clusters is None:
-            return None
-        if self._scores is None or self._scores[0] is not self.state.cloud:
-            if (residual := self._residual(SCORED_DRAWS)) is None:
-                raise _unfactorised()
-            self._scores = self.state.cloud, Scores(self.problem, self.setup.drawer, residual, self.bench)
-        return self._scores[1]
-
-    def _residual(self, draws: int) -> np.ndarray | None:
-        """That of the mean over some of the cloud's draws, or None if none can be factorised."""
-        plan, state = self.setup.plan, self.state
-        target = self.setup.target
-        if self.setup.drawer.solver != "compressed" and plan.basis is not None:
-            target = self.problem.compressed_target(self.planner.compression(plan.basis), len(plan.basis.anchors))
-        rung = climb(target, state.cloud.spread(draws), state.lambda_subject, self.bench)
-        if not (usable := np.isfinite(rung.log_likelihood)).any():
-            return None
-        return self.setup.residual(rung.beta[usable].mean(0), rung.values[usable].mean(0), compressed=True)
-
-    def _curves(self, residual: np.ndarray) -> list[Curve]:
-        sigma2 = None if self.problem.family.has_variance else 1.0
-        return self._search.curves(self.problem.rows, residual, self.state.lambda_subject, sigma2, self.start.typical_r)
-
-    @cached_property
-    def _search(self) -> Search:
-        rows, clusters = self.problem.rows, self.problem.data.clusters
-        return Search(self.problem.model.kernel.exposures(rows.z), rows.subject if clusters is None else clusters.psu)
+    def _collect(self, curves: tuple[Curve, ...]) -> Sampled:
+        cloud = self.state.cloud
+        needs = Needs(cloud.spread(4), cloud.spread(0)) if self.only_screens else self._needs()
+        return collect(self.state, self.setup, needs, curves)
 
     def _note(self, trace: Trace) -> None:
         self.state.cloud, self.state.lambda_subject = cloud_of(trace), float(np.median(trace.scales.lambda_subject))
@@ -351,76 +319,9 @@ class Sampler:
     def _needs(self, births: bool = True) -> Needs:
         return self.planner.needs(self.state.cloud, self.start.typical_r, births)
 
+    def _feature_seed(self) -> int:
+        return int(self._rng().integers(2**31))
+
     def _rng(self) -> np.random.Generator:
         self.state.streams += 1
         return np.random.default_rng((*self.seed, 2, self.state.streams))
-
-    def _tally(self) -> np.ndarray:
-        return np.sum([chain.tally for chain in self.state.chains], axis=0)
-
-    def _resampled(self) -> tuple[Trace, Drawn]:
-        assert self.state.drawn is not None
-        picks = weights.resample(self.state.drawn.log_weight)
-        both = (self.trace._replace(normals=None), self.state.drawn)
-        if not self.state.drawn.log_weight.any():
-            return both
-        return jax.tree.map(lambda values: values[np.arange(len(picks))[:, None], picks], both)
-
-    def _collect(self, curves: tuple[Curve, ...]) -> Sampled:
-        state, plan = self.state, self.setup.plan
-        assert state.drawn is not None
-        needs = Needs(state.cloud.spread(4), state.cloud.spread(0)) if self.only_screens else self._needs()
-        made, accepted, of_weights = np.sum([chain.tests for chain in state.chains], axis=0)
-        of_weights = of_weights / made if plan.weighing == "chain" and made else np.nan
-        if plan.weighing == "afterwards":
-            of_weights = weights.acceptance(state.drawn.log_weight)
-        report = RunReport(
-            plan.solver,
-            min(
-                plan.rank,
-                len(plan.basis.anchors) if plan.basis and plan.solver == "compressed" else self.problem.shape.rows,
-            ),
-            *self.planner.trace_errors(plan, needs),
-            precision="float32" if state.single and plan.weighing != "chain" else "float64",
-            float32_error=state.float32_error,
-            iterations=state.iterations,
-            thin=state.thin,
-            restarts=state.restarts,
-            reached_cap=state.reached_cap,
-            tally=self._tally(),
-            small_rank=plan.small_rank,
-            test_acceptance=float(accepted / made) if made else np.nan,
-            weighing=plan.weighing,
-            weight_acceptance=float(of_weights),
-            change=state.change,
-            curves=curves,
-            curves_tried=state.tried,
-        )
-        return Sampled(*assemble(self.problem, self.setup.drawer, *self._resampled(), state.feature_seed), report)
-
-
-def _unfactorised() -> DataError:
-    return DataError(
-        "The covariance could not be factorised at some draws, as happens when the outcome has no noise or "
-        f"the exposures are on a vast scale. Check the outcome, and keep {option(standardize=True)}."
-    )
-
-
-def assemble(problem: Problem, plan: Plan, trace: Trace, drawn: Drawn, feature_seed: int) -> tuple[Draws, Terms]:
-    """Completed draws, for X as it was given and with h as a function."""
-    scales, own, (beta, extras) = trace.scales, len(problem.family.parameters), problem.restore(drawn.beta)
-    lambda_subject = extras[..., own] if extras.shape[-1] > own else scales.lambda_subject
-    draws = Draws(
-        beta, drawn.sigma2, scales.lambda_, lambda_subject, scales.r, trace.eta, extras[..., :own] if own else None
-    )
-    flat, count = draws.flat(), drawn.sigma2.size
-    anchors = plan.basis.anchors[: plan.rank] if plan.basis and plan.solver == "compressed" else problem.rows.z
-    coefficients, index = np.sqrt(flat.sigma2)[:, None] * drawn.coefficients.reshape(count, -1), None
-    if drawn.anchor_index is None:
-        coefficients = coefficients[:, : len(anchors)]
-    else:
-        index = drawn.anchor_index.reshape(count, -1)
-    amplitude, rows = np.sqrt(flat.sigma2 * flat.lambda_), drawn.feature_row.ravel()
-    return draws, Terms(
-        anchors, index, flat.r, coefficients, amplitude, feature_seed, rows, np.arange(count), problem.model.kernel
-    )

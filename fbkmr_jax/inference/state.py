@@ -84,3 +84,10 @@ class State:
     restarts: int = 0
     reached_cap: bool = False
     float32_error: float = float("nan")
+
+    def tally(self) -> np.ndarray:
+        """That of all the chains, in the run under way."""
+        return np.sum([chain.tally for chain in self.chains], axis=0)
+
+    def tests(self) -> np.ndarray:
+        return np.sum([chain.tests for chain in self.chains], axis=0)

@@ -18,8 +18,8 @@ from scipy.special import log_ndtr, ndtri
 
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.inference.chains import Drawn, cloud_of, joined, sliced
+from fbkmr_jax.inference.collecting import assemble
 from fbkmr_jax.inference.problem import Data, Problem
-from fbkmr_jax.inference.sampler import assemble
 from fbkmr_jax.inference.schedule import Lengths, Schedule, default_schedule
 from fbkmr_jax.inference.state import RunReport, Sampled, Start, State
 from fbkmr_jax.model.covariance import Kernel
