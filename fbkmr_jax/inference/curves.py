@@ -4,7 +4,7 @@ A basis is built for the r that the chains have seen, and would reject any rough
 bins the residuals along each exposure, and scores a one-dimensional kernel there.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -49,14 +49,14 @@ class Search:
 
         `typical_r` is the prior's.
         """
-        scores, information = rows.weights * residual, rows.weights
+        scores, shared = rows.weights * residual, 0.0
         if rows.subject is not None:
-            shrinkage = 1 / (1 + lambda_subject * rows.subject_weights())
-            scores = scores - rows.weights * lambda_subject * shrinkage * rows.subject_totals(scores)
-            information = information * shrinkage
+            shared = lambda_subject / (1 + lambda_subject * rows.subject_weights())
+            scores = scores - rows.weights * shared * rows.subject_totals(scores)
         scores = scores / np.sqrt(sigma2 or scores @ residual / rows.weights.sum() + 1e-300)
         found = [
-            Curve(j, *axis.score(scores, information, self.clusters, typical_r)) for j, axis in enumerate(self.axes)
+            Curve(j, *axis.score(scores, rows.weights, self.clusters, shared, typical_r))
+            for j, axis in enumerate(self.axes)
         ]
         found = [curve._replace(evidence=curve.evidence - float(np.log(len(found)))) for curve in found]
         return sorted((curve for curve in found if curve.evidence > NOTABLE), key=lambda curve: -curve.evidence)
@@ -78,13 +78,18 @@ class _Axis:
         self.r = np.geomspace(ROUGHNESS[0] / sd**2, ROUGHNESS[-1] / bulk**2, len(ROUGHNESS))
 
     def score(
-        self, scores: np.ndarray, information: np.ndarray, clusters: np.ndarray | None, typical_r: float
+        self, scores: np.ndarray, information: np.ndarray, clusters: np.ndarray | None, shared: Any, typical_r: float
     ) -> tuple[float, ...]:
-        """The likeliest r and variance, the largest log Bayes factor against no curve, and `Curve.support`."""
-        totals, weights, bins = np.bincount(self.bins, scores), np.bincount(self.bins, information), self.bins
+        """The likeliest r and variance, the largest log Bayes factor against no curve, and `Curve.support`.
+
+        `shared` is the posterior variance of each row's random intercept.
+        """
+        totals, bins = np.bincount(self.bins, scores), self.bins
         if clusters is not None:
             cells, cell = np.unique(clusters.astype(np.int64) * len(totals) + bins, return_inverse=True)
             bins, scores = cells % len(totals), np.bincount(cell, scores)
+            information = information * (1 - shared * np.bincount(cell, information)[cell])
+        weights = np.bincount(self.bins, information)
         # The larger of the model's variance and the observed one, so that neither wild rows nor rare events mislead.
         sd = np.sqrt(np.maximum(weights, np.bincount(bins, scores**2) - totals**2 / np.bincount(bins)))
         gain, centres = weights / sd, self.centres[:, None]

@@ -41,7 +41,7 @@ def test_a_ripple_is_found_in_its_exposure_whatever_the_units(frequency, exposur
     assert 1 / 30 < curve.r * unit**2 / (frequency**2 / 2) < 5
 
 
-@pytest.mark.parametrize("kind", ["normal", "heavy tails", "growing variance", "ties", "subjects"])
+@pytest.mark.parametrize("kind", ["normal", "heavy tails", "growing variance", "ties", "subjects", "visits"])
 def test_noise_is_left_alone(kind):
     tried = alarms = 0
     for seed in range(60):
@@ -56,6 +56,9 @@ def test_noise_is_left_alone(kind):
         elif kind == "subjects":
             subject = np.arange(600) // 6
             z, noise = z[subject], noise + 2 * rng.standard_normal(100)[subject]
+        elif kind == "visits":  # each with its own exposures, and few to a bin
+            subject = np.arange(320) // 8
+            z, noise = z[:320], noise[:320] + 2 * rng.standard_normal(40)[subject]
         curves = look(z, noise - noise.mean(), subject, 4.0)
         tried, alarms = tried + bool(curves), alarms + any(curve.evidence > ALARMING for curve in curves)
     assert alarms == 0
