@@ -11,7 +11,7 @@ import fbkmr_jax as fb
 from fbkmr_jax.analyses.refitting import Refit
 from fbkmr_jax.cli import main
 from tests.fitting import SHORT, assert_identical, quiet_fit, warned
-from tests.helpers import Z_LIMIT
+from tests.helpers import Z_LIMIT, assert_agrees
 from tests.reference.survey import survey
 
 DESIGN = {"weights": "weight", "strata": "stratum", "psu": "psu"}
@@ -123,3 +123,28 @@ def test_copies_of_a_row_in_one_psu_add_nothing(family):
         # A sandwich's sd errs by about 1 / sqrt(rows), and each fit's by 1 / sqrt(2 ESS), with an ESS of 400 or more.
         np.testing.assert_allclose(found["sd"], expected["sd"], rtol=Z_LIMIT * np.sqrt(2 / 400))
         assert (abs(found["estimate"] - expected["estimate"]) < Z_LIMIT * np.sqrt(2 / 400) * expected["sd"]).all()
+
+
+@pytest.mark.long
+def test_a_light_groups_rate_ratio_is_centred_on_its_weighted_estimate():
+    """The group's 50 or so events weigh as two, which puts the tempered posterior's mean an sd from its mode."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"z1": rng.normal(size=3000), "x": np.arange(3000) % 5 == 0, "y": rng.poisson(0.08, 3000)})
+    data["weight"] = np.where(data["x"], 0.03, 1)
+    fit = quiet_fit(data, family="poisson", weights="weight", selection=False, warmup=100, draws=400, chains=1)
+    (found,), by_group = fit.summary().filter(like="beta[x", axis=0).itertuples(), data.groupby("x")["y"]
+    error = np.linalg.norm(by_group.sem() / by_group.mean())
+    assert_agrees(found.estimate, error / np.sqrt(400), np.log(by_group.mean()).diff().iloc[1], 0.05 * error)
+
+
+@pytest.mark.long
+def test_survival_bands_allow_for_the_sampling_of_the_covariates():
+    """With no censoring and an idle exposure, the curve is a proportion, whose design-based sd is known."""
+    rng, psu = np.random.default_rng(0), np.arange(1200) // 20
+    data = pd.DataFrame({"z1": rng.normal(size=1200), "x": rng.normal(size=60)[psu], "psu": psu, "y": 1})
+    data["time"] = rng.exponential(np.exp(-1.2 * data["x"]))
+    data.loc[data["time"] > 3, ["time", "y"]] = 3, 0
+    fit = quiet_fit(data, family="cox", time="time", psu="psu", selection=False, warmup=100, draws=800, chains=1)
+    found, by_psu = fit.survival({"z1": 0.0}, [0.7]).iloc[0], (data["time"] > 0.7).groupby(psu).mean()
+    assert found["sd"] == pytest.approx(by_psu.sem(), rel=Z_LIMIT / np.sqrt(800))
+    assert abs(found["estimate"] - by_psu.mean()) < by_psu.sem()

@@ -59,7 +59,9 @@ def fit_stand_in(problem: Problem, basis: Basis | None, bench: Workbench) -> Sta
 
     for step in range(MAX_STEPS):
         held = float(extras[-1] ** POWER) if rows.subject is not None else 0.0
-        found = bench.compute(expand, problem.outcome(held), pad(predictor, size), pad(sd, size), extras)
+        # A survey's intervals lie about the mode. The tempered posterior's mean is far from it for a light group.
+        averaged = pad(sd if problem.data.clusters is None else 0 * sd, size)
+        found = bench.compute(expand, problem.outcome(held), pad(predictor, size), averaged, extras)
         if not all(np.isfinite(part).all() for part in found):
             raise DataError(
                 "The likelihood overflowed, as happens when a covariate or the offset has wild values. Check them; an "

@@ -1,5 +1,7 @@
 """The scales on which effects are reported."""
 
+from collections.abc import Iterable
+
 import numpy as np
 from scipy.special import ndtr
 
@@ -39,8 +41,7 @@ def covariate_bins(contents: Contents) -> list[tuple[float, np.ndarray, np.ndarr
     x, draws, weights = contents.whole.rows.covariates, contents.record.draws.flat(), contents.whole.averaging_weights()
     # Among the kept rows, a coefficient that they cannot estimate meets only zeros, or cancels against h's level.
     draws = draws._replace(beta=np.nan_to_num(draws.beta))
-    order = np.argsort(x @ draws.beta.mean(0), kind="stable")
-    order = order[weights[order] > 0]
+    order = _by_risk(contents)
     x = x[order[_representatives(weights[order])]]
     # Bins are narrow in the tails, which carry most of a rare outcome's risk.
     edges = np.unique([0, *np.round(len(x) * ndtr(np.linspace(-3.7, 3.7, BINS + 1))).astype(int), len(x)])
@@ -50,6 +51,25 @@ def covariate_bins(contents: Contents) -> list[tuple[float, np.ndarray, np.ndarr
         moments.append([(group.mean(1), group.var(1)) for group in groups])
     means, variances = np.concatenate(moments, axis=-1).swapaxes(0, 1)
     return list(zip(np.diff(edges) / len(x), means, draws.lambda_subject + variances, strict=True))
+
+
+def tilted_shares(contents: Contents, shares: np.ndarray, tilts: Iterable[np.ndarray]) -> np.ndarray:
+    """The shares (bins, tilts) of `covariate_bins`, once each row's weight is multiplied by one plus its tilt."""
+    order = _by_risk(contents)
+    weights = contents.whole.averaging_weights()[order]
+    weights = weights / weights.sum()
+    bins = np.searchsorted(np.cumsum(shares)[:-1], np.cumsum(weights) - weights / 2)
+    # The rows of imputations are stacked, and share their tilts.
+    changes = [np.bincount(bins, weights * tilt[order % len(tilt)], len(shares)) for tilt in tilts]
+    tilted = np.maximum(shares[:, None] + np.transpose(changes), 1e-9 * shares[:, None])
+    return tilted / tilted.sum(0)
+
+
+def _by_risk(contents: Contents) -> np.ndarray:
+    """The rows that are averaged over, in the order of their mean x'beta."""
+    beta = np.nan_to_num(contents.record.draws.flat().beta).mean(0)
+    order = np.argsort(contents.whole.rows.covariates @ beta, kind="stable")
+    return order[contents.whole.averaging_weights()[order] > 0]
 
 
 def _representatives(weights: np.ndarray) -> np.ndarray:

@@ -1,6 +1,8 @@
 """Adjusted survival curves, and the check of proportional hazards."""
 
 import warnings
+from collections.abc import Iterator
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -15,10 +17,11 @@ from fbkmr_jax.inference.clusters import Clusters
 from fbkmr_jax.messages import option
 from fbkmr_jax.model.likelihood import Observed
 from fbkmr_jax.posterior.interpolation import Evaluator
+from fbkmr_jax.posterior.record import Record
 from fbkmr_jax.results.contents import Contents
 from fbkmr_jax.results.estimates import COLUMNS, in_blocks, summarise, tails
 from fbkmr_jax.results.prediction import mean_parts
-from fbkmr_jax.results.risk import covariate_bins
+from fbkmr_jax.results.risk import covariate_bins, tilted_shares
 from fbkmr_jax.runtime.workers import one_blas_thread
 from fbkmr_jax.spacing import evenly
 
@@ -45,10 +48,14 @@ def survival(contents: Contents, profiles: Any, times: Any, level: float) -> pd.
     chosen = (each * np.arange(len(parts))[:, None] + own).ravel()
     h = record.surface.take(chosen).at(contents.coding.kernel_inputs(exposures))
     log_baseline = np.vstack([_log_baseline(part, own, times) for part in parts])
-    by_level = [
-        [(share, mean[chosen, None], variance[chosen, None]) for share, mean, variance in covariate_bins(seen)]
-        for seen in contents.by_level()
-    ]
+
+    def bins_of(seen: Contents) -> list[tuple[np.ndarray, ...]]:
+        shares, means, variances = map(np.array, zip(*covariate_bins(seen), strict=True))
+        if record.survey is not None:  # the population's covariates are known only from the sample
+            shares = np.tile(tilted_shares(seen, shares, islice(_tilts(record), len(own))), len(parts))
+        return list(zip(shares[..., None], means[:, chosen, None], variances[:, chosen, None], strict=True))
+
+    by_level = [bins_of(seen) for seen in contents.by_level()]
 
     def curve(h: np.ndarray, profile: np.ndarray) -> np.ndarray:
         bins = by_level[0 if contents.coding.modifier is None else int(profile[-1])]
@@ -149,8 +156,7 @@ def _log_baseline(contents: Contents, chosen: np.ndarray, times: np.ndarray) -> 
     sets, rng = risk_sets(observed), np.random.default_rng(record.diagnostics["seed"])
     events = event_rows(observed, sets)[::-1]
     passed, totals = np.searchsorted(observed.time[events], times, side="right"), []
-    survey = record.survey
-    clusters = None if survey is None else Clusters(survey.psu, survey.stratum, survey.degrees_of_freedom)
+    tilts = None if record.survey is None else _tilts(record)
 
     def up_to(increments: np.ndarray) -> np.ndarray:
         return np.append(0, np.cumsum(increments))[passed]
@@ -159,15 +165,24 @@ def _log_baseline(contents: Contents, chosen: np.ndarray, times: np.ndarray) -> 
         hazards = observed.weight * np.exp(eta, dtype=float)
         at_risk = risk_totals(hazards, sets)
         means = (sets.weight / at_risk)[: len(events)][::-1]
-        if clusters is None:
+        if tilts is None:
             totals.append(up_to(means * rng.standard_exponential(len(events))))
         else:
-            tilt = clusters.t_scales(rng, 1) * clusters.multipliers(rng, 1)[0]
+            tilt = next(tilts)
             of_events = observed.weight[events] * tilt[events] / sets.weight[: len(events)][::-1]
             change = means * (of_events - (risk_totals(hazards * tilt, sets) / at_risk)[: len(events)][::-1])
             totals.append(up_to(means) * np.exp(up_to(change) / (up_to(means) + 1e-300)))
     with np.errstate(divide="ignore"):
         return np.log(totals) - centre[:, None]
+
+
+def _tilts(record: Record) -> Iterator[np.ndarray]:
+    """For each draw, multipliers (n,) that give a total over the rows its design's variance. The same in each call."""
+    survey, rng = record.survey, np.random.default_rng(record.diagnostics["seed"])
+    assert survey is not None
+    clusters = Clusters(survey.psu, survey.stratum, survey.degrees_of_freedom)
+    while True:
+        yield clusters.t_scales(rng, 1) * clusters.multipliers(rng, 1)[0]
 
 
 def _surviving(log_hazard: np.ndarray) -> np.ndarray:
