@@ -19,7 +19,7 @@ from fbkmr_jax.options import check_count
 from fbkmr_jax.reading.columns import categories, numbers, numbers_and_problem, row_name
 
 DEFAULT_IMPUTATIONS = 10
-SWEEPS = 8  # over several censored exposures, each of which predicts the others
+SWEEPS = (40, 8)  # over several censored exposures, which predict one another: for the first imputation, and later
 SPARE_MEASURED = 5  # values, beyond the regression's coefficients
 _FLAGS = {"0": 0.0, "0.0": 0.0, "false": 0.0, "no": 0.0, "1": 1.0, "1.0": 1.0, "true": 1.0, "yes": 1.0}
 _EXAMPLE = phrase(
@@ -104,13 +104,14 @@ class _Imputer:
                 for name, logged, values in zip(self.exposures, design.coding.logged, design.exposures.T, strict=True)
             ]
         )
-        self.predictors = _predictors(design)
+        self.current, self.predictors = self.start, _predictors(design)
         self.units = {name: self._units(name, design.subject) for name in names if self.shares[name]}
 
     def draw(self, rng: np.random.Generator) -> Prepared:
         """The table with new values under the limits."""
-        current = self.start.copy()
-        for name in [*self.units] * (SWEEPS if len(self.units) > 1 else 1):
+        sweeps = SWEEPS[self.current is not self.start] if len(self.units) > 1 else 1
+        current = self.current = self.current.copy()
+        for name in [*self.units] * sweeps:
             j, (unit, first) = self.exposures.index(name), self.units[name]
             x = np.hstack([np.delete(current, j, axis=1), self.predictors])
             if len(first) < len(unit):
