@@ -101,6 +101,15 @@ class Problem:
         nodes = 11 if lambda_subject < 1 else 21 if lambda_subject < 4 else 41
         return self._outcome if self.rows.subject is None else replace(self._outcome, nodes=nodes)
 
+    def extra_bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """Those that a prior sets on each extra, apart from its being positive."""
+        low, high = np.full(self.extras, -np.inf), np.full(self.extras, np.inf)
+        if self.rows.subject is not None:
+            support = self._outcome.subject_prior.support
+            low[-1] = float(getattr(support, "lower_bound", 0)) ** (1 / POWER) or -np.inf
+            high[-1] = float(getattr(support, "upper_bound", np.inf)) ** (1 / POWER)
+        return low, high
+
     def exact(self, features: np.ndarray | None = None, in_chain: bool = True) -> Exact:
         stand_in, size = self.stand_in, padded_size(self.shape.rows)
         assert stand_in is not None

@@ -22,7 +22,7 @@ MAX_STEPS = 30
 SETTLED = 0.3  # the length of a step, in posterior sds; Newton's error is about its square
 LONGEST_STEP = 3.0  # of any row's predictor
 LONGEST_EXTRA_STEP = 0.15  # as a share of the extra
-FIRST_EXTRA = 0.5 ** (1 / POWER)
+FIRST_EXTRA, FIRST_MARGIN = 0.5 ** (1 / POWER), 0.05
 LOOSEST_EXTRA = 0.25  # its sd
 WIDEST_SD = 3.0  # of a row's predictor
 RANKS = (64, 256)
@@ -40,7 +40,9 @@ def fit_stand_in(problem: Problem, basis: Basis | None, bench: Workbench) -> Sta
     prior = np.diag(np.append(np.ones(smooth.shape[1]), problem.beta_precision[: x.shape[1]]))
     cuts = [(index,) for _, index in blocks(rows, BLOCK_ROWS)]
     predictor, sd = np.full(count, problem.family.level(problem.data.observed)), np.zeros(count)
-    extras = np.full(problem.extras, FIRST_EXTRA)
+    low, high = problem.extra_bounds()
+    margin = np.minimum((high - low) / 2, FIRST_MARGIN)
+    extras = np.clip(FIRST_EXTRA, low + margin, high - margin)
     if last is not None:
         predictor, sd, extras = last.predictor, last.sd, last.centre
 
@@ -68,6 +70,12 @@ def fit_stand_in(problem: Problem, basis: Basis | None, bench: Workbench) -> Sta
                 "offset is on the log scale."
             )
         score, cross, extra_score, extra_information = found[0][:count], found[3][:, :count].T, found[2], found[4]
+        # A barrier at a prior's bounds gives the mean and sd of a posterior that is piled against one.
+        below, above = extras - low, high - extras
+        extra_score, extra_information = (
+            extra_score + 1 / below - 1 / above,
+            extra_information + np.diag(below**-2 + above**-2),
+        )
         weighted = replace(rows, columns=x[:, :0], weights=np.maximum(found[1][:count], 1e-6 * np.abs(score) + 1e-10))
         slopes = np.column_stack([score, cross])
         gram, (pulled, pushed), crossed = _split(sum(bench.each(sums, cuts), np.zeros(())), len(prior))
@@ -78,6 +86,7 @@ def fit_stand_in(problem: Problem, basis: Basis | None, bench: Workbench) -> Sta
         shift = spread @ spread.T @ (extra_score + predictor @ cross - crossed.T @ directions[:, 0])
         # The very first step knows nothing of h and beta, and would put their effects down to the extras.
         shift = np.clip(shift, -LONGEST_EXTRA_STEP * extras, LONGEST_EXTRA_STEP * extras) * sd.any()
+        shift = np.clip(shift, -below / 2, above / 2)
         lines, new_sd = np.empty((count, directions.shape[1])), np.empty(count)
         spread_of_rows = solve_lower(root, np.eye(len(root))).T
         list(bench.each(moments, cuts))

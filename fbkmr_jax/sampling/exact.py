@@ -111,7 +111,10 @@ class Exact:
             totals, sizes = totals_by(rows.subject, both, self.outcome.subjects).T
             guess = totals / (sizes + 1 / self.held_subject)
             squares -= totals @ guess
-        value = self.outcome.log_density(predictor, self.centre + self.spread @ coefficients, guess) + squares / 2
+        extras = self.centre + self.spread @ coefficients
+        value = self.outcome.log_density(predictor, extras, guess) + squares / 2
+        if rows.subject is not None:  # a NumPyro density does not know its own bounds
+            value = jnp.where(self.outcome.subject_prior.support(extras[-1] ** POWER), value, -jnp.inf)
         return jnp.where(jnp.isnan(value), -jnp.inf, value)
 
 

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from numpyro.distributions import Uniform
 from scipy.special import log_ndtr, logsumexp, ndtr, softmax
 
 import fbkmr_jax as fb
@@ -63,7 +64,7 @@ def families(subjects, size, lambda_subject, level):
     return data.assign(y=(level + 0.5 * data["x"] + intercepts + rng.normal(size=rows) > 0).astype(int))
 
 
-def integrate(data, axes):
+def integrate(data, axes, rate=0.1):
     """The posterior means and sds of the intercept, beta and lambda_subject, on a grid."""
     cells = pd.crosstab(data["subject"], [data["x"], data["y"]])
     patterns, counts = np.unique(cells.to_numpy(), axis=0, return_counts=True)
@@ -72,7 +73,7 @@ def integrate(data, axes):
     predictors = points[:, :1] + np.sqrt(points[:, 2:]) * nodes
     by_cell = np.stack([log_ndtr((2 * y - 1) * (predictors + x * points[:, 1:2])) for x, y in cells.columns], -1)
     log_posterior = logsumexp(by_cell @ patterns.T - nodes[:, None] ** 2 / 2, axis=1) @ counts
-    weights = softmax(log_posterior - (points[:, :2] ** 2).sum(1) / 50 - points[:, 2] / 10)
+    weights = softmax(log_posterior - (points[:, :2] ** 2).sum(1) / 50 - rate * points[:, 2])
     mean = weights @ points
     return mean, np.sqrt(weights @ (points - mean) ** 2)
 
@@ -91,6 +92,20 @@ def test_the_posterior_is_that_of_direct_integration(design):
     assert_agrees(*sd_and_error(draws), sd, what="sds")
     risk = ndtr((draws[..., 0] + draws[..., 1] * data["x"][0]) / np.sqrt(1 + draws[..., 2])).mean()
     assert fit.predict(data[:1])["estimate"].item() == pytest.approx(risk, rel=0.01)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("low", "high"), [(0.0, 1.0), (4.0, 4.1)])
+def test_a_bounded_prior_on_the_variance_is_honoured(low, high):
+    data, priors = families(150, 4, 2.0, -0.5), fb.Priors(lambda_=FLAT_H.lambda_, lambda_subject=Uniform(low, high))
+    fit = quiet_fit(data, priors=priors, chains=2, warmup=400, draws=500, **OPTIONS)
+    found = fit.contents.record.draws
+    assert low < found.lambda_subject.min() < found.lambda_subject.max() < high
+    draws = np.dstack([fit.h_draws(data[:1]).reshape(found.sigma2.shape), found.beta, found.lambda_subject])
+    axes = [np.linspace(-1.8, 0.6, 21), np.linspace(-0.4, 1.6, 21), low + (high - low) * np.arange(0.5, 40) / 40]
+    mean, sd = integrate(data, axes, rate=0)
+    assert_agrees(*mean_and_error(draws), mean, what="means")
+    assert_agrees(*sd_and_error(draws), sd, what="sds")
 
 
 @pytest.mark.long
