@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from fbkmr_jax.plots import glance
-from fbkmr_jax.plots.digest import QUARTILES, Digest
+from fbkmr_jax.report import glance
+from fbkmr_jax.report.digest import QUARTILES, Digest
 from fbkmr_jax.results import storage
 from fbkmr_jax.results.tables import Tables
 
@@ -98,7 +98,7 @@ class Fit(Tables):
         The page shows some individual-level values: each exposure's extremes and a rug of up to 300 of its values,
         the fitted values and residuals of up to 3,000 rows (binned, if binary), and any rows that a warning names.
         """
-        from fbkmr_jax.plots.report import write_report
+        from fbkmr_jax.report.page import write_report
 
         digest = Digest(self, change)
         if sensitivity is not False and sensitivity is not None:

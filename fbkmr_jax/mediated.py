@@ -8,8 +8,8 @@ import pandas as pd
 
 from fbkmr_jax.analyses import mediation
 from fbkmr_jax.fitted import Fit
-from fbkmr_jax.plots import mediation_text
-from fbkmr_jax.plots.digest import QUARTILES
+from fbkmr_jax.report import mediation_text
+from fbkmr_jax.report.digest import QUARTILES
 from fbkmr_jax.results import storage
 
 if TYPE_CHECKING:
@@ -54,7 +54,7 @@ class Mediation:
         self, path: str | os.PathLike[str], labels: Mapping[str, str] | None = None, change: Sequence[float] = QUARTILES
     ) -> None:
         """Write one self-contained HTML page: the effects, what makes them causal, and the checks of both fits."""
-        from fbkmr_jax.plots.mediation import write_report
+        from fbkmr_jax.report.mediation_page import write_report
 
         write_report(self.outcome_fit, self.mediator_fit, self.effects(change), change, path, labels)
 

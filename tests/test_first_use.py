@@ -8,9 +8,10 @@ from click.testing import CliRunner
 import fbkmr_jax as fb
 from fbkmr_jax.cli import main
 from fbkmr_jax.cli.printing import results_text
-from fbkmr_jax.plots import facts, forests, heatmaps, wording
-from fbkmr_jax.plots.digest import Digest
+from fbkmr_jax.plots import forests, heatmaps
 from fbkmr_jax.plots.naming import Names
+from fbkmr_jax.report import facts, wording
+from fbkmr_jax.report.digest import Digest
 from tests.fitting import SHORT
 
 EXPOSURES = ["z1", "z2", "z3", "z4"]

@@ -15,7 +15,7 @@ from fbkmr_jax.errors import DataError
 from fbkmr_jax.files import writable_folder
 from fbkmr_jax.fitted import Fit
 from fbkmr_jax.mediated import Mediation
-from fbkmr_jax.plots.digest import TABLES, Digest
+from fbkmr_jax.report.digest import TABLES, Digest
 
 FIT, REPORT = "fit.nc", "report.html"
 MEDIATION_TABLES = ("effects", "outcome_pips", "outcome_summary", "mediator_pips", "mediator_summary")

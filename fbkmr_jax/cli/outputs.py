@@ -12,8 +12,9 @@ from fbkmr_jax.cli.printing import WIDTH, results_text
 from fbkmr_jax.cli.spreadsheets import write_csv
 from fbkmr_jax.fitted import Fit
 from fbkmr_jax.mediated import Mediation
-from fbkmr_jax.plots import mediation_text, wording
-from fbkmr_jax.plots.digest import Digest
+from fbkmr_jax.plots import captions
+from fbkmr_jax.report import mediation_text
+from fbkmr_jax.report.digest import Digest
 
 
 class FitOutput:
@@ -27,7 +28,7 @@ class FitOutput:
         return write_tables(self.digest, folder)
 
     def write_report(self, path: Path) -> None:
-        from fbkmr_jax.plots.report import write_report  # matplotlib is slow to import, and bad input need not wait
+        from fbkmr_jax.report.page import write_report  # matplotlib is slow to import, and bad input need not wait
 
         write_report(self.digest, path)
 
@@ -43,7 +44,7 @@ class MediationOutput:
     def text(self) -> str:
         outcome, fill = self.mediation.outcome_fit.contents, partial(textwrap.fill, width=WIDTH)
         heading = "\n".join(map(fill, mediation_text.overview(outcome, self.mediation.mediator_fit.contents)))
-        title = fill(f"{wording.effect_name(outcome, None)}. {mediation_text.moved(self.change)}")
+        title = fill(f"{captions.effect_name(outcome, None)}. {captions.moved(self.change)}")
         return f"{heading}\n\n{title}\n{mediation_text.grid(self.effects).as_text()}\n\n{fill(mediation_text.CAUSAL)}"
 
     def write_tables(self, folder: Path) -> bool:

@@ -2,8 +2,9 @@
 
 import textwrap
 
-from fbkmr_jax.plots import facts, formatting, sensitivity_text, wording
-from fbkmr_jax.plots.digest import Digest
+from fbkmr_jax.plots import captions
+from fbkmr_jax.report import facts, formatting, sensitivity_text, wording
+from fbkmr_jax.report.digest import Digest
 
 WIDTH = 100
 PRINTED_QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
@@ -19,28 +20,29 @@ def results_text(digest: Digest) -> str:
         blocks.append("\n".join([textwrap.fill(title, WIDTH), table.as_text(), *notes]))
 
     def note(text: str) -> None:
-        blocks.extend([textwrap.fill(text, WIDTH, break_on_hyphens=False)] * bool(text))
+        if text:
+            blocks.append(textwrap.fill(text, WIDTH, break_on_hyphens=False))
 
     if contents.selects:
         add("Posterior inclusion probabilities", formatting.pips(digest.table("pips")))
     else:
         note(wording.NO_SELECTION)
     for scale in (None, *digest.scales[:1]):
-        effect = wording.effect_name(contents, scale)
+        effect = captions.effect_name(contents, scale)
         overall, single = digest.table("overall_effect", scale), digest.table("single_exposure_effects", scale)
         add(
             f"{effect}: all exposures at a percentile, against all at their medians",
             formatting.overall_effect(overall[overall["quantile"].isin(PRINTED_QUANTILES)]),
         )
         add(
-            f"{effect}: one exposure {wording.from_to(contents, digest.change)}, the others at their medians",
+            f"{effect}: one exposure {captions.from_to(contents, digest.change)}, the others at their medians",
             formatting.exposure_effects(single[single["others"] == 0.5].drop(columns="others")),
         )
     note(wording.exclusions(contents))
     if (modifier := contents.coding.modifier) is not None:
         add(
             f"Each level of {modifier} against {contents.coding.modifier_levels[0]}: the difference in the effect of "
-            f"all exposures, or of one, {wording.from_to(contents, digest.change)}",
+            f"all exposures, or of one, {captions.from_to(contents, digest.change)}",
             formatting.named_effects(digest.table("modifier_effects"), "exposure"),
         )
         note(wording.MODIFICATION)

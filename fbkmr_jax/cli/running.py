@@ -20,10 +20,10 @@ from fbkmr_jax.errors import DataError, FitWarning
 from fbkmr_jax.fitted import Fit
 from fbkmr_jax.mediated import Mediation, load
 from fbkmr_jax.messages import shell_word
-from fbkmr_jax.plots.digest import QUARTILES
 from fbkmr_jax.plots.naming import labellable
 from fbkmr_jax.reading.shelves import LABELS
 from fbkmr_jax.reading.tables import read_joined
+from fbkmr_jax.report.digest import QUARTILES
 from fbkmr_jax.simulation import simulate
 
 NO_SENSITIVITY = "--sensitivity does not apply to a mediation. Run it again with --priors flexible --kernel matern."

@@ -13,9 +13,9 @@ from fbkmr_jax.families.family import Noise
 from fbkmr_jax.names import counted, listing, match_names, quote
 from fbkmr_jax.plots import canvas
 from fbkmr_jax.plots.canvas import Figure, styled, wrapped
-from fbkmr_jax.plots.digest import leading_exposures
+from fbkmr_jax.plots.captions import outcome_name
+from fbkmr_jax.plots.choosing import leading_exposures
 from fbkmr_jax.plots.naming import Names, drawable
-from fbkmr_jax.plots.wording import outcome_name
 from fbkmr_jax.posterior.draws import Draws
 from fbkmr_jax.results.contents import Contents
 

@@ -10,8 +10,8 @@ from matplotlib.lines import Line2D
 
 from fbkmr_jax.plots import canvas
 from fbkmr_jax.plots.canvas import Figure, styled, wrapped
+from fbkmr_jax.plots.captions import percentile
 from fbkmr_jax.plots.naming import Names
-from fbkmr_jax.plots.wording import percentile
 from fbkmr_jax.spacing import evenly
 
 RUG_MARKS = 300

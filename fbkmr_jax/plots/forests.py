@@ -10,9 +10,9 @@ from matplotlib.axes import Axes
 from fbkmr_jax.families.scales import is_ratio
 from fbkmr_jax.plots import canvas
 from fbkmr_jax.plots.canvas import Figure, styled, wrapped
-from fbkmr_jax.plots.formatting import ranked
+from fbkmr_jax.plots.captions import exclusion_note, from_to, percentile
+from fbkmr_jax.plots.choosing import ranked
 from fbkmr_jax.plots.naming import Names
-from fbkmr_jax.plots.wording import exclusion_note, from_to, percentile
 
 NAME_WIDTH = 26  # characters a line
 

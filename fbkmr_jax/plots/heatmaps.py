@@ -8,8 +8,8 @@ from matplotlib.cm import ScalarMappable
 from fbkmr_jax.families.scales import is_ratio
 from fbkmr_jax.plots import canvas
 from fbkmr_jax.plots.canvas import Figure, styled, wrapped
+from fbkmr_jax.plots.choosing import sampled_rows
 from fbkmr_jax.plots.curves import by_pair
-from fbkmr_jax.plots.digest import sampled_rows
 from fbkmr_jax.plots.naming import Names
 
 MASKED = "#C8C8C8"

@@ -8,7 +8,7 @@ import pandas as pd
 
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.names import match_names
-from fbkmr_jax.plots import wording
+from fbkmr_jax.plots import captions
 from fbkmr_jax.results.contents import Contents
 
 Labels = Mapping[str, str] | None
@@ -36,7 +36,7 @@ class Names:
 
     def effect(self, scale: str | None, interaction: bool = False) -> str:
         """The title of an axis of effects."""
-        return drawable(wording.effect_name(self.contents, scale, self(self.contents.coding.outcome), interaction))
+        return drawable(captions.effect_name(self.contents, scale, self(self.contents.coding.outcome), interaction))
 
     def parameter(self, name: str) -> str:
         """`r[lead]` or `beta[race[Black]]`, with the display name inside."""

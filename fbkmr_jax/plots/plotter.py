@@ -6,7 +6,7 @@ from typing import Any
 from fbkmr_jax.errors import DataError, check_choice
 from fbkmr_jax.names import match_names, name_list
 from fbkmr_jax.options import check_count
-from fbkmr_jax.plots import checks, curves, digest, forests, heatmaps, sensitivity, survival, wording
+from fbkmr_jax.plots import captions, checks, choosing, curves, forests, heatmaps, sensitivity, survival
 from fbkmr_jax.plots.canvas import Figure
 from fbkmr_jax.plots.naming import Labels, Names
 from fbkmr_jax.results import prediction
@@ -125,7 +125,7 @@ class Plotter:
         """Each exposure's curve with its band and a rug, in its own units; on a log axis if it was logged."""
         names = Names(self._contents, labels)
         table = self._tables.univariate_response(points, others, exposures, span, level, scale)
-        note = f"{wording.held_at(others)} Bands: {100 * level:g}% credible intervals. Rug: the observed values."
+        note = f"{captions.held_at(others)} Bands: {100 * level:g}% credible intervals. Rug: the observed values."
         return curves.univariate_response(
             names, table[~table.filter(["level", "exposure", "value"]).duplicated()], scale, note
         )
@@ -148,9 +148,9 @@ class Plotter:
         """
         names, chosen = Names(self._contents, labels), ""
         if pairs is None:
-            pairs, chosen = digest.leading_pairs(self._contents)
+            pairs, chosen = choosing.leading_pairs(self._contents)
         table = self._tables.bivariate_response(pairs, points, levels, others, span, level, scale)
-        note = f"{chosen} {wording.held_at(others)}".strip()
+        note = f"{chosen} {captions.held_at(others)}".strip()
         if levels is None:
             return heatmaps.surfaces(names, table, scale, f"{note} Grey: far from any observation.")
         note += f" Bands: {100 * level:g}% credible intervals. Curves stop far from any observation."
@@ -195,10 +195,10 @@ class Plotter:
         table = self._tables.subsets().rename(index=str)
         return checks.subsets(table.rename(index=Names(self._contents, labels, also=list(table.index))))
 
-    def residuals(self, rows: int = digest.SAMPLED_ROWS, *, labels: Labels = None) -> Figure:
+    def residuals(self, rows: int = choosing.SAMPLED_ROWS, *, labels: Labels = None) -> Figure:
         """The residuals of a random sample of at most `rows` rows; binned, unless the outcome is continuous."""
         names = Names(self._contents, labels)
-        positions = digest.sampled_rows(self._contents, check_count("rows", rows, 2))
+        positions = choosing.sampled_rows(self._contents, check_count("rows", rows, 2))
         return checks.residuals(names, prediction.residuals(self._contents, positions))
 
 

@@ -8,8 +8,8 @@ import pandas as pd
 
 from fbkmr_jax.plots import canvas, forests
 from fbkmr_jax.plots.canvas import Figure, styled, wrapped
+from fbkmr_jax.plots.captions import from_to
 from fbkmr_jax.plots.naming import Names, drawable
-from fbkmr_jax.plots.wording import from_to
 
 ALL = "All exposures"
 

@@ -1,13 +1,10 @@
-"""The figure of survival curves, and the tables that only a time to an event has."""
+"""The figures that only a time to an event has."""
 
 import pandas as pd
 
 from fbkmr_jax.plots import canvas
 from fbkmr_jax.plots.canvas import Figure, styled, wrapped
-from fbkmr_jax.plots.formatting import ESTIMATE_HEADS, Grid, fixed, significant
 from fbkmr_jax.plots.naming import Names, drawable
-
-TABLED_TIMES = 4
 
 
 @styled
@@ -41,27 +38,3 @@ def trends(names: Names, table: pd.DataFrame) -> Figure:
     panel.set(xlabel="Trend over time, in standard errors", ylim=(len(table) - 0.5, -0.5))
     canvas.footnote(page, "If the hazards are proportional, about 95% lie in the grey band.")
     return page
-
-
-def grid(table: pd.DataFrame) -> Grid:
-    """`Fit.survival`, at a few of its times."""
-    times = table["time"].unique()
-    shown = table[table["time"].isin(times[:: max(1, len(times) // TABLED_TIMES)][1:])]
-    rows = [
-        [
-            str(row["profile"]),
-            significant(row["time"]),
-            *(fixed(row[name], 3) for name in ("estimate", "sd")),
-            f"{fixed(row['lower'], 3)} to {fixed(row['upper'], 3)}",
-        ]
-        for _, row in shown.iterrows()
-    ]
-    return Grid(["all exposures at", "time", *ESTIMATE_HEADS], rows)
-
-
-def hazards_grid(table: pd.DataFrame) -> Grid:
-    """`Fit.proportional_hazards`, with a note on the terms that fail after Bonferroni's correction."""
-    rows = [[str(term), *(significant(value, 2) for value in row)] for term, row in table.iterrows()]
-    failed = ", ".join(table.index[table["p_value"] < 0.05 / len(table)])
-    note = f"The hazards do not look proportional for {failed}. Read such a ratio as an average over the follow-up."
-    return Grid(["term", "trend", "sd", "chi-squared", "p"], rows, notes=[note] if failed else [])

@@ -14,7 +14,7 @@ from fbkmr_jax import api
 from fbkmr_jax.analyses import refitting, sensitivity
 from fbkmr_jax.cli import main, running
 from fbkmr_jax.pipeline.course import Pipeline
-from fbkmr_jax.plots import sensitivity_text
+from fbkmr_jax.report import sensitivity_text
 from tests.fitting import SHORT, quiet_fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::fbkmr_jax.FitWarning")

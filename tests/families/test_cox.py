@@ -15,7 +15,7 @@ from fbkmr_jax.families.cox import Cox
 from fbkmr_jax.families.family import Noise
 from fbkmr_jax.families.risk_sets import event_rows, risk_sets, risk_totals, while_at_risk
 from fbkmr_jax.model.likelihood import Observed
-from fbkmr_jax.plots.digest import Digest
+from fbkmr_jax.report.digest import Digest
 from fbkmr_jax.results.survival import trend_tests
 from tests.helpers import REFERENCE
 

@@ -1,7 +1,7 @@
 """The short summary of a fit, for `print` and for notebooks. It uses only what is already computed."""
 
-from fbkmr_jax.plots import formatting, wording
-from fbkmr_jax.plots.pages import render
+from fbkmr_jax.report import formatting, wording
+from fbkmr_jax.report.rendering import render
 from fbkmr_jax.results.tables import Tables
 
 SHOWN_EXPOSURES = 20

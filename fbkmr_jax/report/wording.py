@@ -1,17 +1,15 @@
-"""The sentences that describe a fit, shared by the terminal, the notebook, the figures and the report."""
+"""The sentences that describe a fit, shared by the terminal, the notebook and the report."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
-from fbkmr_jax.families import scale_named
 from fbkmr_jax.messages import option, spell
 from fbkmr_jax.names import counted
-from fbkmr_jax.plots import survey
+from fbkmr_jax.plots.captions import doubtful_exposures, outcome_name
+from fbkmr_jax.report import survey
 from fbkmr_jax.results.contents import Contents
 
-ALWAYS_INCLUDED = 0.975  # with a higher PIP, exclusion alone cannot end a 95% interval
 NAMED_EXPOSURES = 8
 NO_SELECTION = "Without selection every exposure is in the model, so every PIP is 1 and says nothing."
 R_SUMMARY = "r has a long tail, so its estimate is its median when included, and its sd comes from its quartiles."
@@ -57,12 +55,6 @@ def title(contents: Contents) -> str:
 def event(contents: Contents) -> str:
     """The family, and which value is the event and how common it is. Empty for a continuous outcome."""
     return contents.family.describe(contents.observed, outcome_name(contents))
-
-
-def outcome_name(contents: Contents, outcome: str | None = None) -> str:
-    """The outcome (or its display name `outcome`), with its event if it has one."""
-    outcome, event = contents.coding.outcome if outcome is None else outcome, contents.coding.event
-    return outcome if event is None else f"{outcome} = {event}"
 
 
 def exposure_coding(contents: Contents) -> str:
@@ -140,44 +132,13 @@ def intervals(contents: Contents) -> str:
 
 def exclusions(contents: Contents) -> str:
     """Why some intervals end at no effect, or shrink to it. Empty if every exposure is all but always included."""
-    pips = dict(zip(contents.coding.exposures, contents.record.inclusion.pip, strict=False))
-    doubtful = sorted((name for name in pips if pips[name] < ALWAYS_INCLUDED), key=lambda name: -pips[name])
-    if not doubtful:
+    if not (doubtful := doubtful_exposures(contents)):
         return ""
-    shares = ", ".join(f"{name} {1 - pips[name]:.0%}" for name in doubtful[:NAMED_EXPOSURES])
-    rest = f", and {len(doubtful) - NAMED_EXPOSURES} more" * (len(doubtful) > NAMED_EXPOSURES)
+    shares = ", ".join(f"{name} {1 - pip:.0%}" for name, pip in list(doubtful.items())[:NAMED_EXPOSURES])
+    rest = f", and {len(doubtful) - NAMED_EXPOSURES} more" if len(doubtful) > NAMED_EXPOSURES else ""
     return (
         f"Selection leaves an exposure out of some draws ({shares}{rest}), and in those it has exactly no effect. "
         "So its interval can end at no effect, or shrink to it and miss the estimate. Such an interval includes no "
         "effect: it is not a borderline finding, and does not rule out one sign. For intervals with every exposure "
         f"kept in, fit with {spell(option(selection=False))}."
     )
-
-
-def exclusion_note(contents: Contents) -> str:
-    """The same in brief, to follow a figure's note."""
-    return " An interval that ends at no effect includes it: see the PIPs." * bool(exclusions(contents))
-
-
-def effect_name(contents: Contents, scale: str | None, outcome: str | None = None, interaction: bool = False) -> str:
-    """What an effect measures, such as "Difference in sbp". `outcome` is the outcome's display name."""
-    chosen = scale_named(contents.family, scale)
-    return (chosen.of_interaction if interaction else chosen.title).format(outcome=outcome_name(contents, outcome))
-
-
-def percentile(quantile: float) -> str:
-    """0.25 as "25th"."""
-    number = f"{100 * quantile:.4g}"
-    regular = "." in number or number[-2:] in ("11", "12", "13")
-    return number + ("th" if regular else {"1": "st", "2": "nd", "3": "rd"}.get(number[-1], "th"))
-
-
-def from_to(contents: Contents, change: Sequence[float]) -> str:
-    """The change behind a single exposure's effect."""
-    text = f"from its {percentile(change[0])} to its {percentile(change[1])} percentile"
-    return f"{text} (or, if it has two values, from one to the other)" if contents.two_valued.any() else text
-
-
-def held_at(others: float) -> str:
-    """The reference of a response curve or surface."""
-    return f"Other exposures are at their {percentile(others)} percentile; the reference is all at their medians."

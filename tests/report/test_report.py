@@ -9,8 +9,9 @@ import pandas as pd
 import pytest
 
 import fbkmr_jax as fb
-from fbkmr_jax.plots import forests, formatting, wording
-from fbkmr_jax.plots.digest import Digest
+from fbkmr_jax.plots import forests
+from fbkmr_jax.report import formatting, wording
+from fbkmr_jax.report.digest import Digest
 
 BROWSER_FLAGS = (
     "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
@@ -35,8 +36,10 @@ def browser():
     webdriver = pytest.importorskip("selenium.webdriver")
     options = webdriver.ChromeOptions()
     options.binary_location = chromium
-    for flag in BROWSER_FLAGS.split() + ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0):
+    for flag in BROWSER_FLAGS.split():
         options.add_argument(flag)
+    if hasattr(os, "geteuid") and os.geteuid() == 0:
+        options.add_argument("--no-sandbox")
     options.set_capability("goog:loggingPrefs", {"browser": "ALL", "performance": "ALL"})
     with webdriver.Chrome(options, webdriver.ChromeService(driver)) as session:
         yield session

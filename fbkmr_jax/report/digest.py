@@ -1,15 +1,14 @@
 """A fit's standard tables, each computed once and shared by the CSV files, the terminal and the report."""
 
 from collections.abc import Sequence
-from itertools import combinations
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from fbkmr_jax.families import every_family
+from fbkmr_jax.plots.choosing import SAMPLED_ROWS, leading_pairs, sampled_rows
 from fbkmr_jax.results import prediction
-from fbkmr_jax.results.contents import Contents, probabilities
+from fbkmr_jax.results.contents import probabilities
 from fbkmr_jax.results.tables import Tables
 
 SCALED = ("overall_effect", "single_exposure_effects")  # these come on each of the family's scales
@@ -34,8 +33,6 @@ TABLES = (
     "sensitivity",
 )
 QUARTILES = (0.25, 0.75)
-LEADING_EXPOSURES = 4
-SAMPLED_ROWS = 3000
 
 
 class Digest:
@@ -87,28 +84,3 @@ class Digest:
         if name in ("single_exposure_effects", "interaction_effects", "modifier_effects"):
             options["change"] = self.change
         return getattr(self.tables, name)(**options)
-
-
-def leading_exposures(contents: Contents, count: int) -> list[int]:
-    """The positions of the exposures with the highest PIPs, in the fit's order. The larger r breaks a tie."""
-    order = np.lexsort((-np.median(contents.record.draws.r, (0, 1)), -contents.record.inclusion.pip))
-    return sorted(order[order < len(contents.coding.exposures)][:count].tolist())
-
-
-def leading_by(contents: Contents) -> str:
-    """What the leading exposures have, in words."""
-    return "the highest PIPs" if contents.selects else "the largest r"
-
-
-def leading_pairs(contents: Contents) -> tuple[list[tuple[str, str]], str]:
-    """The pairs among the few leading exposures, and a note that says so if any pair is left out."""
-    names = contents.coding.exposures
-    chosen = [names[j] for j in leading_exposures(contents, LEADING_EXPOSURES)]
-    note = f"Pairs among the {len(chosen)} of {len(names)} exposures with {leading_by(contents)}."
-    return list(combinations(chosen, 2)), note * (len(chosen) < len(names))
-
-
-def sampled_rows(contents: Contents, count: int) -> np.ndarray:
-    """The positions of at most `count` rows, at random but the same each time."""
-    total = len(contents.rows.outcome)
-    return np.sort(np.random.default_rng(0).choice(total, min(count, total), replace=False))

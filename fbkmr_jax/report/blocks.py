@@ -1,32 +1,20 @@
-"""The HTML report: one page with its figures inside it."""
+"""The blocks of a report: the figures and the table on each subject."""
 
 import base64
 import io
-import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import matplotlib as mpl
 
-from fbkmr_jax.files import atomic_path
-from fbkmr_jax.plots import (
-    checks,
-    curves,
-    facts,
-    forests,
-    formatting,
-    heatmaps,
-    sensitivity,
-    sensitivity_text,
-    survival,
-    wording,
-)
+from fbkmr_jax.plots import checks, curves, forests, heatmaps, sensitivity, survival
 from fbkmr_jax.plots.canvas import Figure
-from fbkmr_jax.plots.digest import QUARTILES, Digest, leading_by, leading_exposures
-from fbkmr_jax.plots.formatting import Grid
-from fbkmr_jax.plots.naming import Labels, Names
-from fbkmr_jax.plots.pages import render
+from fbkmr_jax.plots.choosing import leading_by, leading_exposures, ranked
+from fbkmr_jax.plots.naming import Names
+from fbkmr_jax.report import formatting, sensitivity_text
+from fbkmr_jax.report.digest import QUARTILES, Digest
+from fbkmr_jax.report.formatting import Grid
 
 LEVEL = 0.95  # the tables' default
 MOST_CURVES = 24
@@ -49,43 +37,6 @@ class Block(NamedTuple):
     failures: list[str]
 
 
-def write_report(digest: Digest, path: str | os.PathLike[str], labels: Labels = None) -> None:
-    """Write one self-contained page. A figure or table that fails is replaced by a notice, with a warning."""
-    contents, builder = digest.contents, Builder(digest, Names(digest.contents, labels))
-    with atomic_path(path) as temporary:  # entered first, so that a bad path is refused before any drawing
-        page = render(
-            "report.html",
-            title=wording.title(contents),
-            event=wording.event(contents),
-            modifier=wording.modifier(contents),
-            modification_note=wording.MODIFICATION,
-            below_limit=wording.below_limit(contents),
-            computation=wording.computation(contents),
-            verdict=wording.verdict(contents),
-            intervals=wording.intervals(contents),
-            exclusions=wording.exclusions(contents),
-            no_selection=wording.NO_SELECTION * (not contents.selects),
-            r_summary=wording.R_SUMMARY,
-            found=digest.diagnostics,
-            family=contents.family,
-            averaged=any(scale.averaged for scale in contents.family.scales),
-            grouped=contents.record.group_labels is not None,
-            checks=facts.checks(contents),
-            model=facts.model(contents),
-            priors=facts.priors(contents),
-            run=facts.run(contents),
-            dropped=facts.dropped(contents),
-            change=wording.from_to(contents, digest.change),
-            labels=builder.names.labels,
-            curves_note=builder.curves_note,
-            pairs_note=digest.pairs_note,
-            **builder.sensitivity(),
-            **builder.blocks(),
-        )
-        temporary.write_text(page, encoding="utf-8", errors="backslashreplace")
-    builder.warn_of_failures()
-
-
 class Builder:
     """Makes the report's blocks."""
 
@@ -95,7 +46,7 @@ class Builder:
         exposures = digest.contents.coding.exposures
         self.curved = [exposures[j] for j in leading_exposures(digest.contents, MOST_CURVES)]
         note = f"These are the {MOST_CURVES} of {len(exposures)} exposures with {leading_by(digest.contents)}."
-        self.curves_note = note * (len(exposures) > MOST_CURVES)
+        self.curves_note = note if len(exposures) > MOST_CURVES else ""
 
     def blocks(self) -> dict[str, Block | list[Block] | None]:
         """The blocks, under the names that the template uses. None for one that this fit does not have."""
@@ -136,7 +87,7 @@ class Builder:
             "pips": self.block(
                 "Posterior inclusion probabilities",
                 lambda: [forests.pips(names, table("pips"))],
-                lambda: formatting.pips(formatting.ranked(table("pips"))),
+                lambda: formatting.pips(ranked(table("pips"))),
             ),
             "curves": self.block("Exposure-response curve", self._curves),
             "trace": self.block("Traces of the chains", lambda: [checks.trace(names, None, None)]),
@@ -173,10 +124,10 @@ class Builder:
             "survival": self.block(
                 "Adjusted survival curves",
                 lambda: [survival.curves(self.names, table("survival"), LEVEL, "All exposures at their")],
-                lambda: survival.grid(table("survival")),
+                lambda: formatting.survival(table("survival")),
             ),
             "hazards": self.block(
-                "Proportional hazards", grid=lambda: survival.hazards_grid(table("proportional_hazards"))
+                "Proportional hazards", grid=lambda: formatting.proportional_hazards(table("proportional_hazards"))
             ),
         }
 

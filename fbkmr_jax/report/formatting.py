@@ -8,11 +8,12 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from fbkmr_jax.plots.wording import percentile
+from fbkmr_jax.plots.captions import percentile
 
 ESTIMATE_HEADS = ["estimate", "sd", "95% interval"]
 EFFECT_HEADS = [*ESTIMATE_HEADS, "MC error"]
 ABSENT = "-"
+TABLED_TIMES = 4
 
 
 class Grid(NamedTuple):
@@ -47,13 +48,6 @@ def significant(value: float, digits: int = 3) -> str:
     return fixed(value, 0) if 10**digits - 0.5 <= abs(value) < 1e9 else f"{value:z.{digits}g}"
 
 
-def ranked(pips: pd.DataFrame) -> pd.DataFrame:
-    """`Fit.pips` from the highest down, with each group's members together."""
-    if "group" not in pips:
-        return pips.sort_values("pip", ascending=False, kind="stable")
-    return pips.sort_values(["group_pip", "group", "pip"], ascending=[False, True, False])
-
-
 def pips(table: pd.DataFrame) -> Grid:
     """`Fit.pips`."""
     heads = {
@@ -64,7 +58,8 @@ def pips(table: pd.DataFrame) -> Grid:
         "prior": "prior",
         "subset_sd": "sd over subsets",
     }
-    words, numbers = ["group"] * ("group" in table), [name for name in heads if name in table]
+    words = ["group"] if "group" in table else []
+    numbers = [name for name in heads if name in table]
     rows = [
         [str(name), *(row[word] for word in words), *(fixed(row[number], 3) for number in numbers)]
         for name, row in table.iterrows()
@@ -97,7 +92,7 @@ def concentrations(table: pd.DataFrame, quantiles: Iterable[float]) -> Grid:
 
 def exposure_effects(table: pd.DataFrame) -> Grid:
     """`Fit.single_exposure_effects` or `Fit.interaction_effects`."""
-    others = ["others at"] * ("others" in table)
+    others = ["others at"] if "others" in table else []
     rows = [
         [
             row["exposure"],
@@ -121,7 +116,7 @@ def subsets(table: pd.DataFrame) -> Grid:
     """`Fit.subsets`."""
     rows = [
         [
-            f"{label}{' (dropped)' * bool(row['dropped'])}",
+            f"{label} (dropped)" if row["dropped"] else str(label),
             fixed(row["rows"], 0),
             significant(row["weight"]),
             significant(row["distance"]),
@@ -131,6 +126,30 @@ def subsets(table: pd.DataFrame) -> Grid:
         for label, row in table.iterrows()
     ]
     return Grid(["subset", "rows", "weight", "distance", "ESS", "R-hat"], rows)
+
+
+def survival(table: pd.DataFrame) -> Grid:
+    """`Fit.survival`, at a few of its times."""
+    times = table["time"].unique()
+    shown = table[table["time"].isin(times[:: max(1, len(times) // TABLED_TIMES)][1:])]
+    rows = [
+        [
+            str(row["profile"]),
+            significant(row["time"]),
+            *(fixed(row[name], 3) for name in ("estimate", "sd")),
+            f"{fixed(row['lower'], 3)} to {fixed(row['upper'], 3)}",
+        ]
+        for _, row in shown.iterrows()
+    ]
+    return Grid(["all exposures at", "time", *ESTIMATE_HEADS], rows)
+
+
+def proportional_hazards(table: pd.DataFrame) -> Grid:
+    """`Fit.proportional_hazards`, with a note on the terms that fail after Bonferroni's correction."""
+    rows = [[str(term), *(significant(value, 2) for value in row)] for term, row in table.iterrows()]
+    failed = ", ".join(table.index[table["p_value"] < 0.05 / len(table)])
+    note = f"The hazards do not look proportional for {failed}. Read such a ratio as an average over the follow-up."
+    return Grid(["term", "trend", "sd", "chi-squared", "p"], rows, notes=[note] if failed else [])
 
 
 def interval_text(row: pd.Series, sds: Iterable[float]) -> str:

@@ -2,8 +2,8 @@
 
 import pandas as pd
 
-from fbkmr_jax.plots.facts import KERNELS
-from fbkmr_jax.plots.formatting import ABSENT, Grid, fixed, interval_text
+from fbkmr_jax.report.facts import KERNELS
+from fbkmr_jax.report.formatting import ABSENT, Grid, fixed, interval_text
 
 
 def grid(table: pd.DataFrame) -> Grid:

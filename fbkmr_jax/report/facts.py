@@ -6,9 +6,9 @@ import pandas as pd
 
 from fbkmr_jax.model.selection import ALWAYS
 from fbkmr_jax.names import counted
-from fbkmr_jax.plots import survey
-from fbkmr_jax.plots.formatting import fixed, significant
-from fbkmr_jax.plots.wording import below_limit, exposure_coding, modifier
+from fbkmr_jax.report import survey
+from fbkmr_jax.report.formatting import fixed, significant
+from fbkmr_jax.report.wording import below_limit, exposure_coding, modifier
 from fbkmr_jax.results.contents import Contents
 
 Facts = dict[str, str]
@@ -69,7 +69,7 @@ def model(contents: Contents) -> Facts:
     coding, record = contents.coding, contents.record
     logged = [name for name, is_logged in zip(coding.exposures, coding.logged, strict=True) if is_logged]
     kept = [name for name, group in zip(coding.kernel_columns, record.group, strict=True) if group == ALWAYS]
-    selection = "Spike and slab" + f"; always kept: {', '.join(kept)}" * bool(kept)
+    selection = f"Spike and slab; always kept: {', '.join(kept)}" if kept else "Spike and slab"
     members: dict[str, list[str]] = {}
     for label, name in zip(record.group_labels or (), coding.exposures, strict=False):
         members.setdefault(label, []).append(name)
@@ -122,13 +122,13 @@ def priors(contents: Contents) -> Facts:
 def run(contents: Contents) -> Facts:
     """What is needed to repeat the computation."""
     found = contents.record.diagnostics
-    chains = f"{found['chains']:,}" + " a subset" * (found["combine"] in ("median", "mixture"))
+    each = " a subset" if found["combine"] in ("median", "mixture") else ""
     return {
         "Seed": str(found["seed"]),
         "Subsets": f"{found['subsets']:,} ({found['combine']})",
-        "Solver": found["solver"] + f", rank {found['rank']:,}" * (found["solver"] != "dense"),
+        "Solver": "dense" if found["solver"] == "dense" else f"{found['solver']}, rank {found['rank']:,}",
         "Likelihood": found["likelihood"],
-        "Chains": f"{chains}, of {counted(found['iterations'], 'iteration')}",
+        "Chains": f"{found['chains']:,}{each}, of {counted(found['iterations'], 'iteration')}",
         "Kept draws": f"{found['draws']:,}, thinned by {found['thin']}",
         "Acceptance": ", ".join(f"{move} {rate:.0%}" for move, rate in found["acceptance"].items()),
         "Ran on": "; ".join(

@@ -14,7 +14,7 @@ def render(template: str, **values: Any) -> str:
 @cache
 def _environment() -> Environment:
     return Environment(
-        loader=PackageLoader("fbkmr_jax.plots"),
+        loader=PackageLoader("fbkmr_jax.report"),
         autoescape=True,
         undefined=StrictUndefined,
         trim_blocks=True,

@@ -1,20 +1,13 @@
-"""What is said of a mediation, in the terminal, the figure and the report."""
-
-from collections.abc import Sequence
+"""What is said of a mediation, in the terminal and the report."""
 
 import pandas as pd
 
 from fbkmr_jax.messages import spell
 from fbkmr_jax.names import counted
-from fbkmr_jax.plots import formatting, wording
+from fbkmr_jax.plots.captions import EFFECT_NAMES
+from fbkmr_jax.report import formatting, wording
 from fbkmr_jax.results.contents import Contents
 
-EFFECT_NAMES = {
-    "direct": "Natural direct",
-    "indirect": "Natural indirect",
-    "total": "Total",
-    "controlled_direct": "Controlled direct",
-}
 ASSUMPTIONS = (
     "Given the covariates, nothing unmeasured confounds the exposures and the outcome.",
     "Given the covariates and the exposures, nothing unmeasured confounds the mediator and the outcome.",
@@ -52,9 +45,3 @@ def overview(outcome: Contents, mediator: Contents) -> list[str]:
 def grid(table: pd.DataFrame) -> formatting.Grid:
     """`Mediation.effects`."""
     return formatting.named_effects(table.rename(index=EFFECT_NAMES).reset_index(), "effect")
-
-
-def moved(change: Sequence[float], exposures: Sequence[str] | None = None) -> str:
-    """The change behind the effects."""
-    span = f"from the {wording.percentile(change[0])} to the {wording.percentile(change[1])} percentile"
-    return f"All exposures {span}" if exposures is None else f"{', '.join(exposures)} {span}, the others at the median"
