@@ -52,7 +52,7 @@ def run_apart(path: Path, flags: list[str]) -> bool:
         done = subprocess.run([sys.executable, __file__, str(path), *flags], cwd=folder, capture_output=True, text=True)
     print(
         f"{path.relative_to(ROOT)}: {time.perf_counter() - began:.0f} s",
-        done.stderr * bool(done.returncode),
+        done.stderr if done.returncode else "",
         flush=True,
     )
     return not done.returncode

@@ -102,7 +102,7 @@ def draw(table: pd.DataFrame, path: Path) -> None:
                 axes.errorbar(own["t"], own[name], 2 * own[f"{name}_se"], c=colour, marker=marker, ms=4, label=combine)
             if f"paper_{name}" in cells:
                 axes.plot(own["t"], own[f"paper_{name}"], "kx--", lw=1, label="paper")
-            axes.set(yscale="log" if name == "mse" else "linear", title=f"n = {n:,}" * (name == "coverage"))
+            axes.set(yscale="log" if name == "mse" else "linear", title=f"n = {n:,}" if name == "coverage" else "")
         row[0].set_ylabel(label)
     figure.supxlabel("t, for n^t subsets (bars are two standard errors)", fontsize=10)
     figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False)

@@ -57,7 +57,7 @@ _HOMES = {
 
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
-        hint = ". Use fit(data, outcome, exposures, covariates) or fit_arrays(y, Z, X)" * (name == "kmbayes")
+        hint = ". Use fit(data, outcome, exposures, covariates) or fit_arrays(y, Z, X)" if name == "kmbayes" else ""
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}{hint}")
     # These imports make a million objects and no garbage, and collecting meanwhile would add a fifth to their time.
     collecting = gc.isenabled()

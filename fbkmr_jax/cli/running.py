@@ -108,7 +108,7 @@ def report(
             _compare(fit, output)
         complete = not tables or output.write_tables(page.parent)
         _write_report(output, page)
-    say(f"Wrote {page}{' and the tables beside it' * tables}.")
+    say(f"Wrote {page} and the tables beside it." if tables else f"Wrote {page}.")
     if not complete:
         sys.exit(FAILED)
 

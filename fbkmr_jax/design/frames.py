@@ -103,7 +103,7 @@ def find_gaps(columns: Columns) -> tuple[np.ndarray | None, dict[str, int], str]
             counts[name] = int(absent.sum())
             examples[name] = f", such as {row_name(column.index, int(absent.argmax()))}"
     described = [
-        f"{quote(name)} in {counted(counts[name], 'row')}{examples[name] * (place < EXAMPLES)}"
+        f"{quote(name)} in {counted(counts[name], 'row')}{examples[name] if place < EXAMPLES else ''}"
         for place, name in enumerate(sorted(counts, key=lambda name: -counts[name]))
     ]
     return rows, counts, "; ".join(described)

@@ -36,9 +36,8 @@ def trace(names: Names, parameters: Sequence[str] | None, subset: int | str | No
         exposures = contents.coding.exposures
         leading = [f"r[{exposures[j]}]" for j in leading_exposures(contents, TRACED_EXPOSURES)]
         shown = [name for name in series if not name.startswith(("r[", "beta[")) or name in leading]
-        notes += [f"r is shown for the {len(leading)} exposures with the highest PIPs."] * (
-            len(leading) < len(exposures)
-        )
+        if len(leading) < len(exposures):
+            notes.append(f"r is shown for the {len(leading)} exposures with the highest PIPs.")
     else:
         shown = [list(series)[k] for k in match_names(parameters, list(series), "parameter")]
     columns = min(2, len(shown))
@@ -123,7 +122,9 @@ def residuals(names: Names, table: pd.DataFrame) -> Figure:
         left.set(xlabel=wrapped(f"Fitted {outcome}", 32), ylabel="Residual")
         right.set(xlabel="Normal quantile", ylabel="Residual")
         note = "The line on the left joins the means of bins of equal size."
-    canvas.footnote(page, note + f" A random sample of {len(table):,} of {total:,} rows." * (len(table) < total))
+    if len(table) < total:
+        note += f" A random sample of {len(table):,} of {total:,} rows."
+    canvas.footnote(page, note)
     return page
 
 

@@ -111,7 +111,7 @@ def by_level(names: Names, table: pd.DataFrame, column: str, scale: str | None) 
     """A row for each value of a column, and in it a marker for each level of any modifier."""
     (row, labels), blocks = pd.factorize(table[column]), names.levels(table)
     page, panel = _rows(
-        [names(label) for label in labels], 0.12 + 0.1 * len(blocks), extra=1.4 + 0.4 * ("level" in table)
+        [names(label) for label in labels], 0.12 + 0.1 * len(blocks), extra=1.8 if "level" in table else 1.4
     )
     keys = {}
     for k, (code, label, block) in enumerate(blocks):

@@ -87,11 +87,13 @@ def correlations(names: Names, method: str) -> Figure:
         panel.text(j, i, text, ha="center", va="center", color=ink, fontsize=8 if count <= 6 else 6.5, in_layout=False)
     bar = page.colorbar(image, shrink=0.6, ticks=[-1, -0.5, 0, 0.5, 1], label=f"{method.title()} correlation")
     bar.ax.tick_params(labelsize=8)
-    notes = [
-        *["Logged exposures enter as their logarithms."] * (method == "pearson" and any(contents.coding.logged)),
-        *[f"From a random sample of {len(rows):,} rows."] * (len(rows) < len(contents.rows.outcome)),
-        *[f"One exposure in {step} is named."] * (step > 1),
-    ]
+    notes = []
+    if method == "pearson" and any(contents.coding.logged):
+        notes.append("Logged exposures enter as their logarithms.")
+    if len(rows) < len(contents.rows.outcome):
+        notes.append(f"From a random sample of {len(rows):,} rows.")
+    if step > 1:
+        notes.append(f"One exposure in {step} is named.")
     canvas.footnote(page, " ".join(notes))
     return page
 

@@ -52,7 +52,9 @@ def posterior_dataset(contents: Contents, subset: int | str | None = None) -> An
     if record.imputations > 1:
         chains = len(draws.sigma2)
         coordinates["imputation"] = ("chain", 1 + np.arange(chains) * record.imputations // chains)
-    absent = ["lambda_subject"] * (coding.subject is None) + ["beta", "covariate"] * (not coding.covariates)
+    absent = [] if coding.covariates else ["beta", "covariate"]
+    if coding.subject is None:
+        absent.append("lambda_subject")
     return xr.Dataset(variables, coordinates, {"inference_library": "fbkmr_jax"}).drop_vars(absent).copy(deep=True)
 
 

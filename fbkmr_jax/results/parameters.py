@@ -27,8 +27,10 @@ def summary(contents: Contents, level: float) -> pd.DataFrame:
         values, heads = np.column_stack([values, between_share(spread, record.imputations)]), [*heads, "between"]
     values[: len(betas)][~record.identified] = np.nan
     index = pd.Index([*betas, "sigma2", "lambda", "lambda_subject", *rs, *family.parameters], name="parameter")
-    table = pd.DataFrame(values, index, heads)
-    return table.drop(["sigma2"] * (not family.has_variance) + ["lambda_subject"] * (coding.subject is None))
+    absent = [] if family.has_variance else ["sigma2"]
+    if coding.subject is None:
+        absent.append("lambda_subject")
+    return pd.DataFrame(values, index, heads).drop(absent)
 
 
 def _summarise_r(draws: np.ndarray, ess: float, level: float) -> np.ndarray:
