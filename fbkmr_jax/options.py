@@ -1,20 +1,91 @@
-"""The options of a fit that concern how it is computed."""
+"""The options of `fit`, as the small records in which they travel inward. `fit` has their meanings and defaults."""
 
 import os
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields, is_dataclass
 from numbers import Integral
-from typing import Any
+from typing import Any, TypeVar
 
 from fbkmr_jax.choices import COMBINATIONS, PRECISIONS, SOLVERS
 from fbkmr_jax.errors import DataError, check_choice, check_switch, unavailable
 from fbkmr_jax.messages import option
 
 DEFAULT_MAX_RANK = 1536
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class ColumnOptions:
+    """The columns that any family may have."""
+
+    outcome: str
+    exposures: Sequence[str]
+    covariates: Sequence[str] | str | None
+    subject: str | None
+    modifier: str | None
+    subsets: int | str
+
+    @property
+    def labels(self) -> str | None:
+        """The column of the subsets' labels, if `subsets` names one."""
+        return self.subsets if isinstance(self.subsets, str) and self.subsets != "auto" else None
+
+
+@dataclass(frozen=True)
+class OutcomeOptions:
+    family: str
+    link: str | None
+    event: object
+    offset: str | None
+    time: str | None
+    entry: str | None
+
+
+@dataclass(frozen=True)
+class CodingOptions:
+    log: bool | Sequence[str]
+    standardize: bool
+    intercept: bool
+    missing: str
+
+
+@dataclass(frozen=True)
+class SurveyOptions:
+    weights: str | None
+    strata: str | None
+    psu: str | None
+    subpopulation: str | None
+    lonely_psu: str
+
+
+@dataclass(frozen=True)
+class DesignOptions:
+    """How a table becomes arrays. `build_design` checks them."""
+
+    columns: ColumnOptions
+    outcome: OutcomeOptions
+    coding: CodingOptions
+    survey: SurveyOptions
+
+
+@dataclass(frozen=True)
+class ImputationOptions:
+    imputation: str | None
+    below_limit: Mapping[str, Any] | None
+    imputations: int | None
+
+
+@dataclass(frozen=True)
+class ModelOptions:
+    kernel: str
+    selection: bool | str | Sequence[str]
+    groups: Mapping[str, Sequence[str]] | None
+    priors: Any  # a preset's name, Priors or None
 
 
 @dataclass(frozen=True)
 class RunOptions:
-    """See `fit` for their meaning."""
+    """How the posterior is computed."""
 
     combine: str
     robust: bool
@@ -49,6 +120,25 @@ class RunOptions:
             raise DataError(f"{option('max_rank')} does not apply to {option(solver='dense')}. Leave one of them out.")
         if self.checkpoint is not None and not isinstance(self.checkpoint, str | os.PathLike):
             raise DataError(f"checkpoint must be the path of a folder, not {self.checkpoint!r}.")
+
+
+@dataclass(frozen=True)
+class Options:
+    design: DesignOptions
+    imputing: ImputationOptions
+    model: ModelOptions
+    run: RunOptions
+
+
+def gather(record: type[T], arguments: Mapping[str, Any]) -> T:
+    """One of these records, with any that it holds, from the arguments that have their fields' names."""
+    values = {}
+    for field in fields(record):  # type: ignore[arg-type]
+        if isinstance(field.type, type) and is_dataclass(field.type):
+            values[field.name] = gather(field.type, arguments)
+        else:
+            values[field.name] = arguments[field.name]
+    return record(**values)
 
 
 def check_count(name: str, value: Any, least: int) -> int:

@@ -8,9 +8,9 @@ import polars as pl
 import pytest
 
 import fbkmr_jax as fb
-from fbkmr_jax.design.build import build_design
 from fbkmr_jax.design.split import split_rows
 from fbkmr_jax.pipeline import course, feasibility
+from tests.designs import design_from
 from tests.fitting import SHORT, assert_identical, assert_same_fit, quiet_fit, warned
 
 EXPOSURES = ["z1", "z2", "z3", "z4"]
@@ -126,7 +126,7 @@ def test_a_category_of_three_rows_survives_ten_subsets():
 def test_a_rare_outcome_is_stratified_and_an_eventless_level_is_harmless():
     data = fb.simulate(1500, exposures=2, family="binomial", event_rate=0.02)
     data["x_level"] = np.where((data["y"] == 0) & (data.index % 10 == 0), "quiet", "other")
-    design = build_design(data, outcome="y", exposures=EXPOSURES[:2], family="binomial")
+    design = design_from(data, outcome="y", exposures=EXPOSURES[:2], family="binomial")
     events = [data["y"][rows].sum() for rows in split_rows(design, 8, 0).values()]
     assert max(events) - min(events) <= 1
     fit = quiet_fit(data, family="binomial", subsets=8, draws=250, solver="compressed", max_rank=48)
@@ -184,7 +184,7 @@ def test_an_unknown_option_is_refused_with_the_choices(data, option, choices):
 
 def test_shuffled_subjects_stay_together_without_an_n_by_n_array():
     data = fb.simulate(8000, exposures=2, rows_per_subject=4).sample(frac=1, random_state=0)
-    design = build_design(data, outcome="y", exposures=EXPOSURES[:2], subject="subject")
+    design = design_from(data, outcome="y", exposures=EXPOSURES[:2], subject="subject")
     assert sum(data["subject"].iloc[rows].nunique() for rows in split_rows(design, "auto", 0).values()) == 2000
     tracemalloc.start()
     fit = quiet_fit(data, subject="subject", max_rank=48, **SHORT)

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fbkmr_jax.design.build import Design
 from fbkmr_jax.design.frames import Prepared, as_frame, column_names, take_columns
+from fbkmr_jax.design.matrices import Design
 from fbkmr_jax.errors import DataError, unavailable
 from fbkmr_jax.messages import option
 from fbkmr_jax.names import counted, fold, listing, match_names, quote

@@ -10,8 +10,8 @@ import pandas as pd
 
 from fbkmr_jax.analyses.censored import draw_below
 from fbkmr_jax.analyses.completed import MAX_IMPUTATIONS, Completed, DesignOf, naming_imputation
-from fbkmr_jax.design.build import Design
 from fbkmr_jax.design.frames import Prepared, column_names, take_columns
+from fbkmr_jax.design.matrices import Design
 from fbkmr_jax.errors import DataError, unavailable
 from fbkmr_jax.messages import option, phrase
 from fbkmr_jax.names import counted, fold, listing, match_names, quote

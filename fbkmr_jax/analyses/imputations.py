@@ -11,7 +11,7 @@ import numpy as np
 
 from fbkmr_jax.analyses.completed import naming_imputation
 from fbkmr_jax.analyses.mixing import mix_records
-from fbkmr_jax.design.build import Design
+from fbkmr_jax.design.matrices import Design
 from fbkmr_jax.inference.state import Start
 from fbkmr_jax.model.specification import Specification, specify
 from fbkmr_jax.options import RunOptions

@@ -10,7 +10,7 @@ import numpy as np
 
 from fbkmr_jax.analyses.imputations import Imputations, Job, specify_design
 from fbkmr_jax.analyses.mixing import too_few_imputations
-from fbkmr_jax.design.build import Design
+from fbkmr_jax.design.matrices import Design
 from fbkmr_jax.design.survey import SAMPLING
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.messages import option, prior_option

@@ -5,11 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from fbkmr_jax.design.coding import Coding
 from fbkmr_jax.design.covariates import Factor
+from fbkmr_jax.design.expressions import columns_of
+from fbkmr_jax.design.frames import Columns
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.families.family import Kind
 from fbkmr_jax.names import counted, fold, listing, quote
-from fbkmr_jax.reading.columns import row_name
+from fbkmr_jax.reading.columns import is_numeric, numbers, row_name
 
 # A column is collinear if others leave less than this share of its variance. Percentages that sum to 100 +- 0.2
 # leave 1e-4, and a calendar year's square 1e-7; rounding in a Gram matrix is near 1e-14.
@@ -180,3 +183,24 @@ def one_sided_levels(factor: Factor, values: np.ndarray, kinds: Sequence[Kind]) 
         "coefficient comes from the prior, not the data, so do not report it or its interval. Consider merging it "
         "with another level."
     ]
+
+
+def cautions(coding: Coding, columns: Columns, values: list[np.ndarray], outcome: np.ndarray) -> list[str]:
+    """What deserves a look in the fitted columns. `values` are those of the coding's factors."""
+    index = columns[coding.outcome].index
+    measured = dict(zip(coding.exposures, coding.logged, strict=True))
+    measured = {name: logged for name, logged in measured.items() if name not in coding.exposure_levels}
+    found, kinds = [], coding.outcome_family.kinds(outcome)
+    if coding.time is not None:
+        measured[coding.time] = False
+    for factor, value in zip(coding.factors, values, strict=True):
+        found += lookalike_levels(factor)
+        if kinds:
+            found += one_sided_levels(factor, value, kinds)
+        if factor.levels is None:
+            sources = columns_of(factor.expression)
+            plain = sources == [factor.label]
+            measured.update({name: False for name in sources if plain or is_numeric(columns[name])})
+    for name, logged in measured.items():
+        found += wild_values(name, numbers(columns[name]), index, logged)
+    return found

@@ -2,6 +2,7 @@
 
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.machine import free_memory
+from fbkmr_jax.names import counted
 
 MAX_ROWS = 200_000_000
 MAX_EXPOSURES = 500
@@ -14,6 +15,15 @@ def check_limit(what: str, count: int, limit: int, remedy: str) -> None:
     """Refuse a count above its limit."""
     if count > limit:
         raise DataError(f"There are {count:,} {what}, and the limit is {limit:,}. {remedy}")
+
+
+def check_rows(rows: int, coefficients: int) -> None:
+    """Refuse too few rows for the coefficients."""
+    if rows < coefficients + SPARE_ROWS:
+        raise DataError(
+            f"The data has {counted(rows, 'usable row')}, too few: a model with {counted(coefficients, 'coefficient')} "
+            f"needs at least {coefficients + SPARE_ROWS}. Use more rows or fewer covariates."
+        )
 
 
 def check_memory(rows: int, columns: int) -> None:

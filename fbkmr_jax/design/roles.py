@@ -10,6 +10,7 @@ from fbkmr_jax.design.formula import Request, listed_covariates, request_covaria
 from fbkmr_jax.design.outcome import Offset, read_offset
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.names import match_names, name_list, quote
+from fbkmr_jax.options import DesignOptions
 
 
 class _Role(NamedTuple):
@@ -43,18 +44,22 @@ class Roles(NamedTuple):
     offset: Offset | None = None
 
 
-def match_roles(
-    available: Sequence[str],
-    outcome: object,
-    exposures: object,
-    covariates: object,
-    intercept: bool,
-    offset: object = None,
-    **others: object,
-) -> Roles:
+def match_roles(available: Sequence[str], options: DesignOptions) -> Roles:
     """Find the columns that the options name, and refuse one in two roles."""
-    outcome = _one_name(outcome, "outcome")
-    asked = name_list(exposures, "exposures")
+    columns, survey, offset = options.columns, options.survey, options.outcome.offset
+    others = {
+        "subject": columns.subject,
+        "labels": columns.labels,
+        "time": options.outcome.time,
+        "entry": options.outcome.entry,
+        "modifier": columns.modifier,
+        "weights": survey.weights,
+        "strata": survey.strata,
+        "psu": survey.psu,
+        "subpopulation": survey.subpopulation,
+    }
+    outcome, covariates = _one_name(columns.outcome, "outcome"), columns.covariates
+    asked = name_list(columns.exposures, "exposures")
     if not asked:
         raise DataError("No exposure is given. Name at least one column in exposures.")
     limits.check_limit("exposures", len(asked), limits.MAX_EXPOSURES, "Screen them first, or sum related ones.")
@@ -65,7 +70,7 @@ def match_roles(
     wanted = [outcome, *asked, *given.values(), *listed_covariates(covariates, available)]
     first, *found = (available[i] for i in match_names(wanted, available))
     names, named = found[: len(asked)], dict(zip(given, found[len(asked) :], strict=False))
-    request = request_covariates(covariates, available, intercept)
+    request = request_covariates(covariates, available, options.coding.intercept)
 
     roles = [(first, _Role("the outcome")), *((name, _Role("an exposure")) for name in names)]
     roles += [(name, _Role("a covariate")) for name in request.columns]

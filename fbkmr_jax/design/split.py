@@ -7,7 +7,7 @@ import re
 import numpy as np
 
 from fbkmr_jax.design import limits
-from fbkmr_jax.design.build import Design
+from fbkmr_jax.design.matrices import Design
 from fbkmr_jax.design.survey import unsplit_only
 from fbkmr_jax.errors import DataError, unavailable
 from fbkmr_jax.messages import option

@@ -1,6 +1,5 @@
 """Reading a survey's design: which rows it lets be fitted, their weights, and their PSUs within strata."""
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +11,7 @@ from fbkmr_jax.design.problems import Problems
 from fbkmr_jax.errors import DataError, check_choice
 from fbkmr_jax.messages import option
 from fbkmr_jax.names import counted, fold, listing, quote
+from fbkmr_jax.options import ColumnOptions, SurveyOptions
 from fbkmr_jax.reading.columns import categories, gaps, numbers, row_name
 
 DESIGN = ("weights", "strata", "psu")
@@ -48,20 +48,20 @@ class Survey(NamedTuple):
         return self.psus - self.strata
 
 
-def check_design(design: Mapping[str, object], lonely_psu: str, subject: object, labels: object) -> None:
-    """Refuse options that do not go with these of `DESIGN`."""
-    check_choice("lonely_psu", lonely_psu, LONELY_PSU)
-    if lonely_psu != "error" and design["strata"] is None:
-        raise DataError(f"{option(lonely_psu=lonely_psu)} applies only with {option(strata=...)}. Leave it out.")
-    if all(name is None for name in design.values()):
+def check_design(survey: SurveyOptions, columns: ColumnOptions) -> None:
+    """Refuse options that do not go with a survey's design."""
+    check_choice("lonely_psu", survey.lonely_psu, LONELY_PSU)
+    if survey.lonely_psu != "error" and survey.strata is None:
+        raise DataError(f"{option(lonely_psu=survey.lonely_psu)} applies only with {option(strata=...)}. Leave it out.")
+    if survey.weights is None and survey.strata is None and survey.psu is None:
         return
-    if subject is not None:
+    if columns.subject is not None:
         raise DataError(
             f"A survey design does not go with {option('subject')}: a random intercept would need weights at each "
             "level, and the design's intervals already allow for any correlation within a PSU. Leave it out; if the "
             f"subjects are the sampled units, give their column as {option('psu')}."
         )
-    if labels is not None:
+    if columns.labels is not None:
         raise unsplit_only()
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from fbkmr_jax.design.build import Design
+from fbkmr_jax.design.matrices import Design
 from fbkmr_jax.design.outcome import two_valued
 from fbkmr_jax.families.family import Fitted
 from fbkmr_jax.inference.state import RunReport

@@ -12,7 +12,7 @@ from fbkmr_jax.combine import combinations
 from fbkmr_jax.combine.atoms import IDENTIFIED, SubsetPosterior, make_atoms, standardise
 from fbkmr_jax.combine.median import median_posterior
 from fbkmr_jax.combine.screening import screen
-from fbkmr_jax.design.build import Design
+from fbkmr_jax.design.matrices import Design
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.inference.planner import Rules
 from fbkmr_jax.inference.problem import Data, Problem

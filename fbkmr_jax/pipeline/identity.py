@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fbkmr_jax.design.build import Design
+from fbkmr_jax.design.matrices import Design
 from fbkmr_jax.model.specification import Specification
 from fbkmr_jax.options import RunOptions
 from fbkmr_jax.runtime.devices import Placement

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fbkmr_jax.arrays import pad
-from fbkmr_jax.design.build import Design
+from fbkmr_jax.design.matrices import Design
 from fbkmr_jax.inference.state import RunReport
 from fbkmr_jax.model.selection import ALWAYS
 from fbkmr_jax.model.specification import MODIFIER_INCLUSION, Specification

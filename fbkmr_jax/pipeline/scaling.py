@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fbkmr_jax.design.build import Design
+from fbkmr_jax.design.matrices import Design
 from fbkmr_jax.inference.clusters import Clusters
 from fbkmr_jax.inference.problem import Data
 from fbkmr_jax.model.specification import Specification

@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from fbkmr_jax.design import limits
-from fbkmr_jax.design.build import Design
+from fbkmr_jax.design.matrices import Design
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.inference.survey import design_effect
 from fbkmr_jax.inference.workbench import Workbench

@@ -12,9 +12,9 @@ import fbkmr_jax as fb
 from fbkmr_jax.analyses.censored import fit_censored
 from fbkmr_jax.analyses.completed import common_designs, merged_messages, read_completed
 from fbkmr_jax.analyses.detection import _cumulative_hazard, impute_below_limits
-from fbkmr_jax.design.build import build_design
+from tests.designs import design_from
 
-design_of = partial(build_design, outcome="y", exposures=["z1", "z2"], covariates=["x"], log=True)
+design_of = partial(design_from, outcome="y", exposures=["z1", "z2"], covariates=["x"], log=True)
 
 
 def table(rows=60, seed=0):

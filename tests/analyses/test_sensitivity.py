@@ -10,7 +10,7 @@ import pytest
 from click.testing import CliRunner
 
 import fbkmr_jax as fb
-from fbkmr_jax import api
+from fbkmr_jax import fitting
 from fbkmr_jax.analyses import refitting, sensitivity
 from fbkmr_jax.cli import main, running
 from fbkmr_jax.pipeline.course import Pipeline
@@ -161,8 +161,8 @@ def test_a_refit_is_the_job_that_fit_would_make(kind, fit, monkeypatch):
             )
 
     for name in ("Pipeline", "Imputations"):
-        monkeypatch.setattr(api, name, Recorder)
-    monkeypatch.setattr(api, "too_few_imputations", lambda _: [])
+        monkeypatch.setattr(fitting, name, Recorder)
+    monkeypatch.setattr(fitting, "too_few_imputations", lambda _: [])
     options = {"outcome": "y", "exposures": ["z1", "z2", "z3"], "covariates": ["x"], **KINDS[kind]}
     options |= {"imputations": 2} if kind == "imputed" else {}
     priors = fb.Priors(preset="flexible", **(OWN_PRIORS if kind == "subjects" else {}))

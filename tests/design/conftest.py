@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from fbkmr_jax.design.build import build_design
+from tests.designs import design_from
 
 
 @pytest.fixture(scope="session")
@@ -27,6 +27,6 @@ def build(study):
     """Build the study's design, with some options or the whole table replaced."""
 
     def design(data=study, **options):
-        return build_design(data, **{"outcome": "y", "exposures": ["lead", "zinc"], **options})
+        return design_from(data, **{"outcome": "y", "exposures": ["lead", "zinc"], **options})
 
     return design

@@ -7,7 +7,7 @@ from numpy.testing import assert_array_equal
 
 import fbkmr_jax as fb
 from fbkmr_jax.design.arrays import array_table
-from fbkmr_jax.design.build import build_design
+from tests.designs import design_from
 
 DATA = pd.DataFrame(
     np.random.default_rng(0).normal(size=(30, 8)), columns=[*["y", "z1", "z2", "z3", "x1", "lead", "zinc", "age"]]
@@ -17,7 +17,7 @@ DATA["race"] = np.resize(["a", "b"], 30)
 
 def design(z, x=None, y=DATA["y"], keep_names=False):
     table = array_table(y, z, x, {}, keep_names)
-    return build_design(table.prepared, outcome=table.outcome, exposures=table.exposures, covariates=table.covariates)
+    return design_from(table.prepared, outcome=table.outcome, exposures=table.exposures, covariates=table.covariates)
 
 
 @pytest.mark.parametrize(

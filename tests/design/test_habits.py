@@ -165,6 +165,6 @@ def test_a_missing_column_names_the_table_that_has_it(build):
 
 
 def test_a_subject_in_two_subsets_is_named_by_its_data_row(build, study):
-    design = build(study.assign(id=study.index // 2, site=(study.index + 1) // 60), subject="id", labels="site")
+    design = build(study.assign(id=study.index // 2, site=(study.index + 1) // 60), subject="id", subsets="site")
     with pytest.raises(DataError, match=r"data row (59|60) "):
         split_rows(design, "site", 0)

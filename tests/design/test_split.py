@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from fbkmr_jax.design.build import build_design
 from fbkmr_jax.design.split import split_rows
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.simulation import simulate
+from tests.designs import design_from
 
 
 def design_of(data, **options):
-    return build_design(data, outcome="y", exposures=["z1"], covariates=["x"], **options)
+    return design_from(data, outcome="y", exposures=["z1"], covariates=["x"], **options)
 
 
 def sizes(design, subsets):
@@ -69,7 +69,7 @@ def test_subjects_stay_together(options):
     ("labels", "keys"), [([10.0, 9.0], [9, 10]), (["b", "a"], ["a", "b"]), (["7", "07"], ["07", "7"])]
 )
 def test_labels_are_the_keys(labels, keys):
-    design = design_of(simulate(60).assign(site=np.repeat(labels, [50, 10])), labels="site")
+    design = design_of(simulate(60).assign(site=np.repeat(labels, [50, 10])), subsets="site")
     subsets = split_rows(design, "site", 0)
     assert list(subsets) == keys
     assert sizes(design, subsets) == [10, 50]
@@ -77,19 +77,19 @@ def test_labels_are_the_keys(labels, keys):
 
 def test_the_labels_may_be_a_covariate_too():
     data = simulate(60, subsets=3)
-    design = build_design(data, outcome="y", exposures=["z1"], covariates="C(subset)", labels="subset")
+    design = design_from(data, outcome="y", exposures=["z1"], covariates="C(subset)", subsets="subset")
     assert sizes(design, split_rows(design, "subset", 0)) == [20, 20, 20]
 
 
 def test_bad_labels():
     data = simulate(60, rows_per_subject=4).assign(site=np.repeat(["a", "b"], [58, 2]))
     with pytest.raises(DataError, match=r"Too small for the covariates: 1 subset \('b'\)"):
-        split_rows(design_of(data, labels="site"), "site", 0)
+        split_rows(design_of(data, subsets="site"), "site", 0)
     with pytest.raises(DataError, match="1 subject with several labels"):
-        split_rows(design_of(data, labels="site", subject="subject"), "site", 0)
+        split_rows(design_of(data, subsets="site", subject="subject"), "site", 0)
     data = data.assign(site=np.repeat(["a", "b"], 30), y=np.arange(60) < 5)
     with pytest.raises(DataError, match=r"no event in 1 subset \('b'\)"):
-        split_rows(design_of(data, labels="site", family="binomial"), "site", 0)
+        split_rows(design_of(data, subsets="site", family="binomial"), "site", 0)
 
 
 @pytest.mark.parametrize(

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from fbkmr_jax.design.build import build_design
 from fbkmr_jax.design.split import split_rows
 from fbkmr_jax.errors import DataError
+from tests.designs import design_from
 from tests.reference.survey import survey
 
 DESIGN = {"weights": "weight", "strata": "stratum", "psu": "psu"}
@@ -13,7 +13,7 @@ DATA = survey(10, 5)
 
 
 def read(data, **options):
-    return build_design(data, outcome="y", exposures=["z1", "z2"], covariates=["x"], **options)
+    return design_from(data, outcome="y", exposures=["z1", "z2"], covariates=["x"], **options)
 
 
 def changed(column, rows, value):

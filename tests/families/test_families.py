@@ -11,12 +11,12 @@ from scipy import integrate, stats
 
 import fbkmr_jax as fb
 from fbkmr_jax import choices
-from fbkmr_jax.design.build import build_design
 from fbkmr_jax.design.coding import Coding
 from fbkmr_jax.design.split import split_rows
 from fbkmr_jax.families import FAMILIES, every_family, family_named
 from fbkmr_jax.families.family import Fitted, Noise
 from fbkmr_jax.model.likelihood import Observed
+from tests.designs import design_from
 
 COUNTS, COX = {"family": "poisson", "offset": "o"}, {"family": "cox", "time": "t", "entry": "e"}
 ROWWISE = [family for family in every_family() if not family.has_times and not family.has_variance]
@@ -24,7 +24,7 @@ every_rowwise = pytest.mark.parametrize("family", ROWWISE, ids=lambda family: fa
 
 
 def design(data, **options):
-    return build_design(data, outcome="y", exposures=["z1", "z2"], **{"covariates": ["x"]} | options)
+    return design_from(data, outcome="y", exposures=["z1", "z2"], **{"covariates": ["x"]} | options)
 
 
 def first(value):

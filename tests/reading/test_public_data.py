@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from fbkmr_jax.design.build import build_design
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.reading.tables import read_table
+from tests.designs import design_from
 
 DATA = Path(__file__).resolve().parents[3] / "shared" / "data"
 pytestmark = pytest.mark.skipif(not DATA.is_dir(), reason="the public data sets are absent")
@@ -43,8 +43,8 @@ def test_gaps_and_a_wild_bmi_are_reported():
     roles = {"outcome": "QI", "exposures": ["Cadmium", "Mercury", "Arsenic", "Lead", "Manganese"]}
     roles["covariates"] = ["age", "Gender", "BMI", "SES"]
     with pytest.raises(DataError, match=r"'BMI' in 199 rows.*'SES' in 109 rows.*missing=.drop"):
-        build_design(DATA / "children_iq.csv", **roles)
-    dropped, wild = build_design(DATA / "children_iq.csv", missing="drop", **roles).cautions
+        design_from(DATA / "children_iq.csv", **roles)
+    dropped, wild = design_from(DATA / "children_iq.csv", missing="drop", **roles).cautions
     assert "216 of 437" in dropped
     assert "'BMI' has 12 wild values: 337,235 in data row 346" in wild
 
@@ -52,19 +52,19 @@ def test_gaps_and_a_wild_bmi_are_reported():
 @pytest.mark.parametrize("log", [False, True])
 def test_skewed_pollutants_are_not_called_wild(log):
     exposures, covariates = ["lead", "cadmium", "mercury", "cotinine"], ["age", "sex", "race", "bmi"]
-    design = build_design(DATA / "metals_bp.csv.gz", outcome="sbp", exposures=exposures, covariates=covariates, log=log)
+    design = design_from(DATA / "metals_bp.csv.gz", outcome="sbp", exposures=exposures, covariates=covariates, log=log)
     assert design.cautions == []
 
 
 def test_the_telomere_study_passes_as_published():
     frame = read_table(DATA / "telomere.csv")
     names = list(frame.columns)
-    design = build_design(frame, outcome="telomere", exposures=names[1:19], covariates=names[19:], intercept=False)
+    design = design_from(frame, outcome="telomere", exposures=names[1:19], covariates=names[19:], intercept=False)
     assert design.cautions == []
     np.testing.assert_array_equal(design.covariates, frame[names[19:]])
 
 
 def test_a_stata_date_enters_a_formula():
     path = DATA / "londondataset2002_2006.dta"
-    design = build_design(path, outcome="numdeaths", exposures=["ozone"], covariates="I(date.dt.year)", missing="drop")
+    design = design_from(path, outcome="numdeaths", exposures=["ozone"], covariates="I(date.dt.year)", missing="drop")
     assert set(design.covariates[:, 0]) == {2002, 2003, 2004, 2005, 2006}

@@ -8,15 +8,15 @@ import pandas as pd
 import pytest
 
 from fbkmr_jax import DataError, read_table
-from fbkmr_jax.design.build import build_design
 from fbkmr_jax.reading.columns import gaps
+from tests.designs import design_from
 
 pytest.importorskip("rdata")
 AWKWARD = Path(__file__).parent / "awkward"
 
 
 def design(name, covariates=None):
-    return build_design(AWKWARD / name, outcome="y", exposures=["lead"], covariates=covariates, missing="drop")
+    return design_from(AWKWARD / name, outcome="y", exposures=["lead"], covariates=covariates, missing="drop")
 
 
 @pytest.fixture(scope="module")
@@ -33,7 +33,7 @@ def test_value_labels_and_declared_missing_values_are_kept():
 def test_a_repeated_name_is_refused_only_if_used():
     with pytest.raises(DataError, match="'lead' is duplicated: columns 2, 4"):
         design("repeated_name.rds")
-    assert len(build_design(AWKWARD / "repeated_name.rds", outcome="y", exposures=["age"]).outcome) == 40
+    assert len(design_from(AWKWARD / "repeated_name.rds", outcome="y", exposures=["age"]).outcome) == 40
 
 
 def test_matrix_columns_are_spread_out():

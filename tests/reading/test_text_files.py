@@ -13,9 +13,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from fbkmr_jax.design.build import build_design
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.reading.tables import read_table
+from tests.designs import design_from
 
 CLEAN = b"y,lead,sex\n1.5,10,f\n2.25,20,m\n3.5,30,f\n"
 EXPECTED = {"y": [1.5, 2.25, 3.5], "lead": [10, 20, 30], "sex": ["f", "m", "f"]}
@@ -163,14 +163,14 @@ def test_an_absent_file_or_a_folder_is_named(tmp_path):
 def test_a_detection_limit_among_decimal_commas_is_the_cell_named(read):
     frame = read("y;lead\n1,5;0,5\n2,5;0,7\n3,1;<0,1\n0,2;0,9\n")
     with pytest.raises(DataError, match=r"1 row, such as '<0,1' in data row 3"):
-        build_design(frame, outcome="y", exposures=["lead"])
+        design_from(frame, outcome="y", exposures=["lead"])
 
 
 def test_duplicated_names_are_refused_only_if_used(read):
     frame = read("y,a,a,b\n1,2,3,4\n2,1,5,3\n4,4,1,9\n3,7,2,1\n")
-    np.testing.assert_array_equal(build_design(frame, outcome="y", exposures=["b"]).exposures[:, 0], [4, 3, 9, 1])
+    np.testing.assert_array_equal(design_from(frame, outcome="y", exposures=["b"]).exposures[:, 0], [4, 3, 9, 1])
     with pytest.raises(DataError, match="'a' is duplicated: columns 2, 3"):
-        build_design(frame, outcome="y", exposures=["a"])
+        design_from(frame, outcome="y", exposures=["a"])
 
 
 def test_a_row_of_missing_values_is_kept_and_the_frame_can_be_edited(read):

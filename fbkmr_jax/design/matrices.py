@@ -1,0 +1,82 @@
+"""What a table becomes: the arrays that are fitted."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fbkmr_jax.design.coding import Coding, with_levels
+from fbkmr_jax.design.survey import Survey
+from fbkmr_jax.families.family import Family
+from fbkmr_jax.model.likelihood import Observed
+from fbkmr_jax.reading.columns import row_name
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """The kept rows as arrays, all in the data's own units.
+
+    Attributes
+    ----------
+    outcome
+        (n,) float64; 0/1 if binary.
+    exposures
+        (n, q) float64, neither logged nor scaled: see `Coding.kernel_inputs`.
+    covariates
+        (n, p) float64 in C order, coded, without an intercept column.
+    subject, labels
+        (n,) int64 codes from 0, or None. `label_names` names the labels' codes.
+    index
+        The frame's own index at the kept rows.
+    dropped_by_column
+        The gaps in each column that has any. A row with several gaps counts in each.
+    cautions
+        Messages about what deserves a look. They have not been raised as warnings.
+    named_index
+        `index`, marked if it holds positions in the user's table.
+    offset, time, entry
+        (n,) float64, or None.
+    sampling
+        The survey options that were given, and how many rows they left out.
+    level
+        (n,) int64 codes of the modifier's levels, or None.
+    """
+
+    coding: Coding
+    outcome: np.ndarray
+    exposures: np.ndarray
+    covariates: np.ndarray
+    subject: np.ndarray | None
+    labels: np.ndarray | None
+    label_names: list[str]
+    index: pd.Index
+    dropped_rows: int
+    dropped_by_column: dict[str, int]
+    cautions: list[str]
+    named_index: pd.Index
+    offset: np.ndarray | None = None
+    time: np.ndarray | None = None
+    entry: np.ndarray | None = None
+    level: np.ndarray | None = None
+    survey: Survey | None = None
+    sampling: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def family(self) -> Family:
+        return self.coding.outcome_family
+
+    @property
+    def observed(self) -> Observed:
+        offset = np.zeros(len(self.outcome)) if self.offset is None else self.offset
+        weights = np.ones(len(self.outcome)) if self.survey is None else self.survey.tempered
+        return Observed(self.outcome, weights, offset, self.time, self.entry)
+
+    def kernel_inputs(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Some rows as the kernel sees them."""
+        level = None if self.level is None else self.level[rows]
+        return self.coding.kernel_inputs(with_levels(self.exposures[rows], level))
+
+    def row_name(self, position: int) -> str:
+        """A kept row, as every message names it."""
+        return row_name(self.named_index, position)

@@ -1,0 +1,12 @@
+"""Shorthand for tests that code a table and do not fit it."""
+
+from fbkmr_jax.api import fit
+from fbkmr_jax.design.build import build_design
+from fbkmr_jax.keywords import defaults_of, refuse_unknown
+from fbkmr_jax.options import DesignOptions, gather
+
+
+def design_from(data, **options):
+    """The design that `fit` makes with these options."""
+    refuse_unknown(options, list(defaults_of(fit)))
+    return build_design(data, gather(DesignOptions, defaults_of(fit) | options))
