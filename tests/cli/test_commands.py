@@ -2,6 +2,7 @@
 
 import inspect
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -52,6 +53,21 @@ def test_help_imports_nothing_heavy():
     )
     assert "Usage: fbkmr fit" in done.stdout
     assert not {"numpy", "jax", "pandas"} & {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+
+
+@pytest.mark.parametrize("command", ["fit", "mediate"])
+def test_help_leads_with_a_few_flags_and_lists_each_once(fbkmr, command):
+    _, first, *rest = re.split(r"^(?=\S.*:$)", fbkmr(command, "--help").stdout, flags=re.M)
+    leading, *others = (re.findall(r"^  (?:-h, )?(--[a-z-]+)", section, re.M) for section in (first, *rest))
+    assert {"--outcome", "--exposures", "--covariates", "--out"} <= set(leading)
+    assert max(map(len, (leading, *others))) <= 10
+    flags = ["--help", *(option.opts[0] for option in main.commands[command].params[1:])]
+    assert sorted(sum(others, leading)) == sorted(flags)
+
+
+def test_the_docstring_of_fit_describes_every_option():
+    heads = " ".join(re.findall(r"^(?:- )?([a-z_`, ]+):", inspect.getdoc(fb.fit), re.M))
+    assert sorted(re.findall(r"\w+", heads)) == sorted(["data", *FIT_OPTIONS])
 
 
 def test_version(fbkmr):
