@@ -6,6 +6,7 @@ from typing import Any
 
 from fbkmr_jax.cli.terminal import say
 from fbkmr_jax.errors import DataError
+from fbkmr_jax.messages import option
 from fbkmr_jax.names import quote
 
 CONNECT_SECONDS = 10
@@ -19,11 +20,11 @@ def connected(address: str | None) -> Iterator[Any]:
         return
     remedy = "Give the address that `dask scheduler` prints, as tcp://HOST:PORT."
     if not address.strip():
-        raise DataError(f"--executor is empty. {remedy}")
+        raise DataError(f"{option('executor')} is empty. {remedy}")
     try:
         from distributed import Client
     except ImportError:
-        raise DataError("--executor needs Dask. Install it with: pip install 'fbkmr_jax[dask]'") from None
+        raise DataError(f"{option('executor')} needs Dask. Install it with: pip install 'fbkmr_jax[dask]'") from None
     try:
         client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
