@@ -1,10 +1,12 @@
 """Fast Bayesian kernel machine regression in JAX and NumPyro."""
 
 import gc
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from fbkmr_jax.errors import DataError, FitWarning
+from fbkmr_jax.moved import EarlierNames
 from fbkmr_jax.version import __version__
 
 if TYPE_CHECKING:
@@ -36,6 +38,8 @@ __all__ = [
     "read_table",
     "simulate",
 ]
+
+sys.meta_path.append(EarlierNames())
 
 # Imported on first use, so that `fbkmr --help` does not wait for JAX.
 _HOMES = {

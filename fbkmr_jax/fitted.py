@@ -25,7 +25,7 @@ class Fit(Tables):
         """The figures, named as the tables are: `fit.plot.pips()`. Also `trace` and `correlations`."""
         from fbkmr_jax.plots.plotter import Plotter  # matplotlib is slow to import
 
-        return Plotter(self, self.sensitivity)
+        return Plotter(self)
 
     def sensitivity(
         self,

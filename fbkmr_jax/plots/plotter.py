@@ -1,6 +1,6 @@
 """`fit.plot`: a figure for each table."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from fbkmr_jax.errors import DataError, check_choice
@@ -23,8 +23,8 @@ class Plotter:
     leave it as the last value of a notebook's cell. ``figure.supxlabel("")`` removes the note under it.
     """
 
-    def __init__(self, tables: Tables, compare: Callable[..., Any]) -> None:
-        self._tables, self._contents, self._compare = tables, tables.contents, compare
+    def __init__(self, tables: Tables) -> None:
+        self._tables, self._contents = tables, tables.contents
 
     def pips(self, *, labels: Labels = None) -> Figure:
         """The PIPs, highest first, with their Monte Carlo errors and priors, and those of any groups."""
@@ -82,7 +82,7 @@ class Plotter:
     ) -> Figure:
         """The overall and single effects and the PIPs, with a marker for each model."""
         names = Names(self._contents, labels)
-        table = self._compare(models, change, level, scale, **options)
+        table = self._tables.sensitivity(models, change, level, scale, **options)  # type: ignore[attr-defined]
         return sensitivity.figure(names, table, list(change), level, scale)
 
     def interaction_effects(
