@@ -107,7 +107,7 @@ def report(
         if sensitivity:
             _compare(fit, output)
         complete = not tables or output.write_tables(page.parent)
-        _write_report(output, page)
+        output.write_report(page)
     say(f"Wrote {page} and the tables beside it." if tables else f"Wrote {page}.")
     if not complete:
         sys.exit(FAILED)
@@ -145,7 +145,7 @@ def _fit_into(
             compare is None or attempt("compare the models", lambda: compare(fit, output)),
             output.write_tables(folder),
             attempt("print the tables", lambda: show(output.text())),
-            attempt(f"write {folder / REPORT}", lambda: _write_report(output, folder / REPORT)),
+            attempt(f"write {folder / REPORT}", lambda: output.write_report(folder / REPORT)),
         ]
     except KeyboardInterrupt:
         raise KeyboardInterrupt(f"Stopped. The fit is saved. For its tables and report, run: {again}") from None
@@ -162,7 +162,3 @@ def _compare(fit: Fit | Mediation, output: Output, **options: Any) -> None:
     if not (isinstance(fit, Fit) and isinstance(output, FitOutput)):
         raise DataError(NO_SENSITIVITY)
     output.digest.sensitivity = fit.sensitivity(change=output.digest.change, **options)
-
-
-def _write_report(output: Output, path: Path) -> None:
-    output.write_report(path)

@@ -10,14 +10,11 @@ from fbkmr_jax.design.exposures import category_as_measurement
 from fbkmr_jax.design.expressions import column_expression, columns_of, evaluate, translate
 from fbkmr_jax.design.frames import Columns
 from fbkmr_jax.errors import DataError
-from fbkmr_jax.families.events import binary_outcome, two_valued
 from fbkmr_jax.families.family import Family, Source
 from fbkmr_jax.messages import option
 from fbkmr_jax.model.likelihood import Observed
 from fbkmr_jax.names import find_name, quote
 from fbkmr_jax.reading.columns import is_time, numbers
-
-__all__ = ["Offset", "Response", "binary_outcome", "read_offset", "read_response", "two_valued"]
 
 
 class Offset(NamedTuple):

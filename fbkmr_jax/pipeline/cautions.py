@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from fbkmr_jax.design.matrices import Design
-from fbkmr_jax.design.outcome import two_valued
+from fbkmr_jax.families.events import two_valued
 from fbkmr_jax.families.family import Fitted
 from fbkmr_jax.inference.state import RunReport
 from fbkmr_jax.messages import option, phrase

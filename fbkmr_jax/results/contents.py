@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from fbkmr_jax.design.coding import Coding, with_levels
-from fbkmr_jax.design.outcome import two_valued
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.families import is_binary
+from fbkmr_jax.families.events import two_valued
 from fbkmr_jax.families.family import Family
 from fbkmr_jax.model.likelihood import Observed
 from fbkmr_jax.model.selection import ALWAYS

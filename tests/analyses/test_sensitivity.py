@@ -12,7 +12,8 @@ from click.testing import CliRunner
 import fbkmr_jax as fb
 from fbkmr_jax import fitting
 from fbkmr_jax.analyses import refitting, sensitivity
-from fbkmr_jax.cli import main, running
+from fbkmr_jax.cli import main
+from fbkmr_jax.cli.outputs import FitOutput
 from fbkmr_jax.pipeline.course import Pipeline
 from fbkmr_jax.report import sensitivity_text
 from tests.fitting import SHORT, quiet_fit
@@ -64,7 +65,7 @@ def test_the_plot_and_the_report_use_the_same_refit(fit, no_sampling, tmp_path):
 
 
 def test_the_flag_writes_and_prints_the_table(fit, monkeypatch, tmp_path):
-    monkeypatch.setattr(running, "_write_report", lambda *_: None)
+    monkeypatch.setattr(FitOutput, "write_report", lambda *_: None)
     DATA.to_csv(tmp_path / "data.csv", index=False, float_format="%.17g")
     flags = "--outcome y --exposures z1,z2,z3 --covariates x --warmup 60 --draws 40 --thin 1 --chains 2 --sensitivity"
     result = CliRunner().invoke(main, ["fit", str(tmp_path / "data.csv"), *flags.split(), "--out", str(tmp_path / "o")])

@@ -8,7 +8,8 @@ from click.testing import CliRunner
 
 import fbkmr_jax as fb
 from fbkmr_jax import api
-from fbkmr_jax.cli import main, running
+from fbkmr_jax.cli import main
+from fbkmr_jax.cli.outputs import FitOutput
 
 ROLES = "--outcome y --exposures '=1+1,z2,z3,z4,\u925b' --covariates x"
 SHORT = "--warmup 50 --draws 40 --thin 1 --chains 2 --solver dense"
@@ -57,5 +58,5 @@ def replayed(finished, monkeypatch):
         return finished.fit
 
     monkeypatch.setattr(api, "fit", fit)
-    monkeypatch.setattr(running, "_write_report", lambda _, path: path.write_text("new"))
+    monkeypatch.setattr(FitOutput, "write_report", lambda _, path: path.write_text("new"))
     return options

@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 import fbkmr_jax as fb
 from fbkmr_jax import api
 from fbkmr_jax.cli import cluster, main, running
+from fbkmr_jax.cli.outputs import FitOutput
 from fbkmr_jax.reading.tables import read_table
 
 TABLES = ["summary", "overall_effect", "single_exposure_effects", "interaction_effects", "univariate_response"]
@@ -152,7 +153,7 @@ def test_a_refused_fit_keeps_earlier_results_and_a_finished_one_removes_them(fit
 
     request.getfixturevalue("replayed")
     monkeypatch = request.getfixturevalue("monkeypatch")
-    monkeypatch.setattr(running, "_write_report", raising(RuntimeError("no fonts")))
+    monkeypatch.setattr(FitOutput, "write_report", raising(RuntimeError("no fonts")))
     monkeypatch.setattr(fb.Fit, "subsets", raising(ValueError("no table")))
     result = fit_command("--out", tmp_path)
     assert result.exit_code == 1
