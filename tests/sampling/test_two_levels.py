@@ -19,7 +19,7 @@ from fbkmr_jax.solvers.basis import Mixture, grow_basis
 from tests.helpers import REFERENCE, assert_agrees, every_row, mean_and_error, problem_of, workbench
 from tests.sampling.running import run_script, sample
 
-RANK = 32
+RANK, BAD_RANK = 48, 10
 OPTIONS = {
     "groups": {"groups": {"first": ["z1", "z2"], "second": ["z3", "z4", "z5"]}},
     "no_selection": {"selection": False},
@@ -29,7 +29,7 @@ OTHERS = ("selection", "no_selection", "groups", "random_intercept")
 
 @cache
 def levels_of(name, stand_in):
-    """The bad stand-in has a third of the anchors, and takes the first exposure for a quarter as wide as it is."""
+    """The bad stand-in has a fifth of the anchors, and takes the first exposure for a quarter as wide as it is."""
     data = pd.read_csv(REFERENCE / f"{name}.csv")
     z, x, subject = data.filter(regex="^z").to_numpy(), data.filter(regex="^x").to_numpy(), data.get("subject")
     subject = None if subject is None else pd.factorize(subject)[0].astype(np.int32)
@@ -37,7 +37,7 @@ def levels_of(name, stand_in):
     seen = z * np.r_[0.25, np.ones(z.shape[1] - 1)] if stand_in == "bad" else z
     exact, cheap = (problem_of(y, own, x, subject, **options) for own in (z, seen))
     mixture = Mixture(np.full((1, z.shape[1]), 0.05), np.ones(1), Kernel())
-    basis, _ = next(grow_basis(every_row(seen), mixture, [RANK // 3 if stand_in == "bad" else RANK]))
+    basis, _ = next(grow_basis(every_row(seen), mixture, [BAD_RANK if stand_in == "bad" else RANK]))
     compression = passes.compress(basis, cheap.rows, None, workbench())
     return Levels(cheap.compressed_target(compression, RANK, projected=True), exact.dense_target())
 
