@@ -1,5 +1,6 @@
 """Choosing one posterior's solver and its cheap stand-in, and keeping them accurate as the chains move."""
 
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -23,15 +24,18 @@ WIDER_SKETCH_RANKS = (192, 256)
 # Of the basis's own kernel, over the noise variance: enough for a sketch, for a screen, and too much for a narrow one.
 SKETCH_LEFT_OUT = (0.5, 5.0, 15.0)
 TOP_RANKS = (96, 192, 384, 768, 1536, 3072)
-TOP_RANKS_OF_MANY = (128, 256, 512, 768, 1024, 1536, 3072)  # beyond BRIEF_ROWS
-TOP_LEFT_OUT = 5.0  # times the square of the tolerance
+TOP_RANKS_OF_MANY = (128, 256, 384, 512, 768, 1024, 1536, 3072)  # beyond BRIEF_ROWS
+# Times the square of the tolerance: what the top may leave out of its own kernel; or, where a pass is costly enough to
+# guess more closely, what the highest rank that it checks may leave out of the draws'.
+TOP_LEFT_OUT, CHECKED_LEFT_OUT = 5.0, 80.0
 CHECKED_SHARE = 2 / 3  # of the top rank: the highest that it can check
 AT_THE_TOP = 1.5  # times the tolerance: a change this small on the way to the top vouches for the top itself
 DRAW_SHARE = 0.7  # of the tolerance on h, for a rank that is lowered only to draw it
 NEGLIGIBLE = 1e-3  # left out of the basis's own kernel
-SMALL_RANKS = RANKS[1:10]  # those that may serve the cheap steps
+SMALL_RANKS = RANKS[1:12]  # those that may serve the cheap steps
 BRIEF_ROWS = 50_000  # beyond these, a pass costs enough to be worth a basis of few kernels
 TILTED_SECONDS, TILTED_DRAWS = 3e-4, 100  # a likelihood worth fitting a tilt to, and the draws that this needs
+DEAR_SECONDS, HOPED_ACCEPTANCE = 0.02, 0.7  # a likelihood too dear for one level; the warm-up checks the hope
 CHEAPEST_LOW_RANK = Plan("low_rank", planning.LOW_RANKS[0], None, planning.LOW_RANKS[0] / 2)
 CHEAP_SECONDS = 1e-3  # a likelihood
 PASS_SECONDS, LIKELIHOODS = 2e-10, 3000  # a row and squared rank, with its check; and how many a pass serves
@@ -109,16 +113,14 @@ class Planner:
         return self.pace(plan, {})
 
     def settle(self, needs: Needs, lambda_subject: float, at_least: int = 0) -> Plan:
-        """The cheapest plan within the tolerance, or failing that the most accurate."""
+        """The cheapest plan within the tolerance, or failing that the most accurate. `at_least` bounds its rank."""
         if self.always_dense or self.tolerance is None:
             return self.weighed(self.sketch(needs))
         rules, shape = self.rules, self.shape
         rivals = [dense_plan(shape.rows)] if rules.solver == "auto" and shape.rows <= planning.AUTO_DENSE_ROWS else []
         # Anchors that cost more than a rival would serve only the cheap steps.
         tops = [top for top in self._tops(at_least) if all(top < rival.rank for rival in rivals)] or self._tops(0)[:1]
-        basis, left_out = self._basis(
-            needs, tops, TOP_LEFT_OUT * self.tolerance.aim(self._cost(compressed_plan(256))) ** 2
-        )
+        basis, left_out = self._top_basis(needs, tops, self.tolerance.aim(self._cost(compressed_plan(256))))
         self._refit(basis)
         ladder = Ladder(self.problem, self.compression(basis), needs, lambda_subject, self.bench)
         if rules.solver == "low_rank":
@@ -126,7 +128,7 @@ class Planner:
         broad = max(shape.exposures, shape.subject_sizes) >= planning.LOW_RANK_BREADTH
         low_rank_may_win = rules.solver == "auto" and broad and shape.rows <= planning.LOW_RANK_ROWS
         while True:
-            rank, top = self._lowest_rank(ladder, left_out), self._padded_rank(basis)
+            rank, top = self._lowest_rank(ladder, left_out, at_least), self._padded_rank(basis)
             tops = [higher for higher in tops if higher > top and left_out > NEGLIGIBLE]
             cost = seconds(compressed_plan(rank or top * 4 // 3), shape) if rank or tops else np.inf
             if low_rank_may_win and seconds(CHEAPEST_LOW_RANK, shape) < cost:
@@ -197,10 +199,13 @@ class Planner:
         acceptances = np.minimum.accumulate(
             [tilts[rank][0] if tilts else ladder.change(rank).acceptance for rank in smalls]
         )
+        if cost > DEAR_SECONDS:
+            # Those figures are for endless cheap steps, which find the rare states that they serve badly. Few do not.
+            acceptances = np.maximum(acceptances, HOPED_ACCEPTANCE * (4 * np.array(smalls) >= plan.rank))
         plan = self.pace(plan, dict(zip(smalls, acceptances.tolist(), strict=True)))
         return plan._replace(tilt=tilts[plan.small_rank][1]) if plan.small_rank in tilts else plan
 
-    def _lowest_rank(self, ladder: Ladder, left_out: float) -> int | None:
+    def _lowest_rank(self, ladder: Ladder, left_out: float, at_least: int) -> int | None:
         """The lowest from which no further anchors matter, or None if even the top one is in doubt."""
         assert self.tolerance is not None
         top = self._padded_rank(ladder.compression.basis)
@@ -209,6 +214,8 @@ class Planner:
             change, plan = ladder.change(rank), compressed_plan(rank)
             if self.tolerance.excess(change, seconds(plan, self.shape)) > 1:
                 return lowest or (top if self.tolerance.excess(change, self._cost(plan)) <= AT_THE_TOP else None)
+            if rank < at_least:
+                return lowest or top
             lowest = rank
         return lowest
 
@@ -230,14 +237,27 @@ class Planner:
                 lowest = rank
         return lowest
 
-    def _basis(self, needs: Needs, ranks: list[int] | tuple[int, ...], enough: float) -> tuple[Basis, float]:
+    def _top_basis(self, needs: Needs, tops: list[int], aim: float) -> tuple[Basis, float]:
+        """The first of these that is likely to hold a rank within the aim, and what it leaves out of its own kernel."""
+        for basis, left_out in self._bases(needs, tops):
+            if left_out <= TOP_LEFT_OUT * aim**2:
+                break
+            if self.shape.rows > BRIEF_ROWS and left_out < 100 * CHECKED_LEFT_OUT * aim**2:
+                checked = compressed_plan(_checked_rank(len(basis.anchors)), basis)
+                if self.trace_errors(checked, needs).draws <= CHECKED_LEFT_OUT * aim**2:
+                    break
+        return basis, left_out
+
+    def _basis(self, needs: Needs, ranks: Sequence[int], enough: float) -> tuple[Basis, float]:
         """The first of these ranks that leaves out little enough of its own kernel, with how much that is."""
-        mixture = (brief_mix if self.shape.rows > BRIEF_ROWS else mix)(self.problem.model.kernel, *needs)
-        allowed = sorted({min(rank, self.rules.max_rank) for rank in ranks})
-        for basis, left_out in grow_basis(self._sample(0), mixture, allowed):  # noqa: B007
+        for basis, left_out in self._bases(needs, ranks):  # noqa: B007
             if left_out <= enough:
                 break
         return basis, left_out
+
+    def _bases(self, needs: Needs, ranks: Sequence[int]) -> Iterator[tuple[Basis, float]]:
+        mixture = (brief_mix if self.shape.rows > BRIEF_ROWS else mix)(self.problem.model.kernel, *needs)
+        return grow_basis(self._sample(0), mixture, sorted({min(rank, self.rules.max_rank) for rank in ranks}))
 
     def _low_rank(self, needs: Needs, max_rank: int) -> tuple[Plan, bool]:
         return accuracy.low_rank_plan(self.problem.model.kernel, self._sample(1), needs, max_rank)

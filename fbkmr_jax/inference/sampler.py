@@ -16,7 +16,7 @@ from fbkmr_jax.inference.chains import Setup, cloud_of, joined, sliced
 from fbkmr_jax.inference.collecting import collect, resampled
 from fbkmr_jax.inference.curves import ALARMING, Curve, worth_trying
 from fbkmr_jax.inference.pacing import weight_seconds
-from fbkmr_jax.inference.planner import Planner, Rules
+from fbkmr_jax.inference.planner import HOPED_ACCEPTANCE, Planner, Rules
 from fbkmr_jax.inference.problem import Problem
 from fbkmr_jax.inference.residuals import Residuals, unfactorised
 from fbkmr_jax.inference.schedule import MAX_GROWTH, MAX_WORK_SECONDS, MOST_DRAWS, Schedule, shortfall
@@ -265,7 +265,8 @@ class Sampler:
         if excess <= slack or at_limit or state.restarts >= MAX_RESTARTS:
             return False
         # New anchors may be enough. If they were not the last time, more are needed.
-        self._restart("settle", at_least=plan.rank * (2 if state.restarts else 1) if plan.solver == "compressed" else 0)
+        at_least = plan.rank * 3 // 2 if state.restarts else plan.rank
+        self._restart("settle", at_least if plan.solver == "compressed" else 0)
         return True
 
     def _mend_test(self) -> bool:
@@ -281,7 +282,7 @@ class Sampler:
             return False
         assert plan.basis is not None
         larger = [rank for rank in RANKS if 2 * plan.small_rank <= rank <= len(plan.basis.anchors)][:1]
-        state.plan = self.planner.pace(plan, dict.fromkeys(larger, 0.7))
+        state.plan = self.planner.pace(plan, dict.fromkeys(larger, HOPED_ACCEPTANCE))
         self._restart("again")
         return True
 
