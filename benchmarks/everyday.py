@@ -99,6 +99,11 @@ def run(source: Path, task: Path, cache: Path) -> dict[str, Any]:
         return json.loads(output.read()) | usage
 
 
+def kept_release(name: str, registry: Path | None) -> Path:
+    own_data = f"_{registry.stem}" if name == "registry" and registry else ""
+    return RUNS / f"everyday_{RELEASE}_{name}{own_data}.json"
+
+
 def run_release(task: Path, kept: Path) -> dict[str, Any]:
     if not kept.exists():
         with tempfile.TemporaryDirectory() as folder:
@@ -143,8 +148,7 @@ def main() -> None:
         with tempfile.TemporaryDirectory() as scratch:
             task = Path(scratch, "job.pickle")
             pd.to_pickle(job(name, options.folder, options.registry), task)
-            own_data = f"_{options.registry.stem}" if name == "registry" and options.registry else ""
-            release = run_release(task, RUNS / f"everyday_{RELEASE}_{name}{own_data}.json")
+            release = run_release(task, kept_release(name, options.registry))
             if not options.release_only:
                 rows[name] = compare(release, *(run(ROOT, task, Path(scratch, "cache")) for _ in range(2)))
                 print(name, {key: round(float(value), 2) for key, value in rows[name].items()}, file=sys.stderr)

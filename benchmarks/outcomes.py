@@ -19,7 +19,7 @@ import pandas as pd
 
 import fbkmr_jax as fb
 from benchmarks.common import RUNS, show
-from benchmarks.everyday import RELEASE, ROOT, everyday_job, run, run_release
+from benchmarks.everyday import ROOT, everyday_job, kept_release, run, run_release
 from fbkmr_jax.simulation import true_h
 
 FAMILIES: dict[str, dict[str, str]] = {
@@ -112,7 +112,7 @@ def main() -> None:
     parser.add_argument(
         "--release",
         type=Path,
-        default=RUNS / f"everyday_{RELEASE}_registry.json",
+        default=kept_release("registry", None),
         help="the release's kept registry run",
     )
     arguments = parser.parse_args()

@@ -2,6 +2,7 @@
 
 ESS is the smallest bulk ESS among lambda, r1 and r2, over the whole call with its warm-up. A peer runs one chain
 on each core. Its import and start-up are not timed; on our first call, imports and compilation are.
+The peers' finished runs are kept in `benchmarks/runs/peers`, so the same command resumes.
 """
 
 import argparse
@@ -17,18 +18,18 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from benchmarks.common import cholesky_milliseconds, in_new_process, peak_gigabytes, quiet_fit, show
+from benchmarks.common import RUNS, cholesky_milliseconds, in_new_process, peak_gigabytes, quiet_fit, show
 from fbkmr_jax.runtime.workers import cores
 
 DATA = Path(__file__).parents[1] / "tests" / "reference" / "speed.csv"
 CHAINS = Path(__file__).parent / "peer_chains"
 SCORED_ROWS = 200
-# name: (package, variant, iterations). Each takes a minute or two.
+# name: (package, variant, iterations). Each is meant to reach an ESS of 30, in two to ten minutes.
 PEERS = {
-    "R bkmr": ("bkmr", "plain", 500),
-    "R bkmr, 100 knots": ("bkmr", "knots", 1500),
-    "kernelmix, dense": ("kernelmix", "plain", 300),
-    "kernelmix, Fourier features": ("kernelmix", "rff", 6000),
+    "R bkmr": ("bkmr", "plain", 2500),
+    "R bkmr, 100 knots": ("bkmr", "knots", 3000),
+    "kernelmix, dense": ("kernelmix", "plain", 1500),
+    "kernelmix, Fourier features": ("kernelmix", "rff", 16_000),
 }
 
 
@@ -83,6 +84,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--kernelmix-python", default=sys.executable, help="an interpreter that has kernelmix")
     parser.add_argument("--length", type=float, default=1.0, help="multiplies the peers' iterations")
+    variants = sorted({variant for _, variant, _ in PEERS.values()})
+    parser.add_argument("--variants", nargs="*", choices=variants, default=variants, help="of the peers")
     options = parser.parse_args()
     print(f"{cores()} cores; a 1000 x 1000 Cholesky takes {cholesky_milliseconds():.1f} ms on one")
     with tempfile.TemporaryDirectory() as cache:
@@ -91,10 +94,15 @@ def main() -> None:
         )
     commands = installed(options.kernelmix_python)
     for name, (package, variant, iterations) in PEERS.items():
-        if package in commands:
-            runs[name] = run_peer(commands[package], variant, round(options.length * iterations))
+        iterations = round(options.length * iterations)
+        kept = RUNS / "peers" / f"{package}_{variant}_{iterations}.pickle"
+        if package in commands and variant in options.variants and not kept.exists():
+            kept.parent.mkdir(parents=True, exist_ok=True)
+            pd.to_pickle(run_peer(commands[package], variant, iterations), kept)
+        if kept.exists():
+            runs[name] = pd.read_pickle(kept)
         else:
-            print(f"{name}: not installed")
+            print(f"{name}: not installed, or not asked for")
     truth = pd.read_csv(DATA)["h_true"].to_numpy()[:SCORED_ROWS]
     table = pd.DataFrame(runs).T[["iterations", "seconds", "GB"]].astype(float)
     table["ESS"] = [ess(run["watched"]).min() for run in runs.values()]
