@@ -32,6 +32,7 @@ CHECKED_SHARE = 2 / 3  # of the top rank: the highest that it can check
 AT_THE_TOP = 1.5  # times the tolerance: a change this small on the way to the top vouches for the top itself
 DRAW_SHARE = 0.7  # of the tolerance on h, for a rank that is lowered only to draw it
 NEGLIGIBLE = 1e-3  # left out of the basis's own kernel
+SOLVER_RANKS = (RANKS[0], *RANKS[2:])  # the one between would save less time than it takes to compile
 SMALL_RANKS = RANKS[1:12]  # those that may serve the cheap steps
 BRIEF_ROWS = 50_000  # beyond these, a pass costs enough to be worth a basis of few kernels
 TILTED_SECONDS, TILTED_DRAWS = 3e-4, 100  # a likelihood worth fitting a tilt to, and the draws that this needs
@@ -210,7 +211,7 @@ class Planner:
         assert self.tolerance is not None
         top = self._padded_rank(ladder.compression.basis)
         lowest = top if left_out < NEGLIGIBLE else None
-        for rank in reversed([rank for rank in RANKS if rank <= CHECKED_SHARE * top] or [_checked_rank(top)]):
+        for rank in reversed([rank for rank in SOLVER_RANKS if rank <= CHECKED_SHARE * top] or [_checked_rank(top)]):
             change, plan = ladder.change(rank), compressed_plan(rank)
             if self.tolerance.excess(change, seconds(plan, self.shape)) > 1:
                 return lowest or (top if self.tolerance.excess(change, self._cost(plan)) <= AT_THE_TOP else None)
