@@ -79,9 +79,3 @@ def test_registry():
 def test_an_option_that_cannot_be_honoured_raises(options):
     with pytest.raises(DataError, match=next(iter(options))):
         simulate(**{"n": 100, **options})
-
-
-def test_the_first_releases_module_names_still_import():
-    from fbkmr_jax.data.simulation import true_h as under_its_old_name
-
-    assert under_its_old_name is true_h
