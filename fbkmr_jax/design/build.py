@@ -136,7 +136,7 @@ def _read_values(table: Prepared, roles: Roles, family: Family, options: DesignO
     rows = KeptRows(columns, table.frame.index, sample, options.coding.missing, problems)
     limits.check_rows(len(rows.index), int(options.coding.intercept))
 
-    clocks = {role: roles.others[role] for role in ("time", "entry") if role in roles.others}
+    clocks: dict[str, str] = {role: roles.others[role] for role in ("time", "entry") if role in roles.others}
     with problems.noted():
         names = {"outcome": roles.outcome, **clocks}
         response = read_response(family, names, roles.offset, options.outcome.event, rows.present)
