@@ -52,6 +52,6 @@ def tables(fit, data):
     found = {name: getattr(fit, name)() for name in names}
     found |= {"h": fit.h(data[:5]), "predict": fit.predict(data[:5]), "h_draws": pd.DataFrame(fit.h_draws(data[:2]))}
     found |= {"univariate": fit.univariate_response(4), "bivariate": fit.bivariate_response(points=4)}
-    if fit.contents.binary:
+    if fit.contents.family.name == "binomial":
         found["risk"] = fit.overall_effect([0.25, 0.75], scale="risk_ratio")
     return found

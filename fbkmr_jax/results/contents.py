@@ -8,7 +8,6 @@ import pandas as pd
 
 from fbkmr_jax.design.coding import Coding, with_levels
 from fbkmr_jax.errors import DataError
-from fbkmr_jax.families import is_binary
 from fbkmr_jax.families.events import two_valued
 from fbkmr_jax.families.family import Family
 from fbkmr_jax.model.likelihood import Observed
@@ -126,10 +125,6 @@ class Contents(NamedTuple):
     def averaging_weights(self) -> np.ndarray:
         """`weights`, and 0 outside the level that is being looked at."""
         return self.weights if self.level is None else self.weights * (self.rows.level == self.level)
-
-    @property
-    def binary(self) -> bool:
-        return is_binary(self.family)
 
     @property
     def family(self) -> Family:
