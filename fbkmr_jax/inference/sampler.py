@@ -201,8 +201,7 @@ class Sampler:
         drawn, total = yield from self.setup.complete(
             sliced(self.trace, rest), self._rng(), features, sliced(sigma2, rest), sweeps, scores
         )
-        state.drawn, state.features_used = joined(state.drawn, drawn), state.features_used + drawn.sigma2.size
-        state.total = np.append(total, drawn.sigma2.size) + (0 if state.total is None else state.total)
+        state.add_drawn(drawn, total)
 
     def _judge_draws(self) -> tuple[Curve, ...] | None:
         """The curves that the finished draws leave, or None if there is more to do."""

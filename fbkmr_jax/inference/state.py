@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fbkmr_jax.inference.chains import Drawn
+from fbkmr_jax.inference.chains import Drawn, joined
 from fbkmr_jax.inference.curves import Curve
 from fbkmr_jax.inference.ladder import Change
 from fbkmr_jax.inference.problem import StandIn
@@ -91,3 +91,8 @@ class State:
 
     def tests(self) -> np.ndarray:
         return np.sum([chain.tests for chain in self.chains], axis=0)
+
+    def add_drawn(self, drawn: Drawn, total: np.ndarray) -> None:
+        """Take in what `Setup.complete` gave for the next piece of the trace."""
+        self.drawn, self.features_used = joined(self.drawn, drawn), self.features_used + drawn.sigma2.size
+        self.total = np.append(total, drawn.sigma2.size) + (0 if self.total is None else self.total)

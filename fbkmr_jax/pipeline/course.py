@@ -99,7 +99,7 @@ class Pipeline:
         weighing, resumed = Weighing(np.ones(1), np.zeros(1), {}), 0
         with self._timed("start"):
             self.data, self.scaling = scale_rows(self.design, self.specification)
-            replayed = self._migrate() if self.store.version <= journals.LAST_JOURNAL_FORMAT else 0
+            inherited = self._migrate(bench) if self.store.version <= journals.LAST_JOURNAL_FORMAT else None
             start = self.informed if self.informed and not self.is_split else self._start("start", self.data, bench)
         if self.is_split:
             with self._timed("subsets"):
@@ -119,19 +119,23 @@ class Pipeline:
             record = make_record(
                 self.design, self.specification, self.split, self.options, self.scaling, results, weighing, answer
             )
+        if inherited:
+            record.diagnostics["warnings"] += inherited.cautions(answer.draws, results)
         ran = {"subsets": [result.report for result in results], "final": [answer.report] if answer.report else []}
         record.diagnostics.update(
             timings=self.timings,
-            resumed={"subsets": resumed, "steps": replayed or self.resumed_iterations},
+            resumed={"subsets": resumed, "steps": (inherited and inherited.steps) or self.resumed_iterations},
             ran_on={stage: self._describe(stage, reports) for stage, reports in ran.items() if reports},
         )
         return record
 
-    def _migrate(self) -> int:
+    def _migrate(self, bench: Workbench) -> journals.Inherited:
         """Take over an older checkpoint's work. All that follows is kept apart from its files, the subsets too."""
         old, self.store, split = self.store, self.stages, list(self.split.values())
         single = self.rules.single and not self.is_split and len(self.data.rows.z) <= FLOAT32_ROWS
-        return journals.migrate(old, self.data, split, self.model, self.lengths, self.options.seed, single)
+        return journals.migrate(
+            old, self.data, split, self.model, self.options, self.rules._replace(single=single), bench
+        )
 
     def _start(self, name: str, data: Data, bench: Workbench) -> Start:
         rng = np.random.default_rng((self.options.seed, 0))

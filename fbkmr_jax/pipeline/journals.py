@@ -17,14 +17,21 @@ import numpy as np
 from scipy.special import log_ndtr, ndtri
 
 from fbkmr_jax.errors import DataError
-from fbkmr_jax.inference.chains import Drawn, cloud_of, joined, sliced
+from fbkmr_jax.inference.chains import Drawn, Setup, cloud_of, joined, sliced
 from fbkmr_jax.inference.collecting import assemble
+from fbkmr_jax.inference.planner import Planner, Rules
 from fbkmr_jax.inference.problem import Data, Problem
+from fbkmr_jax.inference.sampler import RESCALED_SWEEPS
 from fbkmr_jax.inference.schedule import Lengths, Schedule, default_schedule
 from fbkmr_jax.inference.state import RunReport, Sampled, Start, State
+from fbkmr_jax.inference.workbench import Workbench
 from fbkmr_jax.model.covariance import Kernel
 from fbkmr_jax.model.specification import Model
+from fbkmr_jax.options import RunOptions
+from fbkmr_jax.pipeline.subsets import PILOTS, SubsetResult
+from fbkmr_jax.posterior.draws import Draws
 from fbkmr_jax.runtime.checkpoint import MANIFEST, Store
+from fbkmr_jax.runtime.engine import drive
 from fbkmr_jax.sampling.adaptation import Tuning
 from fbkmr_jax.sampling.chain import ChainState, Trace
 from fbkmr_jax.sampling.moves import moves_for
@@ -59,6 +66,37 @@ class Progress(NamedTuple):
     thin: int
     beyond: int  # iterations since the last of those
 
+    @property
+    def lambdas(self) -> np.ndarray:
+        """The kept draws of lambda, by which they can be known again."""
+        return np.empty(0) if self.trace is None else self.trace.scales.lambda_
+
+
+class Inherited(NamedTuple):
+    """What the journals held: how many steps, and the `Progress.lambdas` of the final chains and of some subsets."""
+
+    steps: int
+    final: np.ndarray
+    subsets: dict[int, np.ndarray]
+
+    def cautions(self, final: Draws, results: Sequence[SubsetResult]) -> list[str]:
+        """A warning if the fit does not begin with the draws that had been kept."""
+
+        def lacks(draws: Draws, kept: np.ndarray) -> bool:
+            return bool(kept.size) and not np.isin(draws.lambda_[:, 0], kept).all()
+
+        lost = {
+            "subsets under way": any(lacks(results[k].posterior.draws, kept) for k, kept in self.subsets.items()),
+            "final chains": lacks(final, self.final),
+        }
+        if not any(lost.values()):
+            return []
+        return [
+            f"The checkpoint is from an earlier release, and the draws that its {' and '.join(filter(lost.get, lost))} "
+            "had kept were drawn again: they rested on an approximation that this release does not accept, or were "
+            "made in a batch or cannot be sent to the executor. That cost only time, and nothing needs to be done."
+        ]
+
 
 def check_same_fit(store: Store, identity: Mapping[str, str]) -> None:
     assert store.folder is not None
@@ -71,13 +109,17 @@ def check_same_fit(store: Store, identity: Mapping[str, str]) -> None:
 
 
 def migrate(
-    store: Store, data: Data, split: Sequence[np.ndarray], model: Model, lengths: Lengths, seed: int, single: bool
-) -> int:
-    """Put into "stages" whatever it lacks of the old files' work. Returns the number of steps in the journal.
-
-    `single` is whether the final chains began in float32.
-    """
+    store: Store,
+    data: Data,
+    split: Sequence[np.ndarray],
+    model: Model,
+    options: RunOptions,
+    rules: Rules,
+    bench: Workbench,
+) -> Inherited:
+    """Put into "stages" whatever it lacks of the old files' work. `rules` are the final chains' first."""
     old, new = store._replace(types=(*store.types, *RETIRED_TYPES)), store.within("stages")
+    lengths, seed = Lengths(options.chains, options.warmup, options.draws, options.thin), options.seed
     exposures, steps = data.rows.z.shape[1], _read(old.within("final"))
     size = model.coordinates - (data.rows.subject is not None and not model.family.has_variance)
     starts = [_start(step.result, size) for step in steps if step.name == "start"]
@@ -86,27 +128,40 @@ def migrate(
         if value is not None and new.load(name) is None:
             new.save(name, value)
 
-    for name in map(str, range(len(split)) if len(split) > 1 else ()):
-        under_way = new.within("under_way").within(name)
-        if new.within("subsets").load(name) is not None:
-            continue
-        if (result := old.within("subsets").load(name)) is not None:
-            new.within("subsets").save(name, result._replace(learnt=result.learnt and _start(result.learnt, size)))
-        elif starts and under_way.load(f"chains_{name}") is None:
-            schedule = lengths.over(default_schedule("subset", exposures))
-            progress = _progress(_read(old.within("under_way").within(name)))
-            if len(progress.states) == schedule.chains:  # a batch's journal mixes its subsets, so they start again
-                under_way.save(f"chains_{name}", vars(_state(progress, starts[0], model, size, schedule)))
+    def resumed(steps: list[Step], problem: Problem, start: Start, schedule: Schedule, *stream: int) -> dict[str, Any]:
+        state = _state(steps, start, model, size, schedule)
+        if state.trace is not None:
+            rng = np.random.default_rng((seed, 7, *stream))
+            state.feature_seed = int(rng.integers(2**31))
+            if not model.family.has_variance:
+                _complete_binary(state, Planner(problem, rules, schedule.tolerance, bench, (seed, 8, *stream)), rng)
+        return vars(state)
 
-    if new.load("posterior") is None and new.load("chains") is None and (progress := _progress(steps)).states:
+    kept = {}
+    for k in range(len(split)) if len(split) > 1 else ():
+        name, under_way = str(k), new.within("under_way").within(str(k))
+        is_new = new.within("subsets").load(name) is None
+        if (result := old.within("subsets").load(name)) is not None:
+            if is_new:
+                learnt = result.learnt and _start(result.learnt, size)
+                new.within("subsets").save(name, result._replace(learnt=learnt))
+            continue
+        own = _read(old.within("under_way").within(name))
+        progress, stage = _progress(own), "subset" if options.combine != "pooled" else "screen"
+        schedule = lengths.over(default_schedule("pilot" if stage == "screen" and k < PILOTS else stage, exposures))
+        kept[k] = progress.lambdas
+        # A batch's journal mixes its subsets, so they start again.
+        if is_new and starts and len(progress.states) == schedule.chains and under_way.load(f"chains_{k}") is None:
+            under_way.save(f"chains_{k}", resumed(own, Problem(data.take(split[k]), model), starts[0], schedule, 1, k))
+
+    if (progress := _progress(steps)).states and new.load("posterior") is None and new.load("chains") is None:
         if weighing and weighing.dropped:
             data = data.take(np.sort(np.concatenate([own for k, own in enumerate(split) if k not in weighing.dropped])))
-        if (sampled := _finished(steps, Problem(data, model), seed, single)) is not None:
+        if (sampled := _finished(steps, problem := Problem(data, model), seed, rules.single)) is not None:
             new.save("posterior", sampled)
         else:
-            schedule = lengths.over(default_schedule("final", exposures))
-            new.save("chains", vars(_state(progress, starts[-1], model, size, schedule, _plan(steps))))
-    return len(steps)
+            new.save("chains", resumed(steps, problem, starts[-1], lengths.over(default_schedule("final", exposures))))
+    return Inherited(len(steps), progress.lambdas, kept)
 
 
 def _read(folder: Store) -> list[Step]:
@@ -161,10 +216,9 @@ def _plan(steps: Sequence[Step], solvers: Sequence[str] = ("dense", "low_rank"))
     ][-1]
 
 
-def _state(
-    progress: Progress, start: Start, model: Model, size: int, schedule: Schedule, plan: Plan | None = None
-) -> State:
-    """The chains where they stood. Given their plan, a continuous outcome's kept draws stand too."""
+def _state(steps: Sequence[Step], start: Start, model: Model, size: int, schedule: Schedule) -> State:
+    """The chains where they stood, with the draws that they had kept, unless those were of an expansion."""
+    progress = _progress(steps)
     tally, trace = np.zeros((len(moves_for(model)), 3), np.int32), progress.trace
     chains = [
         ChainState(
@@ -176,7 +230,8 @@ def _state(
     state = State(chains, start.cloud, single=False, iterations=progress.iterations)
     if trace is not None and trace.eta.size:
         state.cloud, state.lambda_subject = cloud_of(trace), float(np.median(trace.scales.lambda_subject))
-        if plan is not None and model.family.has_variance:
+        if model.family.has_variance or progress.states[0].latent is not None:
+            plan = _plan(steps[: _last_advance(steps)])  # the draws' own, which the sampler will check at them
             state.plan, state.trace, state.thin = plan._replace(period=progress.thin), trace, progress.thin
             state.done, state.first_length = (
                 trace.eta.shape[1] * state.thin + progress.beyond,
@@ -188,6 +243,33 @@ def _state(
     left = max(schedule.warmup - progress.iterations, schedule.warmup // 3)
     state.rounds = [("enter", 0), ("sketch", left // 2), ("settle", left - left // 2)]
     return state
+
+
+def _last_advance(steps: Sequence[Step]) -> int:
+    return max(i for i, step in enumerate(steps) if step.name == "advance")
+
+
+def _complete_binary(state: State, planner: Planner, rng: np.random.Generator) -> None:
+    """Draw beta and h at a latent chain's kept draws, as the new chain does at its own while it runs.
+
+    Its lambda, r and inclusion are draws of the exact posterior whatever the sampler. All else is drawn given them.
+    """
+    assert state.plan is not None
+    assert state.trace is not None
+    problem, exact = planner.problem, planner.tolerance is not None
+    planner.sketch(planner.needs(state.cloud, 0.0, births=False))  # which fits the stand-in
+    state.stand_in, state.plan = problem.stand_in, state.plan._replace(weighing="chain" if exact else "none")
+    setup, shape = Setup(state.plan, planner), state.trace.log_likelihood.shape
+    trace = state.trace._replace(
+        scales=state.trace.scales._replace(lambda_subject=np.full(shape, problem.held_subject)),
+        normals=np.zeros((*shape, setup.target.normals)) if exact else None,  # never read, once the draws are complete
+    )
+    while (used := state.features_used) < trace.log_likelihood.size:
+        rest, features = sliced(trace, slice(used // shape[0], None)), (state.feature_seed, used)
+        ((drawn, total),) = drive([setup.complete(rest, rng, features, None, exact * RESCALED_SWEEPS)], setup.bench.run)
+        state.add_drawn(drawn, total)
+    assert state.drawn is not None
+    state.trace = trace._replace(log_likelihood=state.drawn.log_likelihood)  # the old one was given the latent outcome
 
 
 def _finished(steps: Sequence[Step], problem: Problem, seed: int, single: bool) -> Sampled | None:
@@ -210,7 +292,7 @@ def _finished(steps: Sequence[Step], problem: Problem, seed: int, single: bool) 
         rounding = float(np.std(drawn.log_likelihood - trace.log_likelihood))
         if not rounding <= 0.05 or tally[:, 2].sum() > 0.01 * tally[:, 0].sum():
             return None
-    checks = steps[max(i for i, step in enumerate(steps) if step.name == "advance") :]
+    checks = steps[_last_advance(steps) :]
     accuracy = next(step.result for step in checks if step.name == "accuracy")
     plan = _plan(steps, ["low_rank"] if drawn.anchor_index is not None else [] if any(accuracy) else ["dense"])
     rank = len(plan.basis.anchors) if plan.basis else min(drawn.coefficients.shape[-1], problem.shape.rows)

@@ -13,7 +13,7 @@ from fbkmr_jax.inference.chains import Setup
 from fbkmr_jax.pipeline.journals import RETIRED_TYPES
 from fbkmr_jax.pipeline.products import CHECKPOINT_TYPES
 from fbkmr_jax.runtime.checkpoint import Store
-from tests.fitting import assert_identical, quiet_fit
+from tests.fitting import assert_identical, quiet_fit, warned
 from tests.helpers import REFERENCE
 
 HERE = Path(__file__).parent
@@ -33,9 +33,9 @@ def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*.*")}
 
 
-def kill_after(folder, label):
+def kill_after(folder, label, journal="final"):
     """Drop the pages after the first whose step has this in its label. Returns that step's result."""
-    store, pages = Store(folder / "final", (*CHECKPOINT_TYPES, *RETIRED_TYPES)), sorted(folder.glob("final/*"))
+    store, pages = Store(folder / journal, (*CHECKPOINT_TYPES, *RETIRED_TYPES)), sorted(folder.glob(f"{journal}/*"))
     while label not in (step := store.load(pages.pop(0).stem)[-1])[0]:
         pass
     for page in pages:
@@ -55,6 +55,7 @@ def test_a_finished_fit_comes_back_as_it_was(tmp_path, name):
     assert expected["diagnostics"].items() <= fit.diagnostics().items()
     assert_identical(fit, quiet_fit(data, **options))
     assert before.items() <= contents(tmp_path).items()
+    assert not warned(fit, "earlier release")
 
 
 def test_draws_that_an_unfinished_chain_had_kept_stand(tmp_path):
@@ -65,6 +66,23 @@ def test_draws_that_an_unfinished_chain_had_kept_stand(tmp_path):
     assert found.shape == known.shape == (2, 140)
     np.testing.assert_array_equal(found[:, :128], known[:, :128])
     assert fit.diagnostics()["iterations"] == expected["diagnostics"]["iterations"]
+
+
+def test_a_binary_outcomes_kept_draws_stand_too(tmp_path):
+    data, options, expected = unpacked("binary_subjects", tmp_path)
+    kill_after(tmp_path, "False")
+    fit = quiet_fit(data, **options)
+    np.testing.assert_array_equal(fit.contents.record.draws.lambda_, expected["lambda"])
+    assert fit.diagnostics()["iterations"] == expected["diagnostics"]["iterations"]
+    assert np.isfinite(fit.h_draws(data[:2])).all()
+    assert not warned(fit, "earlier release")
+
+
+def test_the_draws_of_an_expansion_are_drawn_again_with_a_warning(tmp_path):
+    data, options, _ = unpacked("expanded", tmp_path)
+    stopped, fit = kill_after(tmp_path, "False"), quiet_fit(data, **options)
+    assert not np.array_equal(fit.contents.record.draws.lambda_, [own.scales.lambda_[:10] for _, own in stopped])
+    assert warned(fit, "the draws that its final chains had kept were drawn again")
 
 
 @pytest.mark.parametrize("name", ["low_rank", "binary_subjects"])
@@ -84,10 +102,13 @@ def test_a_subset_under_way_goes_on_beside_the_finished_ones(tmp_path):
     data, options, _ = unpacked("binary_subjects", tmp_path)
     kill_after(tmp_path, "start")
     (tmp_path / "subsets" / "1.npz").unlink()
+    stopped = kill_after(tmp_path, "False", "under_way/1")
     before, fit = contents(tmp_path), quiet_fit(data, **options)
     assert any(path.parent == tmp_path / "under_way" / "1" for path in before)
     assert before.items() <= contents(tmp_path).items()
     assert fit.diagnostics()["resumed"]["subsets"] == 1
+    kept = [trace.scales.lambda_[:10] for _, trace in stopped]
+    np.testing.assert_array_equal(fit.contents.record.subsets.draws.lambda_[1], kept)
     assert np.isfinite(fit.summary().loc["lambda_subject", "estimate"])
 
 
