@@ -26,6 +26,7 @@ POOR_CHANGE = (0.3, 0.2)
 POOR_TRACE = (1.0, 4.0)  # at the draws and at births, for a solver that has no more anchors to ask
 LARGEST_VARIANCE = 15.0  # of the random intercepts, on the link's scale, that a stand-in is trusted to reach
 POOR_STAND_IN = 0.15  # its acceptance
+EVENTS_A_COEFFICIENT = 10  # in a subset whose own posterior enters the answer
 OPEN_INCLUSION = (0.1, 0.9)
 WILD_RESIDUAL = 10.0  # in robust sds
 WILD_SHARE = 0.05  # of the residual sum of squares
@@ -143,6 +144,24 @@ def subsets(record: Record, design: Design, weighing: Weighing) -> Iterator[str]
                 f"The subsets are too small to settle whether to include {names}. With "
                 f"{option(combine=combine)} the PIPs carry one subset's evidence, and effects are pulled toward zero. "
                 f"Use {option(combine='pooled')}, or fewer subsets."
+            )
+
+
+def few_events(record: Record, design: Design, split: dict[int | str, np.ndarray]) -> Iterator[str]:
+    """A posterior's mean is off by about its coefficients over twice its events, however many are averaged."""
+    if (combine := record.diagnostics["combine"]) not in ("median", "mixture"):
+        return
+    coefficients = design.covariates.shape[1] + 1  # h has a level, or at least a slope
+    for kind in design.family.kinds(design.outcome):
+        events = kind.rows * np.maximum(design.outcome, 1)  # a count is that many events
+        typical = record.subsets.weight @ [events[index].sum() for index in split.values()]
+        if typical < EVENTS_A_COEFFICIENT * coefficients:
+            noun = kind.name if events.max() == 1 else "event"
+            yield (
+                f"The subsets have too few {noun}s: about {typical:.3g} each, where {EVENTS_A_COEFFICIENT} a "
+                f"coefficient would be {EVENTS_A_COEFFICIENT * coefficients:,}. Each one's posterior is then biased, "
+                f"and {option(combine=combine)} keeps that bias in h, the coefficients and predictions. Use "
+                f"{option(combine='pooled')}, or fewer subsets."
             )
 
 

@@ -134,6 +134,7 @@ def make_record(
         *cautions.accuracy(record, reports),
         *cautions.curves(design, reports),
         *cautions.subsets(record, design, weighing),
+        *cautions.few_events(record, design, split),
         *cautions.family(record, design, split),
     ]
     if specification.model.family.has_variance:

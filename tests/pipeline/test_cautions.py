@@ -18,6 +18,17 @@ def test_the_median_warns_where_subsets_are_too_small_for_the_subjects_variance(
     assert (fit.summary().loc["lambda_subject", "lower"] > 1) == expected
 
 
+@pytest.mark.parametrize(
+    ("rate", "combine", "lacking"),
+    [(0.03, "median", "events"), (0.97, "mixture", "non-events"), (0.5, "median", None)],
+)
+def test_a_combination_of_subsets_with_few_events_warns(rate, combine, lacking):
+    data = fb.simulate(192, family="binomial", event_rate=rate)
+    fit = quiet_fit(data, family="binomial", subsets=2, combine=combine, solver="dense", **SHORT)
+    found = [message.split(":")[0] for message in warned(fit, "The subsets have too few")]
+    assert found == ([f"The subsets have too few {lacking}"] if lacking else [])
+
+
 def test_a_dropped_site_that_is_also_a_covariate_of_a_binary_outcome_is_not_estimated(monkeypatch):
     data = fb.simulate(1152, exposures=2, family="binomial").assign(x_site=list("abcdef") * 192)
     monkeypatch.setattr(course, "screen", lambda *_: {2: "exposure-response surface"})
