@@ -20,7 +20,7 @@ KERNELS = {
     "matern": "Matern 3/2, with an r for each exposure",
 }
 _PRIORS = {
-    "lambda_": "lambda (variance of the exposures' effect over that of the noise)",
+    "lambda_": "lambda (variance of the exposures' effect, over sigma2 if there is one)",
     "lambda_subject": "lambda_subject (the same for the random intercept)",
     "precision": "precision (1 / sigma2)",
     "r": "r (of an included exposure)",
