@@ -164,6 +164,7 @@ def fitted_with_every_feature(solver):
 
 
 @pytest.mark.parametrize("solver", ["compressed", "low_rank"])
+@pytest.mark.long
 def test_solvers_agree_on_a_binary_outcome_with_groups_and_subjects(solver):
     draws, expected = fitted_with_every_feature(solver), fitted_with_every_feature("dense")
     assert_agrees(*mean_and_error(draws["eta"]), *mean_and_error(expected["eta"]), "pip")

@@ -31,6 +31,7 @@ def test_pooled_is_the_dense_unsplit_posterior(data, pooled):
     assert_same_fit(pooled, quiet_fit(data, subsets=1, solver="dense", chains=2, seed=1, **MODEST), data[:8])
 
 
+@pytest.mark.long
 def test_final_chains_run_on_until_they_are_adequate(data, pooled):
     assert pooled.diagnostics()["max_pip_mcse"] <= 0.0125
     fit = quiet_fit(data[:96], chains=1, thin=1)
@@ -110,6 +111,7 @@ def test_weights_do_not_depend_on_units_or_origin(data):
     np.testing.assert_allclose(first["weight"], second["weight"], atol=1e-3)
 
 
+@pytest.mark.long
 def test_only_pooled_gives_a_covariate_that_is_constant_within_subsets(data):
     site = pd.Series(np.array(list("abcdef"))[data.index % 6])
     sites = data.assign(x_site=site, y=data["y"] + 3 * (site == "c"))
@@ -141,6 +143,7 @@ def test_skewed_tied_exposures_compress_accurately(data):
     )
 
 
+@pytest.mark.long
 def test_a_probit_posterior_weighed_afterwards_is_that_tested_in_the_chain(monkeypatch):
     data, options = fb.simulate(2000, exposures=2, family="binomial", event_rate=0.2), {"draws": 400, "max_rank": 48}
     exact = quiet_fit(data, family="binomial", subsets=1, **options)

@@ -26,6 +26,7 @@ with process_workers(1, "math", Workers()) as workers:
 
 
 @pytest.mark.parametrize("combine", ["median", "pooled"])
+@pytest.mark.long
 def test_processes_give_the_draws_of_threads(monkeypatch, combine):
     data, options = fb.simulate(1152), {"subsets": 12, "combine": combine, **SHORT}
     on_threads, sent, submit = quiet_fit(data, **options), [], ProcessWorkers.submit
