@@ -182,6 +182,7 @@ class Setup:
 
     @cached_property
     def _held_features(self) -> np.ndarray | None:
+        self.bench.row_workers.free_memory()  # weighing is the fit's peak, and comes after its passes
         return self._features(np.float32) if self.problem.shape.rows * self.drawer.rank <= passes.HELD_VALUES else None
 
     def _features(self, dtype: type) -> np.ndarray:

@@ -26,11 +26,15 @@ ENVIRONMENT = {
 
 
 class ProcessWorkers(ExecutorWorkers):
-    """If a process is lost, as to the system's memory guard, `fallback` does the remaining tasks."""
+    """If a process is lost, as to the system's memory guard, or all are ended, `fallback` does the rest."""
 
     def __init__(self, executor: Any, count: int, fallback: Workers) -> None:
         super().__init__(executor, count)
-        self.fallback = fallback
+        self.fallback, self.ended = fallback, False
+
+    def free_memory(self) -> None:
+        self.ended = True
+        self.executor.shutdown(kill_workers=True)
 
     def submit(self, function: Callable[..., Any], task: tuple[Any, ...]) -> Any:
         return self.executor.submit(_run, function, task)
@@ -39,6 +43,9 @@ class ProcessWorkers(ExecutorWorkers):
         return 16 * self.count
 
     def map(self, function: Callable[..., Any], tasks: Iterable[tuple[Any, ...]]) -> Iterator[Any]:
+        if self.ended:
+            yield from self.fallback.map(function, tasks)
+            return
         tasks, unanswered = iter(tasks), deque[tuple[Any, ...]]()
 
         def remembered() -> Iterator[tuple[Any, ...]]:

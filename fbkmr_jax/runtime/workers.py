@@ -30,6 +30,9 @@ class Workers:
                 raise KeyboardInterrupt
             yield function(*task)
 
+    def free_memory(self) -> None:
+        """Give up what idle workers hold. Later tasks still run, perhaps more slowly."""
+
 
 class ExecutorWorkers(Workers):
     """A Dask client or a `concurrent.futures` executor."""

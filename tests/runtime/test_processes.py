@@ -54,6 +54,15 @@ def test_the_tasks_of_a_lost_process_are_done_here():
         assert list(workers.map(work, [(0,)])) == [(0, True)]
 
 
+def test_freed_processes_end_and_later_tasks_are_done_here():
+    with process_workers(1, "math", Workers()) as workers:
+        (worker,) = workers.map(os.getpid, [()])
+        assert worker != os.getpid()
+        workers.free_memory()
+        assert not psutil.pid_exists(worker)
+        assert list(workers.map(os.getpid, [()])) == [os.getpid()]
+
+
 def test_a_tasks_own_error_is_raised():
     with process_workers(1, "math", Workers()) as workers, pytest.raises(ValueError, match="lead"):
         list(workers.map(int, [("1",), ("lead",), *[("2",)] * 40]))
