@@ -36,10 +36,6 @@ def family_named(name: str, link: str | None = None) -> Family:
     return links[link]
 
 
-def is_binary(family: Family) -> bool:
-    return family.name == Probit.name
-
-
 def check_options(family: Family, given: Mapping[str, object], simulating: bool = False) -> None:
     """Refuse any option, of those that are not None, that belongs to other families."""
 

@@ -19,7 +19,10 @@ SMALLEST_DISPERSION = 1e-7  # below it the Gamma functions cancel badly, and the
 class NegativeBinomial(Poisson):
     name, title = "negative_binomial", "Negative binomial"
     parameters = simulation_options = ("dispersion",)
-    parameter_words = "A count's variance is its mean plus dispersion times the mean squared."
+    parameter_words = (
+        "A count's variance is its mean plus dispersion times the mean squared. The prior on the dispersion's square "
+        "root is Exponential(1)."
+    )
 
     def row_log_likelihood(self, eta: jax.Array, y: jax.Array, parameters: jax.Array) -> jax.Array:
         return _of_count(y, parameters) + _of_mean(eta, y, parameters)

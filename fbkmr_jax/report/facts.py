@@ -1,5 +1,6 @@
 """What the report says of the model, the run and the checks, as labelled lines."""
 
+from math import isnan, nan
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -52,8 +53,14 @@ def checks(contents: Contents) -> list[Check]:
             if exact
             else f"From {found['rank']:,} anchors. Near 0 if nothing is lost.",
         ),
+        *_of_stand_in(found.get("stand_in_acceptance", nan)),  # the oldest saved fits lack it
         *([] if contents.record.survey is None else _of_design(found)),
     ]
+
+
+def _of_stand_in(acceptance: float) -> list[Check]:
+    meaning = "The share of a Gaussian stand-in's draws that the exact likelihood accepts."
+    return [] if isnan(acceptance) else [Check("Stand-in acceptance", f"{acceptance:.0%}", meaning)]
 
 
 def _of_design(found: dict[str, Any]) -> list[Check]:

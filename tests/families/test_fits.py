@@ -88,7 +88,10 @@ def test_the_command_line_fits_counts(tmp_path):
     assert "Rate ratio for y" in result.output
     assert "dispersion" in (tmp_path / "summary.csv").read_text()
     assert (tmp_path / "overall_effect_rate_ratio.csv").exists()
-    assert 'class="failure"' not in (tmp_path / "report.html").read_text()
+    report = (tmp_path / "report.html").read_text()
+    assert 'class="failure"' not in report
+    assert "Stand-in acceptance" in report
+    assert "Exponential(1)" in report
 
 
 def test_arviz_reads_a_run_of_the_kernel():
