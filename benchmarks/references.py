@@ -47,7 +47,7 @@ def continuous(data: pd.DataFrame, z: pd.DataFrame, rng: np.random.Generator) ->
     projection = inverse - inverse @ x @ np.linalg.solve(information, x.T @ inverse)
     shape, rate = 0.001 + (n - x.shape[1]) / 2, 0.001 * median_abs_deviation(y, scale="normal") ** 2
     rate += y @ projection @ y / 2
-    contrasts = {"f": [-1, 1, 0, 0], "m": [0, 0, -1, 1], "m-f": [1, -1, -1, 1]} if "sex" in data else {}
+    contrasts = {"f": [-1, 1, 0, 0], "m": [0, 0, -1, 1], "m - f": [1, -1, -1, 1]} if "sex" in data else {}
     for name, signs in contrasts.items():
         cross = signs @ kernel[n:, :n]
         mean, variance = cross @ projection @ y, signs @ kernel[n:, n:] @ signs - cross @ projection @ cross
@@ -145,7 +145,7 @@ def main() -> None:
     for name in arguments.names:
         with threadpool_limits(1):
             found = recompute(name, arguments.draws, np.random.default_rng(0))
-        table = recorded(name).join(found, rsuffix=" now")
+        table = recorded(name).join(found.add_suffix(" now"))
         # The files round to four places.
         error = np.hypot(table["mcse"], table["mcse now"]) + 5e-5
         show(table.assign(z=(table["mean now"] - table["mean"]) / error))
