@@ -16,7 +16,8 @@ nav:
   - saved-fits.md
   - python.md
   - command-line.md
-  - performance.md
+  - speed.md
+  - accuracy.md
   - architecture.md
 validation: { anchors: warn, omitted_files: warn }
 markdown_extensions: [tables, mkdocs-click, toc]
