@@ -1,7 +1,8 @@
 """ESS per second beside R's bkmr and kernelmix, where they are installed, on the same data, model and cores.
 
 ESS is the smallest bulk ESS among lambda, r1 and r2, over the whole call with its warm-up. A peer runs one chain
-on each core. Its import and start-up are not timed; on our first call, imports and compilation are.
+on each core, and is charged only that chain's CPU time. We are charged wall time, on the first call with imports and
+compilation.
 The peers' finished runs are kept in `benchmarks/runs/peers`, so the same command resumes.
 """
 
@@ -47,12 +48,13 @@ def run_ours(cache: str) -> list[dict]:
     return runs
 
 
-def run_peer(command: list[str], variant: str, iterations: int) -> dict:
+def run_peer(command: list[str], variant: str, iterations: int, data: Path = DATA) -> dict:
+    """A chain on each core. `watched` is (chains, draws, lambda and then the r), from their second halves."""
     one_thread = os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
     with tempfile.TemporaryDirectory() as folder:
         outputs = [Path(folder, f"{chain}.json") for chain in range(cores())]
         calls = [
-            [*command, *map(str, (DATA, variant, iterations, i + 1, SCORED_ROWS, o))] for i, o in enumerate(outputs)
+            [*command, *map(str, (data, variant, iterations, i + 1, SCORED_ROWS, o))] for i, o in enumerate(outputs)
         ]
         running = [subprocess.Popen(call, env=one_thread, stdout=subprocess.DEVNULL) for call in calls]
         kilobytes = sum(os.wait4(process.pid, 0)[2].ru_maxrss for process in running)
@@ -105,7 +107,7 @@ def main() -> None:
             print(f"{name}: not installed, or not asked for")
     truth = pd.read_csv(DATA)["h_true"].to_numpy()[:SCORED_ROWS]
     table = pd.DataFrame(runs).T[["iterations", "seconds", "GB"]].astype(float)
-    table["ESS"] = [ess(run["watched"]).min() for run in runs.values()]
+    table["ESS"] = [ess(run["watched"][..., :3]).min() for run in runs.values()]
     table["ESS/s"] = table["ESS"] / table["seconds"]
     table["over the fastest peer"] = table["ESS/s"] / table["ESS/s"][2:].max()
     table["rms error of h"] = [np.sqrt(np.mean((run["h"] - truth) ** 2)) for run in runs.values()]

@@ -25,6 +25,7 @@ def commands(folder: Path, registry: Path | None) -> dict[str, list[object]]:
         "split_median": [],
         "r_script": ["--cases", "timing"],
         "peers": [],
+        "everyday_knots": [folder],
     }
 
 

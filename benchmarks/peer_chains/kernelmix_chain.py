@@ -14,12 +14,12 @@ exposures = np.column_stack([data[name] for name in data.dtype.names or () if na
 half = int(iterations) // 2
 options = {"approximation": "rff", "n_components": 50} if variant == "rff" else {}
 
-began = time.perf_counter()
+began = time.process_time()
 fit = kernelmix.fit(
     data["y"], exposures, data["x"][:, None], draws=half, warmup=half, chains=1, seed=int(seed),
     selection="component", standardize=False, intercept=False, **options,
 )  # fmt: skip
-seconds = time.perf_counter() - began
+seconds = time.process_time() - began
 
 watched = [fit.samples["lambda"].ravel(), *fit.samples["r"][0, :, :2].T]
 h = fit.predict(exposures[: int(scored)], np.zeros((int(scored), 1)), max_draws=min(half, 50), seed=0).mean
