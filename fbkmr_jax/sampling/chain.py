@@ -137,9 +137,10 @@ def advance(levels: Levels, state: ChainState, script: Script, adapting: Any) ->
                 )
                 beta, surface = drawing(*source)(normals, None)
                 new_weight = exact.weigh(beta, surface.values)
-            acceptance = _probability(walk.owed + (new_value - value) + (new_weight - weight))
+            of_move = walk.owed + (new_value - value)
+            acceptance = _probability(of_move + (new_weight - weight))
             accepted = first | (script.threshold[number] < acceptance)
-            state = _count_test(state, walk, first, direct, accepted, acceptance, new_weight - weight, adapting)
+            state = _count_test(state, walk, first, direct, accepted, of_move, new_weight - weight, adapting)
             new, old = (walk.point, new_value, new_weight, normals), (point, value, weight, state.normals)
             point, value, weight, normals = _select(accepted, new, old)
             state = state._replace(normals=normals)
@@ -160,11 +161,17 @@ def advance(levels: Levels, state: ChainState, script: Script, adapting: Any) ->
 
 
 def _count_test(
-    state: ChainState, walk: Walk, first: Any, direct: Any, accepted: Any, acceptance: Any, gain: Any, adapting: Any
+    state: ChainState, walk: Walk, first: Any, direct: Any, accepted: Any, of_move: Any, gain: Any, adapting: Any
 ) -> ChainState:
-    """Tally a test. `gain` is the change in the log weight."""
+    """Tally a test, whose log ratio is `of_move` and the `gain` in the log weight.
+
+    A direct test says nothing of the cheap steps, but with `thin=1` it alone can show a poor stand-in. So it counts
+    as a test of the weights, by the chance that its move would have passed without them.
+    """
     of_weights = _probability(gain)
-    tests = state.tests + jnp.where(first | direct, 0, jnp.array([1, acceptance, of_weights]))
+    share = 0 if state.normals is None else _probability(of_move)
+    ordinary = jnp.array([1, _probability(of_move + gain), of_weights])
+    tests = state.tests + jnp.where(first, 0, jnp.where(direct, share * ordinary.at[1].set(of_weights), ordinary))
     tally = state.tally + (
         (jnp.arange(len(state.tally)) == walk.move)[:, None] & direct & jnp.array([True, accepted, False])
     )

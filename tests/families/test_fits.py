@@ -14,6 +14,7 @@ from fbkmr_jax.cli.commands import main
 from fbkmr_jax.families import FAMILIES
 from fbkmr_jax.families.family import Family
 from fbkmr_jax.families.scales import log_of, ratio
+from fbkmr_jax.pipeline import cautions
 from fbkmr_jax.results.inference_data import arviz
 from tests.fitting import SHORT, quiet_fit, warned
 from tests.helpers import REFERENCE
@@ -77,6 +78,19 @@ def test_overdispersed_counts_warn_and_the_offsets_unit_does_not_matter():
         years.predict(COUNTS[:3])
     link, rates = (years.overall_effect([0.75], scale=scale) for scale in ("link", "rate_ratio"))
     np.testing.assert_allclose(np.exp(link[["lower", "upper"]]), rates[["lower", "upper"]], rtol=1e-3)
+
+
+def test_a_poor_stand_in_warns_even_when_every_draw_is_kept(monkeypatch):
+    monkeypatch.setattr(cautions, "POOR_STAND_IN", 0.99)
+    options = {"family": "negative_binomial", "offset": "log(years)", "chains": 2, "warmup": 200, "progress": False}
+    every, thinned = (
+        fb.fit(COUNTS, "y", ["z1", "z2"], ["x1"], thin=thin, draws=draws, **options)
+        for thin, draws in ((1, 1000), (10, 200))
+    )
+    assert warned(every, "suits this outcome poorly")
+    assert every.diagnostics()["stand_in_acceptance"] == pytest.approx(
+        thinned.diagnostics()["stand_in_acceptance"], abs=0.05
+    )
 
 
 def test_the_command_line_fits_counts(tmp_path):
