@@ -48,6 +48,15 @@ def at_rows(basis: Basis, z: np.ndarray, values: np.ndarray, bench: Workbench) -
     return np.concatenate(list(bench.each(part, _slices(len(z)))))
 
 
+def kernel_totals(basis: Basis, z: np.ndarray, counts: np.ndarray, bench: Workbench) -> np.ndarray:
+    """counts @ Kbar(z, U)."""
+
+    def part(block: slice) -> np.ndarray:
+        return counts[block] @ np.vstack(list(kernel_chunks(basis, z[block], bench.compute)))
+
+    return np.sum(list(bench.each(part, _slices(len(z)))), axis=0)
+
+
 def _slices(rows: int) -> list[tuple[slice]]:
     return [(slice(first, first + BLOCK_ROWS),) for first in range(0, rows, BLOCK_ROWS)]
 

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from math import isqrt
 from typing import Any
 
@@ -14,6 +15,7 @@ from fbkmr_jax.combine.median import median_posterior
 from fbkmr_jax.combine.screening import screen
 from fbkmr_jax.design.matrices import Design
 from fbkmr_jax.errors import DataError
+from fbkmr_jax.inference.passes import kernel_totals
 from fbkmr_jax.inference.planner import Rules
 from fbkmr_jax.inference.problem import Data, Problem
 from fbkmr_jax.inference.sampler import Sampler
@@ -114,7 +116,7 @@ class Pipeline:
         else:
             answer = self._combine(results, weighing.weights)
         if not self.model.family.has_level:
-            answer = self._centred(answer)
+            answer = self._centred(answer, bench)
         with self._timed("diagnostics"):
             record = make_record(
                 self.design, self.specification, self.split, self.options, self.scaling, results, weighing, answer
@@ -202,10 +204,11 @@ class Pipeline:
             sampled.draws, Surface((sampled.terms,), np.zeros(len(sampled.terms.r))), identified, sampled.report
         )
 
-    def _centred(self, answer: Answer) -> Answer:
+    def _centred(self, answer: Answer, bench: Workbench) -> Answer:
         """Where the likelihood gives h no level, make its mean over the rows zero."""
         beta, rows = answer.draws.beta.copy(), self.data.rows
-        beta[..., 0] = -mean_over(answer.surface, rows.z, rows.weights).reshape(beta.shape[:2])
+        means = mean_over(answer.surface, rows.z, rows.weights, partial(kernel_totals, bench=bench))
+        beta[..., 0] = -means.reshape(beta.shape[:2])
         return answer._replace(draws=answer.draws._replace(beta=beta))
 
     def _combine(self, results: list[SubsetResult], weights: np.ndarray) -> Answer:

@@ -1,5 +1,7 @@
 """Evaluating h at very many profiles: exactly at a few hundred of them, and by checked interpolation at the rest."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.linalg import cho_solve, solve_triangular
 
@@ -13,6 +15,8 @@ DRAW_ERROR = 0.1  # a draw that interpolates worse than this, in posterior sds, 
 MEAN_ERROR = 0.02
 ROUGH_SHARE = 0.05
 QUADRATURE_RANK = 128
+
+KernelTotals = Callable[[Basis, np.ndarray, np.ndarray], np.ndarray]  # counts @ Kbar(z, U), which takes a pass
 
 
 class Evaluator:
@@ -71,15 +75,13 @@ class Evaluator:
                 return
 
 
-def mean_over(surface: Surface, z: np.ndarray, counts: np.ndarray) -> np.ndarray:
+def mean_over(surface: Surface, z: np.ndarray, counts: np.ndarray, totals: KernelTotals) -> np.ndarray:
     """Each draw's mean (draws,) over these profiles, weighted by `counts`, by a quadrature on a few of them."""
     if len(z) <= QUADRATURE_RANK:
         return surface.at(z) @ counts / counts.sum()
     (sample,) = sample_rows(z, (3000,), np.random.default_rng(0))
     ((basis, _),) = grow_basis(sample, _mixture(surface), [QUADRATURE_RANK])
-    blocks = (slice(first, first + 2048) for first in range(0, len(z), 2048))
-    total = sum(counts[block] @ basis.mixture.between(z[block], basis.anchors) for block in blocks)
-    weights = cho_solve((basis.root, True), total)
+    weights = cho_solve((basis.root, True), totals(basis, z, counts))
     return surface.at(basis.anchors) @ (weights / weights.sum())
 
 
