@@ -15,6 +15,7 @@ OTHER_ARGUMENTS = {
     "varsel": "use selection, which is on by default",
     "ztest": "name the exposures in selection",
     "id": "use subject",
+    "subset": "to fit some of the rows, name a true/false column in subpopulation; subsets only splits the work",
     "knots": "anchors are chosen automatically",
     "verbose": "use progress",
     "Znew": "call h(profiles) on the fit",

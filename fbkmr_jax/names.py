@@ -67,9 +67,11 @@ def match_names(names: Sequence[str], available: Sequence[str], what: str = "col
     for name in dict.fromkeys(absent):
         near = _nearest(fold(name), unclaimed)
         described.append(quote(name) + (f" (did you mean {quote(unclaimed[near])}?)" if near else ""))
+    computed = any(sign in name for name in absent for sign in "<>=*/(")
     error = MissingNamesError(
         f"Missing {what}{'s' if len(described) > 1 else ''}: {', '.join(described)}. "
-        f"The {what}s are {listing(available, 30) or 'none'}."
+        + ("Put an expression's values in a column, and give its name. " if computed and what == "column" else "")
+        + f"The {what}s are {listing(available, 30) or 'none'}."
     )
     error.absent = absent
     raise error

@@ -89,5 +89,5 @@ def match_roles(available: Sequence[str], options: DesignOptions) -> Roles:
 def _one_name(name: object, role: str) -> str:
     if not isinstance(name, str | int | np.integer):
         hint = " For arrays, call fit_arrays(y, Z, X)." if hasattr(name, "shape") else ""
-        raise DataError(f"Give the name of one column for {role}, not a {type(name).__name__}.{hint}")
+        raise DataError(f"Give the name of one column for {role}. If you have its values, add them to the data.{hint}")
     return str(name)

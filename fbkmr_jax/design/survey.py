@@ -68,7 +68,7 @@ def check_design(survey: SurveyOptions, columns: ColumnOptions) -> None:
 def unsplit_only() -> DataError:
     return DataError(
         "A survey design is fitted unsplit: its variance comes from comparing whole PSUs, which subsets would cut or "
-        f"leave out. Leave {option('subsets')} out."
+        f"leave out. Leave {option('subsets')} out. To fit only some rows, use {option('subpopulation')}."
     )
 
 

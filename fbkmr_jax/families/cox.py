@@ -24,7 +24,7 @@ LATEST_SIMULATED_ENTRY = 5.0
 
 class Cox(Family):
     name, noun, title, link_words = "cox", "a time to an event", "Cox", "log hazard"
-    mean_words = "share"
+    mean_words = "mean count"
     has_level = False
     scales = (log_of("hazard"), ratio("hazard"))
     options = ("event", "time", "entry")

@@ -84,7 +84,7 @@ def model(contents: Contents) -> Facts:
     facts = {
         "Outcome": f"{coding.outcome} ({contents.family.title}{event})",
         "Offset": coding.offset[0] if coding.offset else "",
-        "At risk": f"From {coding.entry or 'the start'} until {coding.time}" if coding.time else "",
+        "At risk": f"From {coding.entry or 'time 0'} to the time in {coding.time}" if coding.time else "",
         "Exposures": ", ".join(coding.exposures),
         "Exposures coded as": exposure_coding(contents),
         "Modifier": modifier(contents),
@@ -157,4 +157,4 @@ def dropped(contents: Contents) -> Facts:
     if labels := found["dropped_subsets"]:
         held = counted(int(subsets.rows[subsets.weight == 0].sum()), "row")
         left_out = f"{len(labels):,} of {found['subsets']:,}, holding {held}: {', '.join(map(str, labels))}"
-    return survey.left_out(contents) | {"Rows with missing values": rows, "Subsets with no weight": left_out}
+    return survey.left_out(contents) | {"Rows with missing values": rows, "Subsets left out": left_out}

@@ -16,6 +16,14 @@ def summary(contents: Contents) -> str:
     )
 
 
+def subpopulation(contents: Contents) -> str:
+    """Which rows were chosen. Empty if none was asked for."""
+    found = contents.record.diagnostics
+    if not (name := found.get("design", {}).get("subpopulation")):
+        return ""
+    return f"Subpopulation: {name}, which leaves out {counted(found['outside_subpopulation'], 'row')}."
+
+
 def model_facts(contents: Contents) -> dict[str, str]:
     found = contents.record.diagnostics
     named = found.get("design", {})

@@ -85,10 +85,16 @@ def below_limit(contents: Contents) -> str:
 def computation(contents: Contents) -> str:
     """How the posterior was computed."""
     found = contents.record.diagnostics
-    split = "All rows at once" if found["subsets"] == 1 else f"{found['subsets']:,} subsets, {found['combine']}"
+    split = "All fitted rows at once" if found["subsets"] == 1 else f"{found['subsets']:,} subsets, {found['combine']}"
     if contents.record.imputations > 1:
         split += f", in each of {contents.record.imputations} imputations"
     return f"{split}; {found['solver']} solver; {counted(found['draws'], 'draw')}; seed {found['seed']}."
+
+
+def setting(contents: Contents) -> list[str]:
+    """What a reader must know of the rows, the model and the run before any result."""
+    parts = (exposure_coding, survey.subpopulation, survey.summary, modifier, below_limit, computation)
+    return [line for part in parts if (line := part(contents))]
 
 
 def verdict(contents: Contents) -> str:
@@ -108,16 +114,7 @@ def overview(contents: Contents) -> list[str]:
     evidence = f"largest R-hat {found['max_r_hat']:.3f}, smallest ESS {found['min_ess_bulk']:,.0f}"
     if math.isnan(found["max_r_hat"]):
         evidence = "too few draws to tell"
-    lines = [
-        title(contents),
-        event(contents),
-        exposure_coding(contents),
-        survey.summary(contents),
-        modifier(contents),
-        below_limit(contents),
-        computation(contents),
-        f"{verdict(contents)} ({evidence}).",
-    ]
+    lines = [title(contents), event(contents), *setting(contents), f"{verdict(contents)} ({evidence})."]
     return [line for line in lines if line]
 
 

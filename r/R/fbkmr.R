@@ -80,8 +80,9 @@ call_method <- function(.fit, .name, ...) {
 .DollarNames.fbkmr <- function(x, pattern = "") grep(pattern, python("members", x), value = TRUE)
 
 print.fbkmr <- function(x, ...) {
-  next_steps <- "Next: fit$summary(), fit$overall_effect(), plot(fit), fit$report(\"report.html\")"
-  cat(sub("Next: [.][^\n]*", next_steps, python("text", x)), "\n", sep = "")
+  lines <- strsplit(python("text", x), "\n", fixed = TRUE)[[1]]
+  next_steps <- sub(".plot.univariate_response()", "plot(fit)", lines[length(lines)], fixed = TRUE)
+  writeLines(c(lines[-length(lines)], chartr("'", '"', gsub(" .", " fit$", next_steps, fixed = TRUE))))
   invisible(x)
 }
 

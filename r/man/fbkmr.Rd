@@ -22,7 +22,9 @@ fbkmr_call(.name, ...)
 \item{outcome, exposures}{Column names.}
 \item{covariates}{Column names, or a formula such as \code{~ age + I(age^2) + factor(race)}.}
 \item{...}{For \code{fbkmr}, the options that \command{fbkmr fit --help} describes, such as \code{family = "binomial"},
-  \code{missing = "drop"} or \code{groups = list(traffic = c("pm25", "ec"))}. \code{priors} is a named list of
+  \code{missing = "drop"} or \code{groups = list(traffic = c("pm25", "ec"))}. Survival takes
+  \code{family = "cox"} and \code{time}; a survey \code{weights}, \code{strata}, \code{psu} and \code{subpopulation},
+  each a column's name. \code{priors} is a named list of
   \code{fbkmr_prior}s. Without \code{seed}, one is drawn from R's generator. For the others, the arguments of the
   distribution, function or figure.}
 \item{path}{A saved fit.}

@@ -17,6 +17,7 @@ from fbkmr_jax.families.risk_sets import event_rows, risk_sets, risk_totals, whi
 from fbkmr_jax.model.likelihood import Observed
 from fbkmr_jax.report.digest import Digest
 from fbkmr_jax.results.survival import trend_tests
+from tests.fitting import SHORT
 from tests.helpers import REFERENCE
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chains have not converged")
@@ -124,3 +125,17 @@ def test_a_saved_fit_has_every_table_and_its_report(tmp_path):
     assert 'class="failure"' not in page
     assert len(fit.plot.survival(DATA[:2], labels={"time": "Years"}).axes[0].lines) == 2
     assert fit.plot.proportional_hazards().axes
+
+
+@pytest.mark.long
+def test_hazards_that_are_not_proportional_lead_the_report(tmp_path):
+    rng, data = np.random.default_rng(0), fb.simulate(400, 2)
+    # The effect of z1 reverses at time 1.
+    early, late = rng.exponential(2 * np.exp(-data["z1"])), 1 + rng.exponential(np.exp(data["z1"] / 3))
+    data = data.assign(time=np.where(early < 1, early, late), y=1, chosen=data.index >= 20)
+    fit = fb.fit(data, "y", ["z1"], family="cox", time="time", subpopulation="chosen", selection=False, **SHORT)
+    fit.report(tmp_path / "report.html")
+    top = (tmp_path / "report.html").read_text().split("<nav")[0]
+    assert "do not look proportional for the exposures" in top
+    assert "Subpopulation: chosen, which leaves out 20 rows." in top
+    assert ".overall_effect(scale='hazard_ratio'), .proportional_hazards()" in repr(fit)
