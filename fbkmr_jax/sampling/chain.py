@@ -170,8 +170,8 @@ def _count_test(
     """
     of_weights = _probability(gain)
     share = 0 if state.normals is None else _probability(of_move)
-    ordinary = jnp.array([1, _probability(of_move + gain), of_weights])
-    tests = state.tests + jnp.where(first, 0, jnp.where(direct, share * ordinary.at[1].set(of_weights), ordinary))
+    passed = jnp.where(direct, of_weights, _probability(of_move + gain))
+    tests = state.tests + jnp.where(first, 0, jnp.where(direct, share, 1) * jnp.array([1, passed, of_weights]))
     tally = state.tally + (
         (jnp.arange(len(state.tally)) == walk.move)[:, None] & direct & jnp.array([True, accepted, False])
     )
