@@ -81,7 +81,7 @@ call_method <- function(.fit, .name, ...) {
 
 print.fbkmr <- function(x, ...) {
   lines <- strsplit(python("text", x), "\n", fixed = TRUE)[[1]]
-  next_steps <- sub(".plot.univariate_response()", "plot(fit)", lines[length(lines)], fixed = TRUE)
+  next_steps <- sub("[.]plot[.](\\w+)[(][)]", "plot(fit, '\\1')", lines[length(lines)])
   writeLines(c(lines[-length(lines)], chartr("'", '"', gsub(" .", " fit$", next_steps, fixed = TRUE))))
   invisible(x)
 }

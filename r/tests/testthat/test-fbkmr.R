@@ -10,6 +10,7 @@ test_that("options are passed on, and tables come as data frames", {
   expect_equal(dim(fit$to_arviz()$posterior$r), c(2, 40, 2))
   expect_equal(dimnames(fit$to_arviz()$posterior$r)$exposure, c("lead", "zinc"))
   expect_output(print(fit), "zinc")
+  expect_output(print(fit), 'plot(fit, "univariate_response"), fit$report("report.html")', fixed = TRUE)
   expect_true("overall_effect" %in% .DollarNames(fit, "over"))
 })
 
