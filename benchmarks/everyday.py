@@ -138,7 +138,7 @@ def compare(release: dict[str, Any], cold: dict[str, Any], warm: dict[str, Any])
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--jobs", nargs="+", choices=JOBS, default=JOBS)
+    parser.add_argument("--jobs", nargs="+", choices=JOBS, default=JOBS[:-1], help="unlogged adds 40 minutes")
     parser.add_argument(
         "--registry", type=Path, help="a Parquet file of y, z1.. and x1.., in place of simulated births"
     )

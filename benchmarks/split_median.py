@@ -1,7 +1,7 @@
 """The paper's method on 47,326 simulated rows, from the command line with an empty cache, and where its time goes.
 
-The baseline is R's bkmr on the same subsets and cores for 2,000 iterations each. It is scaled to this machine from
-212 ms an iteration, measured where a one-core 1000 x 1000 Cholesky factorisation takes 11.5 ms.
+The baseline is R's bkmr, if it is installed, on the same subsets and cores for 2,000 iterations each. That is scaled
+from a short chain on each core, on 1,000 rows.
 """
 
 import os
@@ -16,10 +16,12 @@ import numpy as np
 import pandas as pd
 
 import fbkmr_jax as fb
-from benchmarks.common import cholesky_milliseconds, peak_gigabytes, show
+from benchmarks.common import peak_gigabytes, show
+from benchmarks.peers import installed, run_peer
 from fbkmr_jax.runtime.workers import cores
 
 ROWS = 47_326
+PILOT_ITERATIONS = 100
 
 
 def survey(rng: np.random.Generator) -> pd.DataFrame:
@@ -34,7 +36,6 @@ def survey(rng: np.random.Generator) -> pd.DataFrame:
 
 
 def main() -> None:
-    yardstick = cholesky_milliseconds()
     with tempfile.TemporaryDirectory() as folder:
         survey(np.random.default_rng(0)).to_csv(data := Path(folder, "survey.csv.gz"), index=False)
         flags = "--outcome y --exposures z1,z2,z3,z4 --covariates x1,x2,sex,region --log --combine median --no-progress"
@@ -48,10 +49,12 @@ def main() -> None:
     stages = found["timings"]
     stages["imports, tables and report"] = seconds - stages.pop("total")
     show(pd.DataFrame({"seconds": stages, "share": {name: value / seconds for name, value in stages.items()}}))
-    baseline = found["subsets"] * 2000 * 0.212 * yardstick / 11.5 / cores()
     print(f"{seconds:.0f} s and {peak_gigabytes(resource.RUSAGE_CHILDREN):.2f} GB on {cores()} cores")
     print(f"{found['subsets']} subsets of at least {found['thin'] * found['draws']} iterations after the warm-up")
-    print(f"{baseline / seconds:.0f} times R's bkmr ({baseline:,.0f} s; the Cholesky takes {yardstick:.1f} ms here)")
+    if bkmr := installed(sys.executable).get("bkmr"):
+        iteration = run_peer(bkmr, "plain", PILOT_ITERATIONS)["seconds"] / PILOT_ITERATIONS
+        baseline = found["subsets"] * 2000 * iteration / cores()
+        print(f"{baseline / seconds:.0f} times R's bkmr ({baseline:,.0f} s, at {iteration:.3f} s an iteration)")
 
 
 if __name__ == "__main__":
