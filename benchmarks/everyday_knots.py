@@ -1,8 +1,8 @@
 """The everyday job on one cycle of NHANES, beside an installed bkmr with 100 knots.
 
-bkmr runs a chain on each core, for about `--minutes` of CPU in all, and that run is kept in `benchmarks/runs`. Both fit
-the same scaled columns, without an intercept. Our ESS and R-hat are the worst of all that the fit watches; bkmr's are
-those of lambda and the r whose PIP is 0.5 or more.
+bkmr runs a chain on each core, for half an hour or so, and that run is kept in `benchmarks/runs`. Both fit the same
+scaled columns, without an intercept. Our ESS and R-hat are the worst of all that the fit watches; bkmr's are those of
+lambda and the r whose PIP is 0.5 or more.
 """
 
 import argparse
@@ -17,9 +17,6 @@ from benchmarks.common import RUNS, show
 from benchmarks.everyday import ROOT, everyday_job, run
 from benchmarks.peers import installed, run_peer
 from fbkmr_jax.posterior.convergence import ess, r_hat, summarise_inclusion
-from fbkmr_jax.runtime.workers import cores
-
-PILOTS = (20, 120)  # iterations; their difference leaves out the choice of knots
 
 
 def scaled_columns(folder: Path) -> tuple[pd.DataFrame, list[str]]:
@@ -36,14 +33,11 @@ def scaled_columns(folder: Path) -> tuple[pd.DataFrame, list[str]]:
     return (table - table.mean()) / table.std(), metals
 
 
-def run_bkmr(table: pd.DataFrame, minutes: float) -> dict:
-    if not (kept := RUNS / f"everyday_knots_{minutes:g}.pickle").exists():
+def run_bkmr(table: pd.DataFrame, iterations: int) -> dict:
+    if not (kept := RUNS / f"everyday_knots_{iterations}.pickle").exists():
         command = installed(sys.executable).get("bkmr") or sys.exit("R's bkmr is not installed.")
         with tempfile.TemporaryDirectory() as scratch:
             table.to_csv(file := Path(scratch, "data.csv"), index=False)
-            short, long = (run_peer(command, "knots", iterations, file)["seconds"] for iterations in PILOTS)
-            iterations = round(60 * minutes / cores() * (PILOTS[1] - PILOTS[0]) / (long - short))
-            print(f"{iterations:,} iterations a chain", file=sys.stderr)
             RUNS.mkdir(exist_ok=True)
             pd.to_pickle(run_peer(command, "knots", iterations, file), kept)
     return pd.read_pickle(kept)
@@ -60,10 +54,10 @@ def run_ours(table: pd.DataFrame) -> dict:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="of the public data")
-    parser.add_argument("--minutes", type=float, default=60)
+    parser.add_argument("--iterations", type=int, default=20_000, help="of each of bkmr's chains")
     arguments = parser.parse_args()
     table, metals = scaled_columns(arguments.folder)
-    theirs, ours = run_bkmr(table, arguments.minutes), run_ours(table)
+    theirs, ours = run_bkmr(table, arguments.iterations), run_ours(table)
     inclusion = summarise_inclusion(theirs["watched"][..., 1:] > 0, np.eye(len(metals), dtype=bool))
     pips = {"bkmr": inclusion.pip, "its error": inclusion.mcse, "fbkmr_jax": ours["pip"], "error": ours["mcse"]}
     show(pd.DataFrame(pips, metals))
