@@ -25,12 +25,12 @@ from fbkmr_jax.runtime.workers import cores
 DATA = Path(__file__).parents[1] / "tests" / "reference" / "speed.csv"
 CHAINS = Path(__file__).parent / "peer_chains"
 SCORED_ROWS = 200
-# name: (package, variant, iterations). Each is meant to reach an ESS of 30, in three to twenty minutes.
+# name: (package, variant, iterations). Each takes three to ten minutes. All but the last pass an ESS of 30.
 PEERS = {
     "R bkmr": ("bkmr", "plain", 2500),
     "R bkmr, 100 knots": ("bkmr", "knots", 3000),
     "kernelmix, dense": ("kernelmix", "plain", 1500),
-    "kernelmix, Fourier features": ("kernelmix", "rff", 110_000),
+    "kernelmix, Fourier features": ("kernelmix", "rff", 16_000),
 }
 
 
