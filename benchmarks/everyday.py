@@ -29,7 +29,8 @@ from benchmarks.public_data import COVARIATES, GROUPS, METALS
 
 RELEASE = "c468e86"
 ROOT = Path(__file__).parents[1]
-JOBS = ("one_cycle", "all_cycles", "niehs2", "telomere", "niehs1", "registry", "unlogged")
+DEFAULT_JOBS = ("one_cycle", "all_cycles", "niehs2", "telomere", "niehs1", "registry")
+JOBS = (*DEFAULT_JOBS, "unlogged")
 PROGRAM = """
 import json, pickle, sys
 import fbkmr_jax as fb
@@ -138,7 +139,7 @@ def compare(release: dict[str, Any], cold: dict[str, Any], warm: dict[str, Any])
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--jobs", nargs="+", choices=JOBS, default=JOBS[:-1], help="unlogged adds 40 minutes")
+    parser.add_argument("--jobs", nargs="+", choices=JOBS, default=DEFAULT_JOBS, help="unlogged adds 40 minutes")
     parser.add_argument(
         "--registry", type=Path, help="a Parquet file of y, z1.. and x1.., in place of simulated births"
     )
