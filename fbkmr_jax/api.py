@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fbkmr_jax.analyses.completed import read_completed
-from fbkmr_jax.analyses.mediator_roles import check_mediator, options_of_fits, rows_with_outcome
+from fbkmr_jax.analyses.mediator_roles import check_mediator, check_outcome_design, options_of_fits, rows_with_outcome
 from fbkmr_jax.design.arrays import array_table
 from fbkmr_jax.design.survey import DESIGN
 from fbkmr_jax.errors import check_switch
@@ -242,7 +242,9 @@ def mediate(
     roles: dict[str, Any] = {"outcome": outcome, "exposures": [*exposures, mediator], "covariates": covariates}
     completed = read_completed(data, imputing["imputation"])
     check_mediator(completed, outcome, mediator)
-    completed = imputed(completed, gather(Options, defaults_of(fit) | roles | of_outcome | imputing))
+    asked = gather(Options, defaults_of(fit) | roles | of_outcome | imputing)
+    completed = imputed(completed, asked)
+    check_outcome_design(completed, asked.design)
     outcome_fit = fit(completed, **roles, **of_outcome)
     mediator = outcome_fit.contents.coding.exposures[-1]
     same_rows = rows_with_outcome(completed, outcome, mediator)

@@ -12,6 +12,7 @@ from fbkmr_jax.analyses.censored import draw_below
 from fbkmr_jax.analyses.completed import MAX_IMPUTATIONS, Completed, DesignOf, naming_imputation
 from fbkmr_jax.design.frames import Prepared, column_names, take_columns
 from fbkmr_jax.design.matrices import Design
+from fbkmr_jax.design.overlap import exposures_among_covariates
 from fbkmr_jax.errors import DataError, unavailable
 from fbkmr_jax.messages import option, phrase
 from fbkmr_jax.names import counted, fold, listing, match_names, quote
@@ -96,6 +97,11 @@ class _Imputer:
         design = design_of(replace(filled, frame=filled.frame.reset_index(drop=True)))
         if others := [name for name in names if name not in design.coding.exposures]:
             raise DataError(f"{option('below_limit')} names {listing(others)}, but applies only to exposures.")
+        if both := [name for name in exposures_among_covariates(design) if name in names]:
+            raise DataError(
+                f"{option('below_limit')} names {listing(both)}, which the covariates hold too, and a value cannot be "
+                "imputed from itself. Leave it out of the covariates."
+            )
         self.rows, self.exposures = design.index.to_numpy(), design.coding.exposures
         self.shares = {name: float(column.below[self.rows].mean()) for name, column in self.censored.items()}
         self.start = np.column_stack(

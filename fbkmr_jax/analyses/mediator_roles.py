@@ -7,13 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fbkmr_jax.analyses.completed import Completed
+from fbkmr_jax.analyses.completed import Completed, naming_imputation
+from fbkmr_jax.design.build import build_design
 from fbkmr_jax.design.frames import column_names, take_columns
+from fbkmr_jax.design.overlap import exposures_among_covariates
 from fbkmr_jax.errors import DataError, unavailable
 from fbkmr_jax.messages import option
 from fbkmr_jax.model.priors import Priors
-from fbkmr_jax.names import fold, name_list, quote
-from fbkmr_jax.options import check_count
+from fbkmr_jax.names import fold, listing, name_list, quote
+from fbkmr_jax.options import DesignOptions, check_count
 from fbkmr_jax.reading.columns import categories, gaps, numbers
 
 
@@ -54,6 +56,18 @@ def check_mediator(completed: Completed, outcome: str, mediator: str) -> None:
         column = take_columns(frame, [str(name)])[str(name)]
         if len(categories(column)[1]) == 2:
             raise DataError(f"The {role} {quote(name)} has only two values. Mediation needs a continuous {role}.")
+
+
+def check_outcome_design(completed: Completed, options: DesignOptions) -> None:
+    """The effects are contrasts of h, so none of them may lie in a coefficient."""
+    number, table = next(iter(completed.tables.items()))
+    with naming_imputation(number, len(completed.tables)):
+        design = build_design(table, options)
+    if both := exposures_among_covariates(design):
+        raise DataError(
+            f"The covariates hold {listing(both)}, and mediation needs the whole effect of each exposure and of the "
+            "mediator. Give each column one role."
+        )
 
 
 def rows_with_outcome(completed: Completed, outcome: str, mediator: str) -> Completed:

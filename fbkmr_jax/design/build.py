@@ -16,6 +16,7 @@ from fbkmr_jax.design.groupings import read_labels, read_subjects
 from fbkmr_jax.design.matrices import Design
 from fbkmr_jax.design.modifier import Levels, level_covariates, read_levels, small_levels, with_dummies
 from fbkmr_jax.design.outcome import Response, read_response
+from fbkmr_jax.design.overlap import overlap_cautions
 from fbkmr_jax.design.problems import Problems
 from fbkmr_jax.design.roles import Roles, match_roles
 from fbkmr_jax.design.rows import KeptRows
@@ -91,7 +92,7 @@ def build_design(data: Any, options: DesignOptions) -> Design:
     ]
     subject = None if coding.subject is None else read_subjects(rows.columns[coding.subject])
     labels, label_names = read_labels(rows.columns[roles.others["labels"]]) if "labels" in roles.others else (None, [])
-    return Design(
+    design = Design(
         coding=coding,
         outcome=observed.y,
         exposures=values.exposures.values,
@@ -111,6 +112,8 @@ def build_design(data: Any, options: DesignOptions) -> Design:
         survey=values.survey,
         sampling=values.sampling,
     )
+    cautions += overlap_cautions(design)
+    return design
 
 
 def _checked_family(options: DesignOptions) -> Family:

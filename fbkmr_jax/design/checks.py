@@ -98,11 +98,11 @@ def check_columns(
             "cannot be told apart. Leave one out. (Of a full set of dummies, drop one; for powers, use poly().)"
         )
 
-    # Exposures may sum to a total, which a kernel does not mind; but a copy of another column is a mistake.
+    # Exposures may sum to a total, which a kernel does not mind; and be covariates too. Any other copy is a mistake.
     varying = np.flatnonzero(~constant)
     copies = np.tril(1 - _unit_diagonal(centred[np.ix_(varying, varying)]) ** 2 < _COLLINEAR, -1)
     for j, i in varying[np.argwhere(copies)]:
-        if j > p:
+        if j > p and i >= p:
             raise DataError(
                 f"The exposure {quote(names[j])} is collinear with {quote(names[i])}: they are the same but for "
                 "units, so their effects cannot be told apart. Leave one out."

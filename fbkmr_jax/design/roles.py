@@ -73,7 +73,7 @@ def match_roles(available: Sequence[str], options: DesignOptions) -> Roles:
     request = request_covariates(covariates, available, options.coding.intercept)
 
     roles = [(first, _Role("the outcome")), *((name, _Role("an exposure")) for name in names)]
-    roles += [(name, _Role("a covariate")) for name in request.columns]
+    roles += [(name, _Role("a covariate", ("an exposure",))) for name in request.columns]
     roles += [(name, _ONE_COLUMN[key]) for key, name in named.items()]
     shift = None if offset is None else read_offset(offset, available)
     roles += [(name, _OFFSET) for name in (shift.columns if shift else ())]

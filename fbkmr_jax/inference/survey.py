@@ -6,6 +6,7 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 
 from fbkmr_jax.arrays import pad
+from fbkmr_jax.design.overlap import copies
 from fbkmr_jax.inference import passes
 from fbkmr_jax.inference.problem import Data, Problem
 from fbkmr_jax.inference.stand_in import fit_stand_in
@@ -20,7 +21,11 @@ TRENDS = 24  # polynomials in the order of the events, which follow the risk set
 def design_effect(data: Data, model: Model, bench: Workbench) -> float:
     """The mean ratio of design-based to naive variance for the slopes of a model that is linear in the exposures."""
     assert data.clusters is not None
-    z, covariates = data.rows.z, data.rows.columns.shape[1] - 1
+    z = data.rows.z
+    repeated = copies(z, data.rows.columns[:, :-1])  # an exposure that is a covariate too has one slope
+    others = np.append(~repeated.any(0), True)
+    data = data._replace(rows=replace(data.rows, columns=data.rows.columns[:, others]))
+    covariates = data.rows.columns.shape[1] - 1
     columns = np.hstack([data.rows.columns[:, :-1], (z - z.mean(0)) / z.std(0), data.rows.columns[:, -1:]])
     x, response, weights = columns[:, :-1], columns[:, -1], data.rows.weights
     # A row's worth of prior on each slope keeps residuals where the exposures outnumber the rows.

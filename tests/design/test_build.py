@@ -93,7 +93,6 @@ def test_case_and_spaces_are_forgiven_but_not_guessed(study, build):
         ({"exposures": []}, "at least one"),
         ({"exposures": ["lead", "Lead"]}, "'lead' is given twice"),
         ({"covariates": ["age", "AGE"]}, "'age' is listed twice"),
-        ({"covariates": "I(lead**2)"}, "both as an exposure and as a covariate"),
         ({"covariates": ["y"]}, "both as the outcome"),
         ({"covariates": ["date"]}, "dates.*formula"),
         ({"exposures": ["race"]}, "'race' must hold numbers"),
@@ -156,7 +155,7 @@ def test_constant_and_collinear_columns_are_named(study, build):
         ({"covariates": ["one", "two"], "intercept": False}, "'one', 'two'"),
         ({"covariates": ["one", *dummies], "intercept": False}, "collinear"),
         ({"exposures": ["lead", "ppb"]}, "'ppb' is collinear with 'lead'"),
-        ({"covariates": ["ppb"]}, "'lead' is collinear with 'ppb'"),
+        ({"outcome": "ppb"}, "'lead' is collinear with 'ppb'"),
         ({"outcome": "twin", "covariates": ["age"]}, "outcome 'twin' is an exact linear function"),
     ]:
         with pytest.raises(DataError, match=message):
