@@ -3,19 +3,17 @@
 from dataclasses import replace
 
 import numpy as np
-from numpy.polynomial.legendre import legvander
 
 from fbkmr_jax.arrays import pad
 from fbkmr_jax.design.overlap import copies
 from fbkmr_jax.inference import passes
 from fbkmr_jax.inference.problem import Data, Problem
+from fbkmr_jax.inference.risk_means import LinWei, excess_gram, risk_means
 from fbkmr_jax.inference.stand_in import fit_stand_in
 from fbkmr_jax.inference.workbench import Workbench
 from fbkmr_jax.model.specification import Model
-from fbkmr_jax.sampling.sandwich import Sandwich, Shock
+from fbkmr_jax.sampling.sandwich import Excess, RiskMeans, Sandwich, Shock
 from fbkmr_jax.solvers.planning import Plan, padded_size
-
-TRENDS = 24  # polynomials in the order of the events, which follow the risk sets' means through time
 
 
 def design_effect(data: Data, model: Model, bench: Workbench) -> float:
@@ -38,11 +36,14 @@ def design_effect(data: Data, model: Model, bench: Workbench) -> float:
     information = x.T @ (weights[:, None] * x)
     inverse = np.linalg.inv(information + np.diag(prior))
     residual = response - x @ (inverse @ (x.T @ (weights * response)))
-    means, martingales = _trends(problem, weights * residual)
-    excess = means.T @ (weights[:, None] * x)
-    information -= excess.T @ excess
+    if model.family.has_times:
+        assert problem.stand_in is not None
+        information -= excess_gram(risk_means(data.observed, problem.stand_in.predictor), list(x.T))
     slopes = np.linalg.inv(information + np.diag(prior))[:, covariates:]
-    influence = (weights * residual)[:, None] * (x @ slopes) - martingales @ (excess @ slopes)
+    if model.family.has_times:
+        influence = np.apply_along_axis(LinWei(data.observed, response - residual).scores, 0, x @ slopes)
+    else:
+        influence = (weights * residual)[:, None] * (x @ slopes)
     naive = (slopes * (information @ slopes)).sum(0)
     if model.family.has_variance:
         naive *= weights @ residual**2 / weights.sum()
@@ -57,80 +58,62 @@ class Scores:
         assert problem.data.clusters is not None
         rows, self.clusters, self.size = problem.rows, problem.data.clusters, plan.rank
         self.x, self.scores, self.root = rows.columns[:, :-1], rows.weights * residual, None
-        means, self.martingales = _trends(problem, self.scores)
-        weighted, covariates = rows.weights[:, None] * np.hstack([self.x, means]), self.x.shape[1]
-        self.trends = weighted[:, covariates:].T
-        if plan.solver == "compressed":
-            loads, covariance = self._pass(plan, rows.z, weighted, bench)
-        else:
+        weighted, excess, self.cox = rows.weights[:, None] * self.x, None, None
+        if problem.family.has_times:
+            self.cox = LinWei(problem.data.observed, rows.columns[:, -1] - residual)
+        if plan.solver != "compressed":
             self.size = padded_size(len(residual))
-            loads, covariance = pad(weighted, self.size).T, None
-        excess = np.hstack([self.trends @ self.x, loads[covariates:]])
-        predictor = np.zeros(len(residual)) if problem.stand_in is None else problem.stand_in.predictor
-        self.sandwich = Sandwich(loads[:covariates], excess, self.trends @ predictor)
-        if covariance is not None:
-            to_scores = np.vstack([np.eye(excess.shape[1]), -excess])
-            self.root = _root(to_scores.T @ covariance @ to_scores)
+            cross = pad(weighted, self.size).T
+            if self.cox is not None:
+                means, predictor = _at_stand_in(problem)
+                excess = Excess(self.x, means, means.excess(predictor))
+        elif self.cox is None:
+            cross, self.root = self._pass(plan, rows.z, weighted, bench)
+        else:
+            cross, self.root, excess = self._cox_pass(problem, plan, weighted, bench)
+        self.sandwich = Sandwich(cross, excess)
 
     def shocks(self, rng: np.random.Generator, count: int, normals: int) -> Shock:
         if self.root is not None:
             scores = rng.standard_normal((count, len(self.root))) @ self.root
         else:
-            multipliers = self.clusters.multipliers(rng, count)
-            by_row = multipliers * self.scores - multipliers @ self.martingales @ self.trends
+            drawn = self.clusters.multipliers(rng, count)
+            by_row = drawn * self.scores if self.cox is None else np.apply_along_axis(self.cox.combined, 1, drawn)
             scores = np.hstack([by_row @ self.x, pad(by_row.T, self.size).T])
         return Shock(rng.standard_normal((count, normals)), self.clusters.t_scales(rng, count)[:, None] * scores)
 
     def _pass(self, plan: Plan, z: np.ndarray, weighted: np.ndarray, bench: Workbench) -> tuple[np.ndarray, np.ndarray]:
-        """weighted.T @ F, and the covariance of the totals of [scores * X, scores * F, martingales]."""
+        """weighted.T @ F, and a root of the covariance of the totals of [scores * X, scores * F]."""
         assert plan.basis is not None
         basis, loads = plan.basis.first(plan.rank), np.zeros((weighted.shape[1], plan.rank))
 
         def values(rows: np.ndarray) -> np.ndarray:
             features = pad(passes.features(basis, z[rows], bench).T, plan.rank).T
             loads[:] += weighted[rows].T @ features
-            return np.hstack([self.scores[rows, None] * np.hstack([self.x[rows], features]), self.martingales[rows]])
+            return self.scores[rows, None] * np.hstack([self.x[rows], features])
 
-        return loads, self.clusters.covariance(values)
+        return loads, _root(self.clusters.covariance(values))
+
+    def _cox_pass(
+        self, problem: Problem, plan: Plan, weighted: np.ndarray, bench: Workbench
+    ) -> tuple[np.ndarray, np.ndarray, Excess]:
+        """As `_pass`. A row's score needs the others' features, so they are held, and then give way to the scores."""
+        assert plan.basis is not None
+        assert self.cox is not None
+        held = passes.features(plan.basis.first(plan.rank), problem.rows.z, bench, np.float32)
+        (means, predictor), width = _at_stand_in(problem), self.x.shape[1] + plan.rank
+        root = _root(excess_gram(means, [*self.x.T, *held.T, predictor]))
+        loads, own = np.zeros((weighted.shape[1], plan.rank)), np.apply_along_axis(self.cox.scores, 0, self.x)
+        for j, column in enumerate(held.T):
+            loads[:, j], column[:] = column @ weighted, self.cox.scores(column)
+        covariance = self.clusters.covariance(lambda rows: pad(np.hstack([own[rows], held[rows]]).T, width).T)
+        root = pad(root, width + 1)
+        return loads, _root(covariance), Excess(pad(root[:, :-1].T, width).T, None, root[:, -1])
 
 
-def _trends(problem: Problem, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """What turns the Poisson stand-in's information and scores into the partial likelihood's, and Lin and Wei's.
-
-    Both subtract each risk set's mean from the rows. Over time that mean is a sum of trends, which are orthonormal
-    over the events; the stand-in's intercept is the constant one.
-
-    Returns
-    -------
-    Each trend's mean over a row's hazard, and its integral over the row's martingale: (n, trends) each. There are no
-    trends for another outcome.
-    """
-    observed, stand_in = problem.data.observed, problem.stand_in
-    if observed.time is None or stand_in is None:
-        return np.empty((len(scores), 0)), np.empty((len(scores), 0))
-    events = observed.weight * observed.y
-    times, which = np.unique(observed.time[events > 0], return_inverse=True)
-    last, first = np.searchsorted(times, observed.time, side="right"), np.zeros(len(events), int)
-    if observed.entry is not None:
-        entry = np.where(observed.entry == observed.time, np.nextafter(observed.entry, -np.inf), observed.entry)
-        first = np.searchsorted(times, entry, side="right")
-
-    def over_rows(values: np.ndarray) -> np.ndarray:
-        return np.cumsum(np.bincount(first, values, len(times) + 1) - np.bincount(last, values, len(times) + 1))[:-1]
-
-    def over_times(values: np.ndarray) -> np.ndarray:
-        running = np.cumsum(np.insert(values, 0, 0, axis=0), axis=0)
-        return running[last] - running[first]
-
-    at_risk = observed.weight * np.exp(stand_in.predictor - stand_in.predictor.max())
-    hazard = np.bincount(which, events[events > 0]) / np.maximum(over_rows(at_risk), 1e-13 * at_risk.sum())
-    exposure = np.where(last > first, np.maximum(over_times(hazard), hazard.min()), np.inf)
-    expected = np.maximum(hazard * over_rows(stand_in.weights / exposure), 1e-12)
-    order = (2 * np.cumsum(expected) - expected) / expected.sum() - 1
-    root = np.sqrt(expected)[:, None]
-    trends = pad((np.linalg.qr(root * legvander(order, TRENDS))[0] / root)[:, 1:].T, TRENDS).T
-    means = over_times(hazard[:, None] * trends) / exposure[:, None]
-    return means, events[:, None] * trends[last - 1] - (events - scores)[:, None] * means
+def _at_stand_in(problem: Problem) -> tuple[RiskMeans, np.ndarray]:
+    assert problem.stand_in is not None
+    return risk_means(problem.data.observed, problem.stand_in.predictor), problem.stand_in.predictor
 
 
 def _root(covariance: np.ndarray) -> np.ndarray:

@@ -10,19 +10,53 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.scipy.sparse.linalg import cg
 
 from fbkmr_jax.arrays import cholesky, solve_lower
+from fbkmr_jax.families.risk_sets import RiskSets, risk_totals
 from fbkmr_jax.model.specification import Scales
 from fbkmr_jax.sampling.likelihood import Effects, Target
 from fbkmr_jax.solvers.interface import Factor
+
+SOLVED, MOST_STEPS = 1e-5, 500  # of the conjugate gradients
+
+
+class RiskMeans(NamedTuple):
+    """Means over each event's risk set, in which the rows count by their hazards."""
+
+    sets: RiskSets
+    hazards: Any  # (n,)
+    totals: Any  # (events,)
+
+    def of(self, column: Any, xp: Any = np) -> Any:
+        return risk_totals(self.hazards * column, self.sets, xp) / self.totals
+
+    def excess(self, column: Any, xp: Any = np) -> Any:
+        """(events,). Its squares are the information that Poisson's likelihood has and Cox's lacks, but for a level."""
+        means, weight = self.of(column, xp), self.sets.weight
+        return xp.sqrt(weight) * (means - weight @ means / weight.sum())
+
+
+class Excess(NamedTuple):
+    """For Cox, H is the solver's less A.T @ A. A is `matrix`; or, where the values are h at the rows, from `means`."""
+
+    matrix: Any  # (any, scores); with `means`, the covariates (n, covariates)
+    means: RiskMeans | None
+    expanded_at: Any  # A @ [beta, values] where the stand-in touches the likelihood
+
+    def times(self, point: jax.Array) -> jax.Array:
+        if self.means is None:
+            return self.matrix @ point
+        rows, count = self.matrix.shape
+        return self.means.excess(self.matrix @ point[:count] + point[count : count + rows], jnp)
 
 
 class Sandwich(NamedTuple):
     """What every draw shares. A score has an entry for each of beta and then each of `SurfaceDraw.values`."""
 
     cross: Any  # (covariates, values): the information between those two
-    excess: Any  # (trends, scores): H is the solver's less excess.T @ excess. Only Cox has any trends
-    expanded_at: Any  # (trends,): excess @ [beta, values] where the stand-in touches the likelihood
+    excess: Excess | None
 
 
 class Shock(NamedTuple):
@@ -56,13 +90,19 @@ def design_normals(
         pull = jnp.sqrt(precision) * prior[:count] + score[:count] - sandwich.cross @ h
         return jnp.append(solve_lower(cholesky(factor.gram[:-1, :-1] + jnp.diag(precision)), pull), own)
 
-    mode, trends = point(jnp.zeros(target.normals)), len(sandwich.excess)
-    if not trends:
-        return moved(shock.normals, shock.score / jnp.sqrt(sigma2))
-    # Woodbury's identity.
-    priors = jnp.zeros((1 + trends, target.normals)).at[0].set(shock.normals)
-    normals = jax.vmap(moved)(priors, jnp.vstack([shock.score, sandwich.excess]))
-    along = jax.vmap(point)(normals) @ sandwich.excess.T
-    root = cholesky(jnp.eye(trends) - (along[1:] - sandwich.excess @ mode))
-    amounts = solve_lower(root, solve_lower(root, along[0] - sandwich.expanded_at), transpose=True)
-    return normals[0] + amounts @ normals[1:]
+    zeros, excess = jnp.zeros(target.normals), sandwich.excess
+    mode = point(zeros)
+    normals = moved(shock.normals, shock.score / jnp.sqrt(sigma2))
+    if excess is None:
+        return normals
+    transposed = jax.linear_transpose(excess.times, mode)
+
+    def pushed(amounts: jax.Array) -> jax.Array:
+        return moved(zeros, *transposed(amounts))
+
+    def woodbury(amounts: jax.Array) -> jax.Array:
+        """Near the identity where risk sets are large and alike, so that a few steps then solve it."""
+        return amounts - excess.times(point(pushed(amounts)) - mode)
+
+    left = excess.times(point(normals)) - excess.expanded_at
+    return normals + pushed(cg(woodbury, left, tol=SOLVED, maxiter=MOST_STEPS)[0])

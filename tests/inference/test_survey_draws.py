@@ -68,24 +68,27 @@ def sample_of(family):
     y, weights = z[:, 0] + rng.normal(size=ROWS) + rng.normal(size=11)[psu], rng.lognormal(-0.5, 0.6, ROWS)
     y = y if family == "gaussian" else (y > 0) * 1.0
     times = (entry + rng.integers(1, 6, ROWS), entry) if family == "cox" else ()
+    if family == "pairs":  # each is a risk set, and its members are alike
+        pair, family = np.arange(ROWS) // 2, "cox"
+        y, times, psu = np.arange(ROWS) % 2.0, (pair + 1.0, pair + 0.5), pair % 11
+        z, x[:, 1] = z[pair] + 0.4 * z, z[-1 - pair, 1] + 0.3 * rng.normal(size=ROWS)
     data = Data(Rows(z, np.c_[x, y], weights, None), Observed(y, weights, 0 * y, *times), Clusters(psu, STRATA, 10**9))
     return data, specify(y, ["z1", "z2"], family=family_named(family)).model
 
 
-def lin_and_wei(columns, observed, predictor, expected):
-    """Breslow's information and each row's score, where the rows expect these numbers of events."""
+def lin_and_wei(columns, observed, predictor):
+    """Efron's information, and each row's score."""
     events, hazard = observed.weight * observed.y, observed.weight * np.exp(predictor)
-    times = np.unique(observed.time[events > 0])
-    at_risk = (observed.entry[:, None] < times) & (times <= observed.time[:, None])
-    happened = events[:, None] * (observed.time[:, None] == times)
-    shares = at_risk * happened.sum(0) / (hazard @ at_risk)
-    shares /= shares.sum(1, keepdims=True) + 1e-300
     information, scores = 0, 0
-    for k in range(len(times)):
-        weights = expected[0] * shares[:, k]
-        centred = columns - weights @ columns / weights.sum()
-        information = information + centred.T @ (weights[:, None] * centred)
-        scores = scores + (happened[:, k] - expected[1] * shares[:, k])[:, None] * centred
+    for time in np.unique(observed.time[events > 0]):
+        at_risk, happened = (observed.entry < time) & (time <= observed.time), events * (observed.time == time)
+        tied = np.count_nonzero(happened)
+        for k in range(tied):
+            expected = hazard * (at_risk - k / tied * (happened > 0))
+            expected *= happened.sum() / tied / expected.sum()
+            centred = columns - expected @ columns / expected.sum()
+            information = information + centred.T @ (expected[:, None] * centred)
+            scores = scores + (happened / tied - expected)[:, None] * centred
     return information, scores
 
 
@@ -97,6 +100,8 @@ def lin_and_wei(columns, observed, predictor, expected):
         ("binomial", "compressed"),
         ("cox", "compressed"),
         ("cox", "dense"),
+        ("pairs", "compressed"),
+        ("pairs", "low_rank"),
     ],
 )
 def test_draws_have_the_sandwich_covariance(family, solver, monkeypatch):
@@ -133,9 +138,8 @@ def test_draws_have_the_sandwich_covariance(family, solver, monkeypatch):
     root = axes * np.sqrt(np.maximum(variances, 0))
     columns, by_row = np.c_[rows.columns[:, :-1], root], rows.weights * residual / sigma2
     information, row_scores = columns.T @ (rows.weights[:, None] * columns) / sigma2, by_row[:, None] * columns
-    if family == "cox":
-        expected = (rows.weights, data.observed.weight * data.observed.y - by_row)
-        information, row_scores = lin_and_wei(columns, data.observed, problem.stand_in.predictor, expected)
+    if model.family.has_times:
+        information, row_scores = lin_and_wei(columns, data.observed, problem.stand_in.predictor)
     prior = np.diag(np.append(problem.beta_precision, np.ones(ROWS)))
     reported = np.vstack([np.eye(ROWS + 2)[1], np.c_[np.zeros((5, 2)), root[1:6] - root[0]]])
     bread = reported @ np.linalg.inv(information + prior)
