@@ -1,6 +1,7 @@
 """Compiling quickly, and keeping compiled programs between runs."""
 
 import os
+import re
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -22,6 +23,7 @@ QUICK_CPU_OPTIONS = {
     "xla_cpu_parallel_codegen_split_count": 2,
 }
 SHORT_PROGRAM = 15_000  # characters. One this short compiles quickly anyway, and its loops are worth vectorising
+_ENTRY = re.compile(r".+-[0-9a-f]{64}-cache")  # the folder may hold the user's files too
 _ZSTANDARD = b"\x28\xb5\x2f\xfd"
 OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}  # quicker again, but gone from later versions of XLA
 
@@ -65,6 +67,13 @@ def own_cache_folder() -> Path | None:
     return Path(folder) if folder and Path(folder) == Path(_folder_name()) else None
 
 
+def forget_entries(folder: Path, function: str) -> None:
+    """Remove JAX's own entries for a function, with their marks."""
+    for entry in folder.glob(f"jit_{function}-*-cache*"):
+        with suppress(OSError):
+            entry.unlink()
+
+
 def _folder_name() -> str:
     return os.environ.get("FBKMR_CACHE", platformdirs.user_cache_dir("fbkmr_jax"))
 
@@ -84,7 +93,7 @@ def _remove_cut_entries(folder: Path) -> None:
     """
     with suppress(OSError):
         names = set(os.listdir(folder))
-        for name in (name for name in names if name.endswith("-cache")):
+        for name in (name for name in names if _ENTRY.fullmatch(name)):
             with suppress(OSError):  # another process got there first
                 found = (entry := folder / name).stat()
                 mark = f"{name}-whole-{found.st_size}-{found.st_mtime_ns}"

@@ -7,11 +7,13 @@ fit's chains. Here the package's source stands in for the trace, so only program
 import hashlib
 import os
 import pickle
+import platform
 import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cache
+from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -23,10 +25,12 @@ from numpyro.distributions import Distribution
 
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.files import atomic_path
-from fbkmr_jax.runtime.compilation import own_cache_folder
+from fbkmr_jax.runtime.compilation import forget_entries, own_cache_folder
 
 KNOWN_CODE = ("fbkmr_jax.", "numpyro.", "builtins")
 TRACED = ("arrays.py", "families", "inference", "model", "runtime", "sampling", "solvers")
+CPU_INFO = Path("/proc/cpuinfo")
+CPU_FIELDS = ("vendor_id", "cpu family", "model", "flags", "CPU implementer", "CPU part", "Features", "cpu", "isa")
 
 _local = threading.local()
 
@@ -43,18 +47,29 @@ def kept_program(function: Callable[..., Any], signature: Any, device: Any, buil
     name = f"{_setting()} {function.__module__} {function.__qualname__} {signature} {device.id} {jax.device_count()}"
     path = folder / f"{hashlib.sha256(name.encode()).hexdigest()}.program"
     with suppress(Exception):  # absent or damaged: each library has its own error, and building it again mends all
-        payload, trees = pickle.loads(path.read_bytes())
+        payload, trees = pickle.loads(_checked(path.read_bytes()))
         _prepare_lapack()
         return serialize_executable.deserialize_and_load(payload, trees[0], trees[1], device.client, [device])
+    # XLA writes out a program that it has loaded without its machine code, so JAX must compile this one afresh.
+    forget_entries(folder, function.__name__)
     _watch_cache()
     _local.from_cache = False
     program = build()
-    if _local.from_cache:  # XLA writes out a program that it has loaded without its machine code
+    if _local.from_cache:  # another process has just compiled it, and keeps it
         return program
     with suppress(DataError, pickle.PicklingError, ValueError), atomic_path(path) as temporary:
         payload, *trees = serialize_executable.serialize(program)
-        temporary.write_bytes(pickle.dumps((payload, trees)))
+        content = pickle.dumps((payload, trees))
+        temporary.write_bytes(hashlib.sha256(content).digest() + content)
     return program
+
+
+def _checked(kept: bytes) -> bytes:
+    """The content after its checksum. Damaged machine code would load, and then crash."""
+    checksum, content = kept[:32], kept[32:]
+    if hashlib.sha256(content).digest() != checksum:
+        raise ValueError("damaged")
+    return content
 
 
 def _modules(function: Callable[..., Any], tree: Any) -> Iterator[str]:
@@ -78,8 +93,22 @@ def _setting() -> str:
         for file in sorted((root / part).rglob("*.py")) or [root / part]:
             digest.update(file.read_bytes())
     versions = [version(name) for name in ("jax", "jaxlib", "numpyro", "optax", "scipy")]
-    processor = sorted(name for name, has in np._core._multiarray_umath.__cpu_features__.items() if has)  # type: ignore[attr-defined]
-    return f"{digest.hexdigest()} {versions} {sys.version} {processor} {os.environ.get('XLA_FLAGS')}"
+    return f"{digest.hexdigest()} {versions} {sys.version} {_processor()} {os.environ.get('XLA_FLAGS')}"
+
+
+def _processor() -> str:
+    """XLA's own mark of what it compiles for, and all that the system says of the processor's model and features."""
+    features = np._core._multiarray_umath.__cpu_features__  # type: ignore[attr-defined]
+    described = {platform.machine(), *(name for name, has in features.items() if has)}
+    with suppress(Exception):  # JAX does not promise this
+        topology = import_module("jax._src.lib").xla_client.get_topology_for_devices(jax.devices("cpu")[:1])
+        described.add(str(topology.fingerprint()))
+    try:
+        lines = CPU_INFO.read_text(errors="replace").splitlines()
+        described |= {line for line in lines if line.partition(":")[0].strip() in CPU_FIELDS}
+    except OSError:
+        described.add(platform.processor())
+    return str(sorted(described))
 
 
 @cache

@@ -3,7 +3,7 @@
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
@@ -12,6 +12,7 @@ from threadpoolctl import ThreadpoolController
 
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.machine import cores
+from fbkmr_jax.messages import option
 
 __all__ = ["ExecutorWorkers", "RemoteWorkers", "Workers", "cores", "local_workers", "one_blas_thread"]
 
@@ -81,6 +82,18 @@ class RemoteWorkers(ExecutorWorkers):
     def submit(self, function: Callable[..., Any], task: tuple[Any, ...]) -> Any:
         options = {"pure": False} if self.dask else {}
         return self.executor.submit(_RemoteTask(function, task).run, **options)
+
+    def map(self, function: Callable[..., Any], tasks: Iterable[tuple[Any, ...]]) -> Iterator[Any]:
+        try:
+            yield from super().map(function, tasks)
+        except Exception as error:
+            if not isinstance(error, BrokenExecutor) and type(error).__name__ != "KilledWorker":  # Dask is optional
+                raise
+            raise DataError(
+                "The executor gave up on a task whose workers died, as happens when they run out of memory or time. "
+                f"Give each worker more, or use more {option('subsets')}. With the same subsets, the same call resumes "
+                f"from its {option('checkpoint')} folder, if it had one."
+            ) from error
 
     def backlog(self) -> int:
         if self.dask:  # a batch queue's workers come and go

@@ -55,3 +55,10 @@ def test_a_cache_entry_cut_short_is_replaced(tmp_path, monkeypatch, kept):
     entry.write_bytes(entry.read_bytes()[: int(kept * size)])
     run()
     assert entry.stat().st_size > 0.9 * size
+
+
+def test_a_users_file_in_the_cache_folder_stays(tmp_path, monkeypatch):
+    monkeypatch.setenv("FBKMR_CACHE", str(tmp_path))
+    (tmp_path / "my-cache").write_text("mine")
+    with persistent_cache():
+        assert (tmp_path / "my-cache").read_text() == "mine"

@@ -78,3 +78,15 @@ def test_a_fit_leaves_jaxs_settings_alone(data):
     before = dict(jax.config.values)
     quiet_fit(data[:96], **SHORT)
     assert dict(jax.config.values) == before
+
+
+@pytest.mark.long
+def test_a_task_that_kills_its_workers_gets_a_plain_error():
+    distributed = pytest.importorskip("distributed")
+    where = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"allowed_failures": 0}}
+    with (
+        distributed.LocalCluster(n_workers=1, threads_per_worker=1, **where) as cluster,
+        distributed.Client(cluster) as client,
+        pytest.raises(fb.DataError, match=r"workers died.*resumes from its checkpoint"),
+    ):
+        list(RemoteWorkers(client).map(os._exit, [(1,)]))

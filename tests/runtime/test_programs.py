@@ -8,8 +8,11 @@ import sys
 import numpy as np
 import pytest
 
+from fbkmr_jax.runtime import programs
+
 PROGRAM = """
 import json
+import jax
 import numpy as np
 import numpyro.distributions as dist
 from fbkmr_jax.families import family_named
@@ -23,6 +26,7 @@ engine.compile_for = lambda *arguments: built.append(1) or compile_for(*argument
 priors = Priors(lambda_=dist.Gamma(3.0, 0.5))
 model = specify(np.arange(9.0), ["z1"], family=family_named("gaussian"), priors=priors).model
 with compilation.persistent_cache():
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     densities = compute(devices.place("cpu", "float64"), Model.constrain, model, np.zeros(2))[1]
 print(json.dumps([len(built), densities[0], dist.Gamma.gather_pytree_data_fields()]))
 """
@@ -46,3 +50,19 @@ def test_a_kept_program_survives_another_order_of_fields_and_damage(tmp_path):
     (kept,) = tmp_path.glob("*.program")
     kept.write_bytes(kept.read_bytes()[:200])
     assert run(0)[0] == 1
+    whole = kept.read_bytes()
+    kept.write_bytes(whole[: len(whole) // 2] + bytes(512) + whole[len(whole) // 2 + 512 :])
+    assert run(0)[0] == 1
+    assert list(tmp_path.glob("jit_constrain-*-cache"))
+    kept.unlink()
+    assert [run(0)[0], run(0)[0]] == [1, 0]
+
+
+def test_the_key_has_features_that_numpy_does_not_know(tmp_path, monkeypatch):
+    monkeypatch.setattr(programs, "CPU_INFO", tmp_path / "cpuinfo", raising=False)
+
+    def key(flags, megahertz):
+        programs.CPU_INFO.write_text(f"model\t: 1\ncpu MHz\t: {megahertz}\nflags\t: avx2 {flags}\n")
+        return programs._setting.__wrapped__()
+
+    assert key("gfni", 2000) == key("gfni", 3000) != key("", 2000)
