@@ -15,7 +15,7 @@ from fbkmr_jax.design.survey import SAMPLING
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.messages import option, prior_option
 from fbkmr_jax.model.prior_text import read_prior
-from fbkmr_jax.model.priors import Priors, as_priors
+from fbkmr_jax.model.priors import InverseUniform, Priors, as_priors, describe
 from fbkmr_jax.model.selection import ALWAYS, resolve_selection
 from fbkmr_jax.options import RunOptions
 from fbkmr_jax.pipeline.course import Pipeline
@@ -102,12 +102,11 @@ def _model(contents: Contents, changes: Mapping[str, Any]) -> dict[str, Any]:
     kept = [name for name in OTHER_PRIORS if selects or name != "inclusion"]
     if "priors" in changes:
         return model | {"priors": _completed(as_priors(changes["priors"]), kept, record.diagnostics["priors"])}
-    # Only the flexible preset gives the isotropic kernel a prior on r itself.
-    preset = (
-        "flexible" if record.diagnostics["kernel"] == "isotropic" and "r" in record.diagnostics["priors"] else "bkmr"
-    )
-    kept += ["lambda_", "r", "isotropic"] if isotropic == (record.diagnostics["kernel"] == "isotropic") else ["lambda_"]
-    return model | {"priors": _completed(Priors(preset=preset), kept, record.diagnostics["priors"])}
+    texts = record.diagnostics["priors"]
+    # bkmr's preset has a prior for each kind of kernel. Any other prior on r serves both, as the flexible one does.
+    keeps_r = "r" in texts and (texts["r"] != describe(InverseUniform()) or record.diagnostics["kernel"] == "isotropic")
+    kept += ["lambda_", "r"] if keeps_r else ["lambda_", "isotropic"] if isotropic else ["lambda_"]
+    return model | {"priors": _completed(Priors(preset="flexible" if keeps_r else "bkmr"), kept, texts)}
 
 
 def _completed(priors: Priors, names: list[str], texts: Mapping[str, str]) -> Priors:

@@ -37,6 +37,9 @@ def identity(
         "device or precision": (placement.platform, placement.batched, placement.single),
     }
     shared["the modifier"] = _digest(design.level)
+    # Otherwise the priors' names tell the kernels apart.
+    shared["the isotropic kernel"] = specification.model.isotropic and "r" in specification.priors
+    shared["the imputations"] = None  # `Imputations` puts its own
     shared |= {name: getattr(coding, name) for name in ("family", "standardize", "intercept")}
     shared |= {name: getattr(options, name) for name in SHARED_OPTIONS}
     return {name: json.dumps(value, default=str) for name, value in shared.items()}

@@ -190,3 +190,18 @@ def test_rows_that_were_left_out_stay_out(fit):
     (record, *_) = (contents.record for contents in comparisons.fitted.values())
     assert record.subsets.rows.tolist() == [50]
     assert record.draws.sigma2.mean() < DATA["y"].var()
+
+
+@pytest.mark.parametrize("priors", ["bkmr", "flexible", fb.Priors(preset="flexible", r=dist.Gamma(2.0, 3.0))])
+@pytest.mark.parametrize(("kernel", "other"), [("ard", "isotropic"), ("isotropic", "ard"), ("isotropic", "matern")])
+def test_another_kernel_keeps_the_priors(fit, priors, kernel, other):
+    design, record = refitting.design_of(fit.contents), fit.contents.record
+    own, expected = (
+        refitting.specify_design(design, kernel=k, priors=priors, selection=False) for k in (kernel, other)
+    )
+    diagnostics = record.diagnostics | {"kernel": kernel, "priors": own.priors}
+    contents = fit.contents._replace(
+        record=record._replace(diagnostics=diagnostics, group=np.array(own.selection.group))
+    )
+    (job,) = refitting.Refit(contents, {"kernel": other}).jobs.values()
+    assert job.specification.priors == expected.priors
