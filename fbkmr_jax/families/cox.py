@@ -13,7 +13,7 @@ from scipy.special import log_ndtr
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.families.events import binary_outcome
 from fbkmr_jax.families.family import Family, Kind, Noise, Outcome, Simulated, Source
-from fbkmr_jax.families.risk_sets import RiskSets, event_rows, risk_sets, risk_totals, while_at_risk
+from fbkmr_jax.families.risk_sets import RiskSets, event_rows, risk_sets, risk_totals, tied_times, while_at_risk
 from fbkmr_jax.families.scales import log_of, ratio
 from fbkmr_jax.model.likelihood import Observed
 from fbkmr_jax.names import counted, quote
@@ -43,8 +43,9 @@ class Cox(Family):
         if entry is not None:
             source.refuse(entry < 0, "entry", entry, "negative", remedy)
             remedy = "Both are on one clock: give the time at exit, not the length of follow-up."
-            source.refuse(entry > time, "entry", entry, f"after the time {quote(source.names['time'])}", remedy)
-        return []
+            late = np.less(*tied_times(observed))  # type: ignore[arg-type]
+            source.refuse(late, "entry", entry, f"after the time {quote(source.names['time'])}", remedy)
+        return _lone_events(observed, source)
 
     def kinds(self, y: np.ndarray) -> list[Kind]:
         return [Kind("event", y == 1, "no event")]
@@ -101,3 +102,20 @@ class Cox(Family):
             f"Cox model. The event is {outcome}, in {counted(int(y.sum()), 'row')} ({y.mean():.1%}), over a median "
             f"follow-up of {np.median(followed):.4g}."
         )
+
+
+def _lone_events(observed: Observed, source: Source) -> list[str]:
+    """An event says something only against the others who were at risk."""
+    sets = risk_sets(observed)
+    alone = (sets.stayed - sets.awaited)[sets.weight > 0] < 2
+    if alone.mean() <= 0.5:
+        return []
+    remedy = f"Check the time {quote(source.names['time'])}."
+    if observed.entry is not None:
+        remedy = (
+            f"A row is at risk from its entry {quote(source.names['entry'])} to its time "
+            f"{quote(source.names['time'])}: check that these are the start and the end of its follow-up."
+        )
+    if alone.all():
+        raise DataError(f"No other row is at risk at any event, so there is nothing to compare. {remedy}")
+    return [f"No other row is at risk at {alone.sum():,} of the {len(alone):,} events, so those say nothing. {remedy}"]

@@ -6,6 +6,8 @@ import numpy as np
 
 from fbkmr_jax.model.likelihood import Observed
 
+ROUNDING = np.finfo(float).eps ** 0.5  # relative to the mean time
+
 
 class RiskSets(NamedTuple):
     """Every risk set's total, as differences of running sums. The last five have an entry for each event."""
@@ -19,8 +21,17 @@ class RiskSets(NamedTuple):
     weight: Any  # the mean of the tied events' weights; 0 for padding
 
 
+def tied_times(observed: Observed) -> tuple[np.ndarray, np.ndarray | None]:
+    """The times and entries, with those that differ only by rounding error made equal, as R's coxph makes them."""
+    time, entry = observed.time, observed.entry
+    distinct, which = np.unique(time if entry is None else np.append(time, entry), return_inverse=True)
+    is_new = np.diff(distinct, prepend=-np.inf) > ROUNDING * np.abs(distinct).mean()
+    tied = distinct[is_new][np.cumsum(is_new) - 1][which]
+    return tied[: len(time)], None if entry is None else tied[len(time) :]
+
+
 def risk_sets(observed: Observed) -> RiskSets:
-    time, entry, event = observed.time, observed.entry, (observed.y == 1) & (observed.weight > 0)
+    (time, entry), event = tied_times(observed), (observed.y == 1) & (observed.weight > 0)
     by_exit = np.lexsort((event, -time))
     events = by_exit[event[by_exit]]
     times, first, tie, tied = np.unique(-time[events], return_index=True, return_inverse=True, return_counts=True)
