@@ -7,6 +7,7 @@ may come from anyone. A stored expression spells each column ``Q('name')``.
 import ast
 import json
 import re
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
 from typing import Any
@@ -15,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from fbkmr_jax.design.limits import MAX_COVARIATES, check_memory
-from fbkmr_jax.errors import DataError
+from fbkmr_jax.errors import DataError, FitWarning
 from fbkmr_jax.names import find_name, listing, match_names, quote
 from fbkmr_jax.reading.columns import categories, dates, find_level, numbers
 
@@ -233,7 +234,7 @@ def evaluate(expression: str, columns: Mapping[str, pd.Series], state: dict[str,
             if name is not None and isinstance(other, ast.Constant) and isinstance(other.value, str):
                 if not isinstance(op, ast.Eq | ast.NotEq):
                     return _OPERATORS[type(op)](
-                        *(dates(columns[name]) if n is side else pd.Timestamp(other.value) for n in (left, right))
+                        *(dates(columns[name]) if n is side else _date(other.value, learn) for n in (left, right))
                     ).to_numpy(bool)
                 codes, levels = categories(columns[name])
                 level = find_level(other.value, levels)
@@ -309,3 +310,12 @@ def _transform(name: str, call: ast.Call, x: np.ndarray, saved: dict[str, Any] |
         raise DataError(f"This version of formulaic does not reuse the fit's constants for {name}(). Fit again.")
     result = getattr(result, "__wrapped__", result)
     return (np.column_stack(list(result.values())) if isinstance(result, dict) else np.asarray(result)), learnt
+
+
+def _date(text: str, is_new: bool) -> pd.Timestamp:
+    """A date in a formula. One that could have the day or the month first has the month first."""
+    date = pd.Timestamp(text)
+    if is_new and re.match(r"\s*\d\d?[-/.] ?\d\d?[-/.]", text) and date.month != date.day <= 12:
+        message = f"The formula's date {quote(text)} is read as {date:%d %B %Y}. Write it year first, as in 2024-02-01."
+        warnings.warn(FitWarning(message), stacklevel=2)
+    return date

@@ -19,6 +19,7 @@ MISSING_TEXT = ("", ".", "NA", "na", "N/A", "n/a", "#N/A", "NaN", "nan", "NAN", 
 # Marks an index that holds positions in the user's table, so that rows keep their numbers when others are dropped.
 POSITIONS = "position in the table"
 HEADER_ROWS = 3  # of units or descriptions, at most, under the names
+_YEAR_LAST = r"^(\d\d?)[-/.] ?(\d\d?)[-/.] ?(\d{4})(?:,? (\d\d?:[\d:.]+(?: ?[AaPp][Mm])?))?$"
 _NUMBER_LIKE = "[-<>+\N{MINUS SIGN}$ ]*[0-9.,]*[0-9][0-9., ]*([eE][+-]?[0-9]+)? ?%?"
 
 
@@ -226,7 +227,7 @@ def codes_among(column: pd.Series, levels: Sequence[str]) -> np.ndarray:
 
 
 def dates(column: pd.Series) -> pd.Series:
-    """The column as dates. Text must be year first or name its month, since 01/02/2024 can be read in two ways."""
+    """The column as dates. Text with the year last must show, in some row, whether the day or the month is first."""
     if types.is_datetime64_any_dtype(column.dtype):
         return column.dt.tz_localize(None)
     # The time zone is cut off, because the day that matters is the local one.
@@ -236,6 +237,8 @@ def dates(column: pd.Series) -> pd.Series:
     for spelling in ("%d %b %Y", "%d-%b-%Y", "%d%b%Y", "%d %B %Y", "%b %d, %Y", "%B %d, %Y"):
         if parsed.isna().all():
             parsed = pd.to_datetime(text, format=spelling, errors="coerce")
+    if parsed.isna().all():
+        parsed = _year_last(text)
     bad = np.flatnonzero(parsed.isna())
     if len(bad):
         raise DataError(
@@ -244,3 +247,16 @@ def dates(column: pd.Series) -> pd.Series:
             "2024-02-01: the order of day and month is never guessed."
         )
     return parsed
+
+
+def _year_last(text: pd.Series) -> pd.Series:
+    """Dates such as 13.01.2003 or 1/13/2003, in the order that fits more rows. All are missing if neither does."""
+    first, second, year, clock = (column for _, column in text.str.extract(_YEAR_LAST).items())
+    readings = [
+        pd.to_datetime(year + "-" + month + "-" + day, format="%Y-%m-%d", errors="coerce")
+        for day, month in ((first, second), (second, first))
+    ]
+    worse, better = sorted(readings, key=pd.Series.count)
+    is_settled = better.count() > worse.count() or better.equals(worse)
+    time = pd.to_datetime("2000-01-01 " + clock.fillna("0:00"), format="mixed", errors="coerce")
+    return (better + (time - time.dt.normalize())).where(np.full(len(text), is_settled))

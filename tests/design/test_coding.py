@@ -50,15 +50,29 @@ def test_a_formula_without_an_intercept_keeps_every_level(build):
     assert build(covariates="0 + race", intercept=False).covariates.sum(axis=1).tolist() == [1] * 120
 
 
-@pytest.mark.parametrize("spelling", ["%Y-%m-%d", "%Y/%m/%d", "%d%b%Y", "%Y-%m-%dT23:00:00-05:00"])
+@pytest.mark.parametrize(
+    "spelling", ["%Y-%m-%d", "%Y/%m/%d", "%d%b%Y", "%Y-%m-%dT23:00:00-05:00", "%d.%m.%Y", "%m/%d/%Y", "%d-%m-%Y 23:59"]
+)
 def test_dates_as_text(study, build, spelling):
     design = build(study.assign(date=study.date.dt.strftime(spelling)), covariates="I(date.dt.dayofyear)")
     assert_array_equal(design.covariates[:, 0], study.date.dt.day_of_year)
 
 
-def test_the_order_of_day_and_month_is_not_guessed(study, build):
+@pytest.mark.parametrize("written", [["1/3/2003", "2/4/2003"], ["13/3/2003", "3/13/2003"], ["13/3/03", "14/4/03"]])
+def test_the_order_of_day_and_month_is_not_guessed(study, build, written):
     with pytest.raises(DataError, match="year first"):
-        build(study.assign(date=study.date.dt.strftime("%d/%m/%Y")), covariates="I(date.dt.month)")
+        build(study.assign(date=np.resize(written, len(study))), covariates="I(date.dt.month)")
+
+
+def test_one_row_settles_the_order_of_day_and_month(study, build):
+    data = study.assign(date=["1/13/2003 1:05 PM"] + ["2/3/2003"] * 119)
+    found = build(data, covariates="I(100 * date.dt.month + date.dt.hour)").covariates
+    assert found[:2, 0].tolist() == [113, 200]
+
+
+def test_a_formulas_own_date_says_how_it_was_read(build):
+    with pytest.warns(UserWarning, match="read as 01 March 2003"):
+        build(covariates="I(date > '03.01.2003')")
 
 
 @pytest.mark.parametrize(
