@@ -245,7 +245,8 @@ def mediate(
     asked = gather(Options, defaults_of(fit) | roles | of_outcome | imputing)
     completed = imputed(completed, asked)
     check_outcome_design(completed, asked.design)
-    outcome_fit = fit(completed, **roles, **of_outcome)
-    mediator = outcome_fit.contents.coding.exposures[-1]
-    same_rows = rows_with_outcome(completed, outcome, mediator)
-    return Mediation(outcome_fit, fit(same_rows, mediator, exposures, covariates, **of_mediator))
+    first = fit_contents(completed, gather(Options, defaults_of(fit) | roles | of_outcome), "the outcome's fit")
+    roles |= {"outcome": first.coding.exposures[-1], "exposures": exposures}
+    same_rows = rows_with_outcome(completed, first.coding.outcome)
+    second = fit_contents(same_rows, gather(Options, defaults_of(fit) | roles | of_mediator), "the mediator's fit")
+    return Mediation(Fit(first), Fit(second))

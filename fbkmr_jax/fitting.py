@@ -21,8 +21,8 @@ from fbkmr_jax.posterior.record import Record
 from fbkmr_jax.results.contents import Contents, FittedRows, kept_rows, stack_rows, subset_codes
 
 
-def fit_contents(data: Any, options: Options) -> Contents:
-    """All that a fit holds."""
+def fit_contents(data: Any, options: Options, called: str = "") -> Contents:
+    """All that a fit holds. Where it is one of several, its warnings say what it is `called`."""
     began, run = perf_counter(), options.run
     completed = imputed(read_completed(data, options.imputing.imputation), options)
     designs = common_designs(completed, partial(build_design, options=options.design))
@@ -31,7 +31,7 @@ def fit_contents(data: Any, options: Options) -> Contents:
     design, pipeline = first.design, Pipeline(*first, run) if len(jobs) == 1 else Imputations(jobs, run)
     pipeline.timings["data"] = perf_counter() - began
     # What is wrong with the data is said at once, so that a long run need not be wasted on it.
-    _warn(design.cautions)
+    _warn(design.cautions, called)
     try:
         record = pipeline.run()
     except KeyboardInterrupt:
@@ -47,7 +47,7 @@ def fit_contents(data: Any, options: Options) -> Contents:
     contents = Contents.of(design.coding, record, rows, design.index)
     record.diagnostics["warnings"] += too_few_imputations(contents)
     record.diagnostics["timings"]["total"] = perf_counter() - began
-    _warn(record.diagnostics["warnings"][len(design.cautions) :])
+    _warn(record.diagnostics["warnings"][len(design.cautions) :], called)
     return contents
 
 
@@ -69,6 +69,6 @@ def _fitted_rows(job: Job, record: Record) -> FittedRows:
     return FittedRows(**others, kept=kept, subset=subset_codes(job.split, record))
 
 
-def _warn(messages: Sequence[str]) -> None:
+def _warn(messages: Sequence[str], called: str) -> None:
     for message in messages:
-        warnings.warn(FitWarning(message), stacklevel=5)
+        warnings.warn(FitWarning(f"In {called}: {message}" if called else message), stacklevel=4 if called else 5)

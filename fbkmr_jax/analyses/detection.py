@@ -10,6 +10,7 @@ import pandas as pd
 
 from fbkmr_jax.analyses.censored import draw_below
 from fbkmr_jax.analyses.completed import MAX_IMPUTATIONS, Completed, DesignOf, naming_imputation
+from fbkmr_jax.design.checks import ConstantColumnsError
 from fbkmr_jax.design.frames import Prepared, column_names, take_columns
 from fbkmr_jax.design.matrices import Design
 from fbkmr_jax.design.overlap import exposures_among_covariates
@@ -22,6 +23,7 @@ from fbkmr_jax.reading.columns import categories, numbers, numbers_and_problem, 
 DEFAULT_IMPUTATIONS = 10
 SWEEPS = (40, 8)  # over several censored exposures, which predict one another: for the first imputation, and later
 SPARE_MEASURED = 5  # values, beyond the regression's coefficients
+HEAP = 3  # values that equal a limit; fewer may be measurements
 _FLAGS = {"0": 0.0, "0.0": 0.0, "false": 0.0, "no": 0.0, "1": 1.0, "1.0": 1.0, "true": 1.0, "yes": 1.0}
 _EXAMPLE = phrase(
     'below_limit={"cadmium": ("cadmium_below", 0.1)}',
@@ -35,6 +37,7 @@ class _Censored(NamedTuple):
 
     values: np.ndarray  # the limit, where below it
     below: np.ndarray
+    at_limit: np.ndarray  # equal to it, and with no flag to say whether it was detected
 
 
 def impute_below_limits(
@@ -67,6 +70,12 @@ def impute_below_limits(
         for name in share
         if share[name] > 0.5
     ]
+    cautions += [
+        f"No value of {quote(name)} is under its detection limit, so none is imputed, but {heap:,} equal the limit. If "
+        f"those were not detected, add a column that flags them, as in {_EXAMPLE}."
+        for name, column in imputer.censored.items()
+        if not share[name] and (heap := int(column.at_limit[imputer.rows].sum())) >= HEAP
+    ]
     return Completed(tables, [*completed.cautions, *cautions], share)
 
 
@@ -94,7 +103,16 @@ class _Imputer:
             name: _read(table.frame, name, given) for name, given in zip(names, below_limit.values(), strict=True)
         }
         filled = self._with({name: column.values for name, column in self.censored.items()})
-        design = design_of(replace(filled, frame=filled.frame.reset_index(drop=True)))
+        try:
+            design = design_of(replace(filled, frame=filled.frame.reset_index(drop=True)))
+        except ConstantColumnsError as error:
+            for name, column in self.censored.items():
+                if error.values.get(name) in column.values[column.below]:
+                    raise DataError(
+                        f"Every fitted value of {quote(name)} is under its detection limit, {error.values[name]:g}, so "
+                        "nothing is known of its effect. Check that the limit is in its units, or leave it out."
+                    ) from None
+            raise
         if others := [name for name in names if name not in design.coding.exposures]:
             raise DataError(f"{option('below_limit')} names {listing(others)}, but applies only to exposures.")
         if both := [name for name in exposures_among_covariates(design) if name in names]:
@@ -139,7 +157,7 @@ class _Imputer:
 
     def _units(self, name: str, subject: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         """What one value belongs to, a row or a subject who was measured once: each row's, and each one's first row."""
-        values, below = (column[self.rows] for column in self.censored[name])
+        values, below = (column[self.rows] for column in self.censored[name][:2])
         unit = first = np.arange(len(values))
         if subject is not None:
             firsts, own = np.unique(subject, return_index=True, return_inverse=True)[1:]
@@ -188,7 +206,7 @@ def _read(frame: pd.DataFrame, name: str, given: Any) -> _Censored:
         )
     if flag is not None:
         _check_flag_direction(name, flag, (values < limits)[~below & ~np.isnan(values)])
-    return _Censored(np.where(below, limits, values), below)
+    return _Censored(np.where(below, limits, values), below, np.isnan(flags) & np.isclose(values, limits, 1e-6, 0))
 
 
 def _check_flag_direction(name: str, flag: str, measured_under: np.ndarray) -> None:

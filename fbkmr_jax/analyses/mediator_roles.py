@@ -9,14 +9,15 @@ import numpy as np
 
 from fbkmr_jax.analyses.completed import Completed, naming_imputation
 from fbkmr_jax.design.build import build_design
-from fbkmr_jax.design.frames import column_names, take_columns
+from fbkmr_jax.design.frames import take_columns
 from fbkmr_jax.design.overlap import exposures_among_covariates
 from fbkmr_jax.errors import DataError, unavailable
+from fbkmr_jax.families.events import two_valued
 from fbkmr_jax.messages import option
 from fbkmr_jax.model.priors import Priors
 from fbkmr_jax.names import fold, listing, name_list, quote
 from fbkmr_jax.options import DesignOptions, check_count
-from fbkmr_jax.reading.columns import categories, gaps, numbers
+from fbkmr_jax.reading.columns import categories
 
 
 class FitOptions(NamedTuple):
@@ -53,13 +54,12 @@ def check_mediator(completed: Completed, outcome: str, mediator: str) -> None:
     """Refuse a mediator or an outcome that is no measurement."""
     frame = next(iter(completed.tables.values())).frame
     for role, name in (("mediator", mediator), ("outcome", outcome)):
-        column = take_columns(frame, [str(name)])[str(name)]
-        if len(categories(column)[1]) == 2:
-            raise DataError(f"The {role} {quote(name)} has only two values. Mediation needs a continuous {role}.")
+        if len(categories(take_columns(frame, [str(name)])[str(name)])[1]) == 2:
+            raise _not_continuous(role, name, "")
 
 
 def check_outcome_design(completed: Completed, options: DesignOptions) -> None:
-    """The effects are contrasts of h, so none of them may lie in a coefficient."""
+    """Refuse what shows only in the fitted rows. The effects are contrasts of h, so none may lie in a coefficient."""
     number, table = next(iter(completed.tables.items()))
     with naming_imputation(number, len(completed.tables)):
         design = build_design(table, options)
@@ -68,14 +68,19 @@ def check_outcome_design(completed: Completed, options: DesignOptions) -> None:
             f"The covariates hold {listing(both)}, and mediation needs the whole effect of each exposure and of the "
             "mediator. Give each column one role."
         )
+    for role, name, values in (
+        ("mediator", design.coding.exposures[-1], design.exposures[:, -1]),
+        ("outcome", design.coding.outcome, design.outcome),
+    ):
+        if two_valued(values):
+            raise _not_continuous(role, name, " in the rows to be fitted")
 
 
-def rows_with_outcome(completed: Completed, outcome: str, mediator: str) -> Completed:
-    """The tables with the mediator blank wherever the outcome is, so that both fits drop the same rows."""
-    tables = {}
-    for number, table in completed.tables.items():
-        columns, frame = take_columns(table.frame, [outcome, mediator]), table.frame.copy(deep=False)
-        values = np.where(gaps(columns[outcome]), np.nan, numbers(columns[mediator]))
-        frame.isetitem(column_names(frame).index(mediator), values)
-        tables[number] = replace(table, frame=frame)
+def rows_with_outcome(completed: Completed, outcome: str) -> Completed:
+    """So that the mediator's fit drops the rows that the outcome's does."""
+    tables = {number: replace(table, required=(outcome,)) for number, table in completed.tables.items()}
     return replace(completed, tables=tables)
+
+
+def _not_continuous(role: str, name: str, where: str) -> DataError:
+    return DataError(f"The {role} {quote(name)} has only two values{where}. Mediation needs a continuous {role}.")

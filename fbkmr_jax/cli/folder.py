@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from fbkmr_jax.cli.ownership import claimed, is_ours, set_aside
 from fbkmr_jax.cli.spreadsheets import diagnostics_table, write_csv
 from fbkmr_jax.cli.terminal import say
 from fbkmr_jax.errors import DataError
@@ -48,27 +49,34 @@ def save_fit(fit: Fit | Mediation, folder: Path) -> Path:
     """
     try:
         # These go first, so that at no moment do an earlier fit's tables lie beside this fit.
-        for name in DERIVED:
-            (folder / name).unlink(missing_ok=True)
-        fit.save(writable_folder(folder) / FIT)
+        is_unlisted_fit = (folder / FIT).is_file() and not is_ours(folder / FIT)
+        for path in (folder / name for name in DERIVED):
+            if is_ours(path):
+                path.unlink()
+            elif is_unlisted_fit:
+                set_aside(path)
+        with claimed(writable_folder(folder) / FIT):
+            fit.save(folder / FIT)
     except (OSError, DataError) as error:
         try:
             folder = Path(tempfile.mkdtemp(prefix="fbkmr-"))
         except OSError:
             raise DataError(f"The fit could not be saved anywhere. {error}") from error
         say(f"Error: {error} Writing to {folder} instead.")
-        fit.save(folder / FIT)
+        with claimed(folder / FIT):
+            fit.save(folder / FIT)
     return folder
 
 
-def write_tables(digest: Digest, folder: Path) -> bool:
+def write_tables(names: Sequence[str], table: Callable[[str], pd.DataFrame], folder: Path) -> bool:
     """Write a CSV file for each table, and return whether all were written."""
 
     def write(name: str, path: Path) -> None:
-        path.unlink(missing_ok=True)
-        write_csv(_table(digest, name), path)
+        with claimed(path):
+            path.unlink(missing_ok=True)
+            write_csv(table(name), path)
 
-    paths = {name: folder / f"{name}.csv" for name in ("diagnostics", *digest.names)}
+    paths = {name: folder / f"{name}.csv" for name in names}
     written = [attempt(f"write {path}", partial(write, name, path)) for name, path in paths.items()]
     return all(written)
 
@@ -84,7 +92,7 @@ def attempt(what: str, action: Callable[[], object]) -> bool:
     return True
 
 
-def _table(digest: Digest, name: str) -> pd.DataFrame:
+def digest_table(digest: Digest, name: str) -> pd.DataFrame:
     if name == "diagnostics":
         return diagnostics_table(digest.diagnostics)
     table = digest.table(name)

@@ -7,9 +7,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from fbkmr_jax.cli.folder import MEDIATION_TABLES, attempt, write_tables
+from fbkmr_jax.cli.folder import MEDIATION_TABLES, digest_table, write_tables
 from fbkmr_jax.cli.printing import WIDTH, results_text
-from fbkmr_jax.cli.spreadsheets import write_csv
 from fbkmr_jax.fitted import Fit
 from fbkmr_jax.mediated import Mediation
 from fbkmr_jax.plots import captions
@@ -25,7 +24,7 @@ class FitOutput:
         return results_text(self.digest)
 
     def write_tables(self, folder: Path) -> bool:
-        return write_tables(self.digest, folder)
+        return write_tables(("diagnostics", *self.digest.names), partial(digest_table, self.digest), folder)
 
     def write_report(self, path: Path) -> None:
         from fbkmr_jax.report.page import write_report  # matplotlib is slow to import, and bad input need not wait
@@ -48,13 +47,11 @@ class MediationOutput:
         return f"{heading}\n\n{title}\n{mediation_text.grid(self.effects).as_text()}\n\n{fill(mediation_text.CAUSAL)}"
 
     def write_tables(self, folder: Path) -> bool:
-        def write(name: str, path: Path) -> None:
-            role, _, table = name.partition("_")
-            write_csv(getattr(getattr(self.mediation, f"{role}_fit"), table)() if table else self.effects, path)
+        def table(name: str) -> pd.DataFrame:
+            role, _, method = name.partition("_")
+            return getattr(getattr(self.mediation, f"{role}_fit"), method)() if method else self.effects
 
-        paths = {name: folder / f"{name}.csv" for name in MEDIATION_TABLES}
-        written = [attempt(f"write {path}", partial(write, name, path)) for name, path in paths.items()]
-        return all(written)
+        return write_tables(MEDIATION_TABLES, table, folder)
 
     def write_report(self, path: Path) -> None:
         self.mediation.report(path, change=self.change)

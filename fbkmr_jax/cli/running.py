@@ -13,6 +13,7 @@ from fbkmr_jax.cli.cluster import connected
 from fbkmr_jax.cli.folder import FIT, REPORT, attempt, reserved, save_fit
 from fbkmr_jax.cli.labels import labelled, read_labels
 from fbkmr_jax.cli.outputs import FitOutput, Output, output_of
+from fbkmr_jax.cli.ownership import claimed, is_ours
 from fbkmr_jax.cli.priors import read_priors
 from fbkmr_jax.cli.terminal import FAILED, say, show
 from fbkmr_jax.design.frames import Prepared, column_names
@@ -41,7 +42,7 @@ def fit_files(files: Sequence[Path], out: Path, flags: dict[str, Any]) -> None:
         raise DataError(NO_SENSITIVITY)
 
     def sample() -> Fit | Mediation:
-        data, account, lost_rows = read_joined(files, **reading)
+        data, account, lost_rows, unmatched = read_joined(files, **reading)
         if account and not lost_rows:
             say(account)
         columns = column_names(data)
@@ -58,7 +59,8 @@ def fit_files(files: Sequence[Path], out: Path, flags: dict[str, Any]) -> None:
         try:
             with connected(address) as executor:
                 run = api.mediate if "mediator" in flags else api.fit
-                fit = run(Prepared(data, [account]) if lost_rows else data, executor=executor, **flags)
+                table = Prepared(data, [account], unmatched=unmatched) if lost_rows else data
+                fit = run(table, executor=executor, **flags)
             return labelled(fit, data.attrs.get(LABELS, {}), labels)
         except KeyboardInterrupt:
             if checkpoint := flags["checkpoint"]:
@@ -107,7 +109,7 @@ def report(
         if sensitivity:
             _compare(fit, output)
         complete = not tables or output.write_tables(page.parent)
-        output.write_report(page)
+        _write_report(output, page)
     say(f"Wrote {page} and the tables beside it." if tables else f"Wrote {page}.")
     if not complete:
         sys.exit(FAILED)
@@ -124,7 +126,7 @@ def _fit_into(
     # A fit's warnings are part of its result, whatever PYTHONWARNINGS says.
     warnings.simplefilter("always", FitWarning)
     with reserved(out, sources):
-        if (out / FIT).exists():
+        if is_ours(out / FIT):
             say(f"{out} holds an earlier fit, which this one will replace when it has been sampled.")
         fit = sample()
         output = output_of(fit, change)
@@ -145,7 +147,7 @@ def _fit_into(
             compare is None or attempt("compare the models", lambda: compare(fit, output)),
             output.write_tables(folder),
             attempt("print the tables", lambda: show(output.text())),
-            attempt(f"write {folder / REPORT}", lambda: output.write_report(folder / REPORT)),
+            attempt(f"write {folder / REPORT}", lambda: _write_report(output, folder / REPORT)),
         ]
     except KeyboardInterrupt:
         raise KeyboardInterrupt(f"Stopped. The fit is saved. For its tables and report, run: {again}") from None
@@ -155,6 +157,11 @@ def _fit_into(
         say(f"Wrote the fit, its tables and {folder / REPORT}.")
     if not all(done) or folder != out:
         sys.exit(FAILED)
+
+
+def _write_report(output: Output, page: Path) -> None:
+    with claimed(page):
+        output.write_report(page)
 
 
 def _compare(fit: Fit | Mediation, output: Output, **options: Any) -> None:

@@ -13,6 +13,7 @@ from fbkmr_jax.design.expressions import columns_of
 from fbkmr_jax.design.formula import Request, Term
 from fbkmr_jax.design.frames import Prepared, as_frame, column_names, pointing_elsewhere, take_columns
 from fbkmr_jax.design.groupings import read_labels, read_subjects
+from fbkmr_jax.design.matching import grouping_cautions
 from fbkmr_jax.design.matrices import Design
 from fbkmr_jax.design.modifier import Levels, level_covariates, read_levels, small_levels, with_dummies
 from fbkmr_jax.design.outcome import Response, read_response
@@ -20,7 +21,7 @@ from fbkmr_jax.design.overlap import overlap_cautions
 from fbkmr_jax.design.problems import Problems
 from fbkmr_jax.design.roles import Roles, match_roles
 from fbkmr_jax.design.rows import KeptRows
-from fbkmr_jax.design.survey import Sample, Survey, check_design
+from fbkmr_jax.design.survey import Sample, Survey, check_design, lost_in_join
 from fbkmr_jax.errors import DataError, check_choice, check_switch
 from fbkmr_jax.families import check_options, family_named
 from fbkmr_jax.families.family import Family
@@ -72,14 +73,13 @@ def build_design(data: Any, options: DesignOptions) -> Design:
     covariates = _code_covariates(roles.covariates, values, options.coding.intercept)
     rows, observed, levels = values.rows, values.response.observed, values.levels
 
-    seen = values.exposures.seen()
     # Every row may have its event, and then it is the times that must vary.
     is_timed = observed.time is not None and observed.y.all()
     name, varying = (roles.others["time"], observed.time) if is_timed else (roles.outcome, observed.y)
     names = [*covariates.names, name, *roles.exposures]
-    checks.check_columns(covariates.matrix, varying, seen, names, options.coding.intercept)
+    checks.check_columns(covariates.matrix, varying, values.exposures, names, options.coding.intercept)
 
-    coding = _coding(table, roles, values, covariates, seen, options)
+    coding = _coding(table, roles, values, covariates, values.exposures.seen(), options)
     cautions = [
         *table.cautions,
         *rows.cautions,
@@ -89,6 +89,7 @@ def build_design(data: Any, options: DesignOptions) -> Design:
         *roles.covariates.cautions({factor.label for factor in covariates.factors if factor.levels}),
         *checks.cautions(coding, rows.columns, covariates.values, observed.y),
         *values.about_survey,
+        *lost_in_join(table, roles.others),
     ]
     subject = None if coding.subject is None else read_subjects(rows.columns[coding.subject])
     labels, label_names = read_labels(rows.columns[roles.others["labels"]]) if "labels" in roles.others else (None, [])
@@ -112,7 +113,7 @@ def build_design(data: Any, options: DesignOptions) -> Design:
         survey=values.survey,
         sampling=values.sampling,
     )
-    cautions += overlap_cautions(design)
+    cautions += overlap_cautions(design) + grouping_cautions(design)
     return design
 
 
@@ -134,8 +135,8 @@ def _checked_family(options: DesignOptions) -> Family:
 def _read_values(table: Prepared, roles: Roles, family: Family, options: DesignOptions) -> _Values:
     """Every problem that the columns have is raised in one error."""
     logged = _logged(options.coding.log, roles.exposures)
-    columns, problems = take_columns(table.frame, roles.columns), Problems()
-    sample = Sample(columns, roles.others, options.survey.lonely_psu)
+    columns, problems = take_columns(table.frame, [*roles.columns, *table.required]), Problems()
+    sample = Sample(columns, roles.others, options.survey.lonely_psu, table.unmatched)
     rows = KeptRows(columns, table.frame.index, sample, options.coding.missing, problems)
     limits.check_rows(len(rows.index), int(options.coding.intercept))
 

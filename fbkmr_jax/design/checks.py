@@ -7,6 +7,7 @@ import pandas as pd
 
 from fbkmr_jax.design.coding import Coding
 from fbkmr_jax.design.covariates import Factor
+from fbkmr_jax.design.exposures import Exposures
 from fbkmr_jax.design.expressions import columns_of
 from fbkmr_jax.design.frames import Columns
 from fbkmr_jax.errors import DataError
@@ -18,6 +19,10 @@ from fbkmr_jax.reading.columns import is_numeric, numbers, row_name
 # leave 1e-4, and a calendar year's square 1e-7; rounding in a Gram matrix is near 1e-14.
 _COLLINEAR = 1e-11
 _BLOCK = 4096
+
+
+class ConstantColumnsError(DataError):
+    values: dict[str, float]  # in the data's units
 
 
 def _gram(blocks: Sequence[np.ndarray], centre: np.ndarray, scale: np.ndarray) -> np.ndarray:
@@ -43,19 +48,19 @@ def _first_dependence(gram: np.ndarray) -> tuple[int, np.ndarray] | None:
 
 
 def check_columns(
-    covariates: np.ndarray, outcome: np.ndarray, exposures: np.ndarray, names: Sequence[str], intercept: bool
+    covariates: np.ndarray, outcome: np.ndarray, exposures: Exposures, names: Sequence[str], intercept: bool
 ) -> None:
     """Refuse constant and collinear columns.
 
     Parameters
     ----------
     covariates, outcome, exposures
-        Shapes (n, p), (n,) and (n, q); the exposures logged where asked.
+        Shapes (n, p), (n,) and (n, q).
     names
         The p + 1 + q names, in that order.
     """
     n, p = covariates.shape
-    blocks = [covariates, outcome[:, None], exposures]
+    blocks = [covariates, outcome[:, None], exposures.seen()]
     low = np.concatenate([block.min(axis=0) for block in blocks])
     high = np.concatenate([block.max(axis=0) for block in blocks])
     size = np.maximum(np.abs(low), np.abs(high))
@@ -70,9 +75,12 @@ def check_columns(
         refused[:p] &= size[:p] == 0  # a constant covariate is the user's own intercept
     if refused.any():
         found = np.flatnonzero(refused).tolist()
-        described = ", ".join(f"{quote(names[j])} (always {low[j]:.6g})" for j in found[:12])
+        always = np.append(low[: p + 1], exposures.values[0])
+        described = ", ".join(f"{quote(names[j])} (always {always[j]:.6g})" for j in found[:12])
         remedy = "Choose another outcome." if refused[p] else f"Leave {'them' if len(found) > 1 else 'it'} out."
-        raise DataError(f"A constant column carries no information: {described}. {remedy}")
+        error = ConstantColumnsError(f"A constant column carries no information: {described}. {remedy}")
+        error.values = {names[j]: float(always[j]) for j in found}
+        raise error
 
     mean = np.concatenate([block.mean(axis=0) for block in blocks])
     scale = np.where(constant, size, high - low)

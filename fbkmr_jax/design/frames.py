@@ -29,6 +29,8 @@ class Prepared:
     cautions: list[str]
     aliases: dict[str, str] = field(default_factory=dict)  # see `Coding`
     numbered: dict[str, str] = field(default_factory=dict)
+    required: tuple[str, ...] = ()  # further columns in which a fitted row may have no gap
+    unmatched: tuple[pd.DataFrame, ...] = ()  # see `Joined`
 
 
 @contextmanager

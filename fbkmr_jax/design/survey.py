@@ -1,20 +1,24 @@
 """Reading a survey's design: which rows it lets be fitted, their weights, and their PSUs within strata."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from fbkmr_jax.choices import LONELY_PSU
-from fbkmr_jax.design.frames import Columns
+from fbkmr_jax.design.frames import Columns, Prepared
 from fbkmr_jax.design.problems import Problems
 from fbkmr_jax.errors import DataError, check_choice
 from fbkmr_jax.messages import option
 from fbkmr_jax.names import counted, fold, listing, quote
 from fbkmr_jax.options import ColumnOptions, SurveyOptions
 from fbkmr_jax.reading.columns import categories, gaps, numbers, row_name
+from fbkmr_jax.reading.joining import unmatched_columns
+from fbkmr_jax.reading.shelves import LOST_ROWS
 
-DESIGN = ("weights", "strata", "psu")
+UNITS = ("strata", "psu")
+DESIGN = ("weights", *UNITS)
 SAMPLING = ("design", "outside_subpopulation", "zero_weight_rows")  # the keys of `Sample.described`
 FEW_DEGREES = 8
 UNEVEN = 5.0  # Kish's factor; it is passed whenever a twentieth of the rows hold half the weight
@@ -72,11 +76,24 @@ def unsplit_only() -> DataError:
     )
 
 
+def lost_in_join(table: Prepared, named: dict[str, str]) -> list[str]:
+    """A caution for a frame from `read_table`, which no longer holds the rows that its join left out."""
+    if table.unmatched or not table.frame.attrs.get(LOST_ROWS) or not named.keys() & UNITS:
+        return []
+    return [
+        "The join that made this table left rows out. If whole PSUs went with them, the design's variances are wrong. "
+        "Merge the tables from the left onto the one that holds the design, and choose the rows with "
+        f"{option('subpopulation')} or {option(missing='drop')}."
+    ]
+
+
 class Sample:
     """The design's columns, over all of a table's rows."""
 
-    def __init__(self, columns: Columns, named: dict[str, str], lonely_psu: str) -> None:
-        """`named` has the column of each option that was given."""
+    def __init__(
+        self, columns: Columns, named: dict[str, str], lonely_psu: str, unmatched: Sequence[pd.DataFrame] = ()
+    ) -> None:
+        """`named` has the column of each option that was given. A join's `unmatched` rows stay in the design."""
         self.named = {key: named[key] for key in (*DESIGN, "subpopulation") if key in named}
         self.columns, self.lonely_psu = {key: columns[name] for key, name in self.named.items()}, lonely_psu
         self.rows = len(next(iter(columns.values())))
@@ -84,7 +101,13 @@ class Sample:
         outside = _outside(self.columns["subpopulation"]) if "subpopulation" in named else np.zeros(self.rows, bool)
         weightless = (self.weights == 0) & ~outside
         self.eligible = np.flatnonzero(~outside & ~weightless)
-        self.left_out = {"outside_subpopulation": int(outside.sum()), "zero_weight_rows": int(weightless.sum())}
+        self.units, self.sampled = {key: self.columns[key] for key in UNITS if key in named}, self.rows
+        if unmatched and self.units:
+            rest = unmatched_columns(unmatched, [named[key] for key in self.units])
+            self.units = {key: pd.concat([own.astype(object), rest[own.name]]) for key, own in self.units.items()}
+            self.sampled += len(rest)
+        beyond = int(outside.sum()) + self.sampled - self.rows
+        self.left_out = {"outside_subpopulation": beyond, "zero_weight_rows": int(weightless.sum())}
         if self.rows and weightless.any() and not len(self.eligible):
             raise DataError(f"Column {quote(named['weights'])} is zero in every row to be fitted. Use another weight.")
 
@@ -102,14 +125,14 @@ class Sample:
         if not self.columns.keys() & DESIGN:
             return None, []
         self._refuse_gaps(fitted)
-        stratum, names = categories(self.columns["strata"]) if "strata" in self.columns else (0, [""])
-        stratum = np.broadcast_to(stratum, self.rows)
-        within = categories(self.columns["psu"])[0] if "psu" in self.columns else np.arange(self.rows)
+        stratum, names = categories(self.units["strata"]) if "strata" in self.units else (0, [""])
+        stratum = np.broadcast_to(stratum, self.sampled)
+        within = categories(self.units["psu"])[0] if "psu" in self.units else np.arange(self.sampled)
         # Rows that are not fitted come last, and add only the PSUs that would otherwise be empty.
         others = np.flatnonzero(np.isin(stratum, stratum[fitted]) & (within >= 0))
         rows = np.append(fitted, others)
-        psu, units = pd.factorize(stratum[rows] * self.rows + within[rows])
-        of_psu, labels = pd.factorize(units // self.rows)
+        psu, units = pd.factorize(stratum[rows] * self.sampled + within[rows])
+        of_psu, labels = pd.factorize(units // self.sampled)
         self._refuse_lonely([names[label] for label in labels[np.bincount(of_psu) == 1]])
         weights = self.weights[fitted] / self.weights[fitted].max()
         # Rounded, so that the weights' unit leaves no trace in the last digits.

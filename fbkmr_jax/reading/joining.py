@@ -12,7 +12,7 @@ import pandas as pd
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.names import counted, listing, match_names, quote
 from fbkmr_jax.reading.columns import Unreadable, categories, is_numeric, numbered, row_name
-from fbkmr_jax.reading.shelves import LABELS, OTHER_TABLES
+from fbkmr_jax.reading.shelves import LABELS, LOST_ROWS, OTHER_TABLES
 
 
 class Joined(NamedTuple):
@@ -21,6 +21,7 @@ class Joined(NamedTuple):
     frame: pd.DataFrame
     account: str = ""
     lost_rows: bool = False
+    unmatched: tuple[pd.DataFrame, ...] = ()  # each table's other rows, by ID, under the frame's column names
 
 
 def join_tables(tables: Mapping[str, pd.DataFrame], keys: Sequence[str]) -> Joined:
@@ -45,7 +46,24 @@ def join_tables(tables: Mapping[str, pd.DataFrame], keys: Sequence[str]) -> Join
     sizes = ", ".join(f"{len(table):,} in {quote(name)}" for name, table in tables.items())
     lost = any(len(table) > len(shared) for table in tables.values())
     account = f"Joined on {listing(keys)}: {counted(len(shared), 'row')} matched, of {sizes}."
-    return Joined(frame, f"{account} The others are left out." if lost else account, lost)
+    if not lost:
+        return Joined(frame, account)
+    frame.attrs[LOST_ROWS] = True
+    rest = tuple(_unmatched(name, table, ids[name], shared, frame.columns) for name, table in tables.items())
+    return Joined(frame, f"{account} The others are left out.", True, rest)
+
+
+def unmatched_columns(unmatched: Sequence[pd.DataFrame], names: Sequence[str]) -> pd.DataFrame:
+    """Some columns at the rows that a join left out, each from whichever table has a value."""
+    held = [table[[name for name in names if name in table]].astype(object) for table in unmatched]
+    return pd.concat([table for table in held if table.shape[1]]).groupby(level=0, sort=False).first()
+
+
+def _unmatched(name: str, table: pd.DataFrame, ids: pd.Series, shared: pd.Index, joined: pd.Index) -> pd.DataFrame:
+    rows = np.setdiff1d(np.arange(len(table)), ids.loc[shared])
+    known = dict(zip(ids, ids.index, strict=True))
+    names = [f"{column}.{name}" if f"{column}.{name}" in joined else str(column) for column in table.columns]
+    return table.iloc[rows].set_axis([known.get(row, f"no ID: {name}, {row}") for row in rows]).set_axis(names, axis=1)
 
 
 def _as_index(ids: pd.Series) -> pd.Index:

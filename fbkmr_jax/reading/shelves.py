@@ -10,6 +10,7 @@ from fbkmr_jax.errors import DataError
 
 # Keys of a frame's `attrs`.
 LABELS = "labels"  # the variable label of each column that has one
+LOST_ROWS = "lost_rows"  # whether a join left any out
 OTHER_TABLES = "other_tables"  # the column names of each table of the file that was not read
 
 

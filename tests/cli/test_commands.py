@@ -15,10 +15,11 @@ import fbkmr_jax as fb
 from fbkmr_jax import api
 from fbkmr_jax.cli import cluster, main, running
 from fbkmr_jax.cli.outputs import FitOutput
+from fbkmr_jax.cli.ownership import LEDGER, claimed
 from fbkmr_jax.reading.tables import read_table
 
 TABLES = ["summary", "overall_effect", "single_exposure_effects", "interaction_effects", "univariate_response"]
-FILES = {"fit.nc", "report.html"} | {
+FILES = {"fit.nc", "report.html", LEDGER} | {
     f"{name}.csv" for name in (*TABLES, "pips", "bivariate_response", "subsets", "residuals", "diagnostics")
 }
 FIT_OPTIONS = {name: p for name, p in inspect.signature(api.fit).parameters.items() if name not in ("data", "unknown")}
@@ -146,8 +147,10 @@ def test_an_earlier_fit_is_replaced_with_notice(fit_command):
 
 
 def test_a_refused_fit_keeps_earlier_results_and_a_finished_one_removes_them(fit_command, request, tmp_path):
-    for name in ("report.html", "pips.csv", "overall_effect_risk_ratio.csv", "notes.csv"):
-        (tmp_path / name).write_text("old")
+    (tmp_path / "notes.csv").write_text("mine")
+    for name in ("report.html", "pips.csv", "overall_effect_risk_ratio.csv"):
+        with claimed(tmp_path / name):
+            (tmp_path / name).write_text("old")
     assert fit_command("--outcome absent --out", tmp_path).exit_code == 2
     assert (tmp_path / "pips.csv").read_text() == "old"
 
@@ -194,7 +197,7 @@ def test_the_demo_fits_simulated_data(fbkmr, replayed, monkeypatch, tmp_path):
 def test_report_works_from_the_saved_fit_alone(fbkmr, finished, replayed, tmp_path):
     saved = finished.out / "fit.nc"
     assert fbkmr("report", saved, "--out", tmp_path / "page.html").exit_code == 0
-    assert os.listdir(tmp_path) == ["page.html"]
+    assert set(os.listdir(tmp_path)) == {"page.html", LEDGER}
     assert fbkmr("report", saved, "--tables --out", tmp_path / "all").exit_code == 0
     assert (tmp_path / "all" / "summary.csv").read_bytes() == (finished.out / "summary.csv").read_bytes()
 

@@ -1,11 +1,13 @@
 """Joined files, labels and --change."""
 
+import numpy as np
 import pandas as pd
 import pyreadstat
 import pytest
 
 import fbkmr_jax as fb
 from fbkmr_jax.design.frames import Prepared
+from tests.designs import design_from
 
 
 @pytest.fixture
@@ -46,3 +48,22 @@ def test_refusals(fbkmr, two_files, tmp_path, flags, message):
     result = fbkmr("fit", *two_files, "--outcome y --exposures z2", flags, "--out", tmp_path / "out")
     assert result.exit_code == 2
     assert message in result.stderr
+
+
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize("design", [{"strata": "stratum", "psu": "psu"}, {"psu": "psu"}, {"strata": "stratum"}])
+def test_rows_that_a_join_leaves_out_stay_in_the_design(fbkmr, replayed, tmp_path, design, order):
+    data = fb.simulate(120).assign(ID=range(120), stratum=np.arange(120) // 60, psu=np.arange(120) // 10)
+    measured, files = ~data["psu"].isin([2, 7, 8]), [tmp_path / "people.csv", tmp_path / "metals.csv"]
+    data[["ID", "y", "stratum", "psu"]].to_csv(files[0], index=False)
+    data.loc[measured, ["ID", "z1"]].to_csv(files[1], index=False)
+    fbkmr("fit", *files[::order], "--join ID --outcome y --exposures z1 --out", tmp_path / "out")
+    roles = {"outcome": "y", "exposures": ["z1"], **design}
+    joined = design_from(replayed["data"], **roles)
+    whole = design_from(data.assign(measured=measured), **roles, subpopulation="measured")
+    np.testing.assert_equal(tuple(joined.survey), tuple(whole.survey))
+    assert joined.sampling["outside_subpopulation"] == 30
+
+    with pytest.warns(fb.FitWarning, match="left out"):
+        frame = fb.read_table(files, join="ID")
+    assert any("whole PSUs" in caution for caution in design_from(frame, **roles).cautions)

@@ -1,0 +1,66 @@
+"""Cautions for options that look as if they conditioned on a grouping, and do not."""
+
+import numpy as np
+from scipy.special import bdtrc
+
+from fbkmr_jax.design.matrices import Design
+from fbkmr_jax.messages import option
+from fbkmr_jax.names import quote
+
+MOST_SETS = 0.8  # not all, since a set may have lost its case to a gap
+BY_CHANCE = 1e-3
+
+
+def baselines_remedy(column: str) -> str:
+    """How to give each level of a column its own baseline hazard."""
+    return (
+        f"For a baseline hazard of its own in each level of {quote(column)}, move the levels' follow-up apart: number "
+        "them, add that number times a span longer than any time to both the time and the entry (0 if there is none), "
+        f"and give those columns as {option('time')} and {option('entry')}. If the levels' hazards are proportional, "
+        "it is enough to make it a categorical covariate."
+    )
+
+
+def matched_remedy(column: str) -> str:
+    """How to fit conditional logistic regression."""
+    return (
+        f"To compare each case with its own controls, as conditional logistic regression does, pass "
+        f"{option(family='cox')} with a column that numbers the sets of {quote(column)} from 1 as {option('time')}, "
+        f"and that number less 0.5 as {option('entry')}. The hazard ratios are then the odds ratios."
+    )
+
+
+def are_matched(outcome: np.ndarray, sets: np.ndarray) -> bool:
+    """Whether far more sets have one same number of cases, and some controls, than independent rows could give."""
+    if not np.isin(outcome, (0, 1)).all():
+        return False
+    sizes, cases = np.bincount(sets), np.bincount(sets, outcome).astype(int)
+    alike, count = np.bincount(cases[(cases > 0) & (cases < sizes)]).max(initial=0), (sizes > 1).sum()
+    # Independent rows give any one such number a chance of a half at most.
+    return bool(alike >= MOST_SETS * count and bdtrc(alike - 1, count, 0.5) < BY_CHANCE)
+
+
+def grouping_cautions(design: Design) -> list[str]:
+    subject = design.coding.subject
+    if subject is not None and design.subject is not None and are_matched(design.outcome, design.subject):
+        return [
+            f"The groups of {quote(subject)} look like matched sets: all or most have the same number of cases. "
+            f"{option('subject')} gives each a random intercept, which ignores the matching and shrinks the effects "
+            f"towards none. {matched_remedy(subject)} Leave {option('subject')} out."
+        ]
+    named, survey = design.sampling.get("design", {}), design.survey
+    if survey is None or named.keys() & {"weights", "psu"}:
+        return []
+    column = named["strata"]
+    if are_matched(design.outcome, survey.stratum[survey.psu]) and not design.family.has_times:
+        remedy = matched_remedy(column)
+    elif design.family.has_times:
+        remedy = baselines_remedy(column)
+    elif column in design.coding.covariate_columns:
+        return []
+    else:
+        remedy = "To adjust for it, make it a categorical covariate."
+    return [
+        f"{option(strata=column)} names the strata in which a survey was sampled. It changes only the intervals, and "
+        f"removes no confounding by {quote(column)}. {remedy}"
+    ]
