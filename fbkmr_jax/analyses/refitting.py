@@ -103,10 +103,13 @@ def _model(contents: Contents, changes: Mapping[str, Any]) -> dict[str, Any]:
     if "priors" in changes:
         return model | {"priors": _completed(as_priors(changes["priors"]), kept, record.diagnostics["priors"])}
     texts = record.diagnostics["priors"]
+    # A fit does not record its preset. But only the flexible preset's own prior on lambda is written in this way.
+    flexible = texts["lambda_"].startswith("LogUniform(low=")
     # bkmr's preset has a prior for each kind of kernel. Any other prior on r serves both, as the flexible one does.
-    keeps_r = "r" in texts and (texts["r"] != describe(InverseUniform()) or record.diagnostics["kernel"] == "isotropic")
-    kept += ["lambda_", "r"] if keeps_r else ["lambda_", "isotropic"] if isotropic else ["lambda_"]
-    return model | {"priors": _completed(Priors(preset="flexible" if keeps_r else "bkmr"), kept, texts)}
+    is_bkmrs = texts.get("r") == describe(InverseUniform()) and record.diagnostics["kernel"] != "isotropic"
+    keeps_r = "r" in texts and (flexible or not is_bkmrs)
+    kept += ["lambda_"] * (not flexible) + ["r"] * keeps_r + ["isotropic"] * isotropic
+    return model | {"priors": _completed(Priors(preset="flexible" if flexible or keeps_r else "bkmr"), kept, texts)}
 
 
 def _completed(priors: Priors, names: list[str], texts: Mapping[str, str]) -> Priors:

@@ -18,8 +18,8 @@ from fbkmr_jax.solvers.planning import Plan, padded_size
 
 def design_effect(data: Data, model: Model, bench: Workbench) -> float:
     """The mean ratio of design-based to naive variance for the slopes of a model that is linear in the exposures."""
-    assert data.clusters is not None
-    z = data.rows.z
+    z, clusters = data.rows.z, data.clusters
+    assert clusters is not None
     repeated = copies(z, data.rows.columns[:, :-1])  # an exposure that is a covariate too has one slope
     others = np.append(~repeated.any(0), True)
     data = data._replace(rows=replace(data.rows, columns=data.rows.columns[:, others]))
@@ -36,18 +36,18 @@ def design_effect(data: Data, model: Model, bench: Workbench) -> float:
     information = x.T @ (weights[:, None] * x)
     inverse = np.linalg.inv(information + np.diag(prior))
     residual = response - x @ (inverse @ (x.T @ (weights * response)))
-    if model.family.has_times:
+    if data.observed.time is not None:
         assert problem.stand_in is not None
         information -= excess_gram(risk_means(data.observed, problem.stand_in.predictor), list(x.T))
     slopes = np.linalg.inv(information + np.diag(prior))[:, covariates:]
-    if model.family.has_times:
+    if data.observed.time is not None:
         influence = np.apply_along_axis(LinWei(data.observed, response - residual).scores, 0, x @ slopes)
     else:
         influence = (weights * residual)[:, None] * (x @ slopes)
     naive = (slopes * (information @ slopes)).sum(0)
     if model.family.has_variance:
         naive *= weights @ residual**2 / weights.sum()
-    return float(np.mean(np.diag(data.clusters.covariance(lambda rows: influence[rows])) / (naive + 1e-300)))
+    return float(np.mean(np.diag(clusters.covariance(lambda rows: influence[rows])) / (naive + 1e-300)))
 
 
 class Scores:
@@ -59,7 +59,7 @@ class Scores:
         rows, self.clusters, self.size = problem.rows, problem.data.clusters, plan.rank
         self.x, self.scores, self.root = rows.columns[:, :-1], rows.weights * residual, None
         weighted, excess, self.cox = rows.weights[:, None] * self.x, None, None
-        if problem.family.has_times:
+        if problem.data.observed.time is not None:
             self.cox = LinWei(problem.data.observed, rows.columns[:, -1] - residual)
         if plan.solver != "compressed":
             self.size = padded_size(len(residual))
