@@ -10,6 +10,7 @@ from scipy.special import ndtr
 
 import fbkmr_jax as fb
 from fbkmr_jax.bridge.grids import BLOCK, lattice, mean_and_sd
+from fbkmr_jax.results import prediction
 
 MOST_COVARIED = 15_000  # profiles; their covariance matrix takes 1.8 GB
 
@@ -84,7 +85,8 @@ def surface(
     def draws_at(unit: np.ndarray) -> np.ndarray:
         profiles = np.tile(profile, (len(unit), 1))
         profiles[:, moving] = low + (high - low) * (unit + 1) / 2
-        return fit.h_draws(pd.DataFrame(profiles, columns=exposures.columns))
+        # A grid's corners are always outside the data, so they get no warning.
+        return prediction.h_draws(fit.contents, pd.DataFrame(profiles, columns=exposures.columns))
 
     mean, sd = mean_and_sd(draws_at, points, len(moving))
     grid = np.take_along_axis(np.linspace(low, high, points), lattice(np.arange(points), len(moving)), axis=0)

@@ -160,7 +160,7 @@ def interval_text(row: pd.Series, sds: Iterable[float]) -> str:
 
 
 def _extended(grid: Grid, table: pd.DataFrame) -> Grid:
-    """With the table's notes, and the columns that a modifier and imputations add."""
+    """With the table's notes, and the columns that a modifier, imputations and profiles outside the data add."""
     heads, rows, names = grid.heads, grid.rows, grid.names
     if "level" in table:
         heads, names = ["level", *heads], names + 1
@@ -168,6 +168,8 @@ def _extended(grid: Grid, table: pd.DataFrame) -> Grid:
     if "between" in table:
         heads = [*heads, "between"]
         rows = [[*row, fixed(share, 2)] for share, row in zip(table["between"], rows, strict=True)]
+    if "outside" in table:
+        heads, rows = [*heads, "outside"], [[*row, far] for far, row in zip(table["outside"], rows, strict=True)]
     return Grid(heads, rows, names, table.attrs.get("notes", ()))
 
 

@@ -1,25 +1,24 @@
 """Effects of the exposures: contrasts of h between profiles at the whole data's quantiles."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from itertools import combinations
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy
 
 from fbkmr_jax.design.coding import with_levels
-from fbkmr_jax.errors import DataError, FitWarning
-from fbkmr_jax.messages import spell
+from fbkmr_jax.errors import DataError
 from fbkmr_jax.names import quote
 from fbkmr_jax.results.contents import Contents, probabilities
 from fbkmr_jax.results.estimates import between_share, effect_columns, in_blocks, summarise_effect, tails
+from fbkmr_jax.results.notes import furthest, noted, outside_note
 from fbkmr_jax.results.prediction import indexed_like
 from fbkmr_jax.results.profiles import ends, grids, positions, tie_note
 from fbkmr_jax.results.risk import EffectScale
+from fbkmr_jax.results.support import Support
 
-MASK_DISTANCE = 0.5  # from the nearest observation, in sds
+QUARTILES, DECILES = (0.25, 0.75), (0.1, 0.9)  # what the default tables span
 NOTABLE_TIE = 0.2  # of the rows, between two equal quantiles
 NO_EFFECT = "no effect is given"
 
@@ -30,7 +29,8 @@ class Effects:
     With a modifier, either the contents are seen from one level, or the profiles end in the codes of their levels.
     """
 
-    def __init__(self, contents: Contents, scale: str | None, level: float) -> None:
+    def __init__(self, contents: Contents, scale: str | None, level: float, support: Support | None = None) -> None:
+        self.support = support or Support(contents)
         self.contents, self.level, self.columns = contents, level, effect_columns(contents.record)
         self.scales = [EffectScale(seen, scale) for seen in contents.by_level()]
         self.scale = self.scales[0]
@@ -40,7 +40,8 @@ class Effects:
         first, second = (self.contents.coding.exposure_matrix(profiles) for profiles in (a, b))
         if len(first) != len(second) and 1 not in (len(first), len(second)):
             raise DataError(f"Cannot contrast {len(first)} profiles with {len(second)}. Give as many of each, or one.")
-        return indexed_like(a if len(first) >= len(second) else b, self._between(first, second))
+        table = indexed_like(a if len(first) >= len(second) else b, self._between(first, second))
+        return noted(table, outside_note(self.support.locate(np.vstack([first, second]))))
 
     def overall(self, quantiles: Any, reference: float, exposures: Sequence[str] | None) -> pd.DataFrame:
         quantiles, at = probabilities("quantiles", quantiles), probabilities("reference", reference, 1)
@@ -53,7 +54,8 @@ class Effects:
         table = pd.concat([pd.DataFrame({"quantile": quantiles}), effects, values], axis=1)
         if stuck.any():
             table["unmoved"] = [", ".join(self.names[row]) for row in stuck]
-        return _noted(table, self._unmoved_note(quantiles, at[0], stuck, moved))
+        usual = _within(DECILES if moved.all() else QUARTILES, quantiles, at)
+        return noted(self._marked(table, [profiles, base], usual), self._unmoved_note(quantiles, at[0], stuck, moved))
 
     def single(self, change: Any, others: Any) -> pd.DataFrame:
         others = probabilities("others", others)
@@ -64,7 +66,8 @@ class Effects:
         )
         effects = _blank(self._between(high, low), np.repeat(tied, len(others)))
         table = pd.concat([labels, effects, _from_and_to(values, len(others))], axis=1)
-        return _noted(table, tie_note(self.contents, "change", change, tied, NO_EFFECT))
+        table = self._marked(table, [low, high], _within(QUARTILES, change, others))
+        return noted(table, tie_note(self.contents, "change", change, tied, NO_EFFECT))
 
     def interactions(self, change: Any, others: Any) -> pd.DataFrame:
         (values, tied), (held, stuck) = ends(self.contents, "change", change), ends(self.contents, "others", others)
@@ -77,9 +80,10 @@ class Effects:
         alone = (stuck.sum() - stuck == len(stuck) - 1) & stuck.any()  # none of the others moves
         effects = _blank(self._table(draws, len(self.names)), tied | alone)
         table = pd.concat([pd.DataFrame({"exposure": self.names}), effects, _from_and_to(values, 1)], axis=1)
+        table = self._marked(table, [low[::2], low[1::2], high[::2], high[1::2]], _within(QUARTILES, change, others))
         notes = tie_note(self.contents, "change", change, tied, NO_EFFECT)
         notes += tie_note(self.contents, "others", others, stuck, "no interaction with such an exposure is measured")
-        return _noted(table, notes)
+        return noted(table, notes)
 
     def univariate(self, points: int, others: float, exposures: Sequence[str] | None, span: Any) -> pd.DataFrame:
         (grid, tied), chosen = grids(self.contents, points, span), positions(self.contents, exposures)
@@ -88,29 +92,27 @@ class Effects:
         profiles[np.arange(len(moving)), moving] = values = np.concatenate([grid[j] for j in chosen])
         labels = pd.DataFrame({"exposure": self.names[moving], "value": values})
         effects = _blank(self._between(profiles, self.contents.quantiles([0.5])), tied[moving])
-        return _noted(pd.concat([labels, effects], axis=1), self._span_note(span, tied, chosen))
+        table = self._marked(pd.concat([labels, effects], axis=1), [profiles], _within(QUARTILES, others))
+        return noted(table, self._span_note(span, tied, chosen))
 
     def bivariate(self, pairs: Any, points: int, levels: Any, others: float, span: Any) -> pd.DataFrame:
         (grid, tied), chosen = grids(self.contents, points, span), self._pairs(pairs)
         second = grid if levels is None else list(self.contents.quantiles(levels := probabilities("levels", levels)).T)
         cells, profiles, held = [], [], self._held(others)
-        observed = self.contents.coding.kernel_inputs(self.contents.rows.exposures)
-        sd = observed.std(0, ddof=1)
-        if self.contents.level is not None:
-            observed = observed[self.contents.rows.level == self.contents.level]
         for i, j in chosen:
             pair = np.repeat(held, len(grid[i]) * len(second[j]), axis=0)
             pair[:, i], pair[:, j] = np.tile(grid[i], len(second[j])), np.repeat(second[j], len(grid[i]))
             cell = {"exposure1": self.names[i], "exposure2": self.names[j], "value1": pair[:, i], "value2": pair[:, j]}
             if levels is not None:
                 cell["quantile2"] = np.repeat(levels, len(grid[i]))
-            far = _far_from(observed[:, [i, j]], self.contents.coding.kernel_inputs(pair)[:, [i, j]], sd[[i, j]])
+            far = self.support.empty_cells(pair, (i, j), self.contents.level)
             cells.append(pd.DataFrame({**cell, **dict.fromkeys(self.columns, np.nan), "masked": far}))
-            profiles.append(pair[~far])
+            profiles.append(pair)
         table = pd.concat(cells, ignore_index=True)
-        effects = self._between(np.vstack(profiles), self.contents.quantiles([0.5]))
+        effects = self._between(np.vstack(profiles)[~table["masked"]], self.contents.quantiles([0.5]))
         table.loc[~table["masked"], self.columns] = effects.to_numpy()
-        return _noted(table, self._span_note(span, tied, [pair if levels is None else pair[:1] for pair in chosen]))
+        table = self._marked(table, [np.vstack(profiles)], _within(QUARTILES, others))
+        return noted(table, self._span_note(span, tied, [pair if levels is None else pair[:1] for pair in chosen]))
 
     def modification(self, change: Any) -> pd.DataFrame:
         """Each level's overall and single effects, against the reference level's."""
@@ -127,8 +129,9 @@ class Effects:
 
         labels = {"exposure": np.array(["overall", *self.names], object)[row], "level": np.array(levels, object)[level]}
         effects = _blank(self._table(draws, len(row)), np.append(tied.all(), tied)[row])
-        table = pd.concat([pd.DataFrame(labels), effects], axis=1)
-        return _noted(table, tie_note(self.contents, "change", change, tied, "those exposures do not move"))
+        profiles = [with_levels(end[row], at) for end in (low, high) for at in (level, 0)]
+        table = self._marked(pd.concat([pd.DataFrame(labels), effects], axis=1), profiles, _within(QUARTILES, change))
+        return noted(table, tie_note(self.contents, "change", change, tied, "those exposures do not move"))
 
     def between_imputations(self) -> np.ndarray:
         """`between` for the overall and then the single effects, from quartile to quartile."""
@@ -146,6 +149,18 @@ class Effects:
         record, median = self.contents.record, self.scale.is_ratio
         columns = in_blocks(lambda block: summarise_effect(draws(block), self.level, record, median), count)
         return pd.DataFrame(columns.T, columns=self.columns)
+
+    def _marked(self, table: pd.DataFrame, profiles: list[np.ndarray], usual: bool) -> pd.DataFrame:
+        """With the column `outside`, if an estimate rests on a profile outside the data. Each set has one for each row.
+
+        The `usual` quantiles are the field's convention and no choice of the user's, so there it is only noted.
+        """
+        stacked = np.vstack([np.broadcast_to(each, (len(table), each.shape[1])) for each in profiles])
+        located = furthest(self.support.locate(with_levels(stacked, self.contents.level)), len(table))
+        estimated = table["estimate"].notna().to_numpy()
+        if notes := outside_note(located[estimated], "estimate", "The table's column 'outside' marks each one."):
+            table["outside"] = np.where(estimated, located["columns"], "")
+        return noted(table, notes, quietly=usual)
 
     def _unmoved_note(self, quantiles: np.ndarray, at: float, stuck: np.ndarray, moved: np.ndarray) -> list[str]:
         # Rounded values often tie between neighbouring quantiles, which only the column `unmoved` mentions.
@@ -219,7 +234,16 @@ def for_each_level(contents: Contents, table: Callable[[Contents], pd.DataFrame]
     blocks = [table(seen) for seen in contents.by_level()]
     whole = pd.concat(blocks, ignore_index=blocks[0].index.name is None)
     whole.insert(0, "level", np.repeat(contents.coding.modifier_levels, [len(block) for block in blocks]))
+    if "outside" in whole:
+        whole["outside"] = whole["outside"].fillna("")
+    if notes := [note for block in blocks for note in block.attrs.get("notes", ())]:
+        whole.attrs["notes"] = list(dict.fromkeys(notes))
     return whole
+
+
+def _within(span: tuple[float, float], *quantiles: Any) -> bool:
+    asked = np.hstack(quantiles).astype(float).round(9)
+    return bool(span[0] <= asked.min() and asked.max() <= span[1])
 
 
 def _from_and_to(values: np.ndarray, repeats: int) -> pd.DataFrame:
@@ -230,16 +254,3 @@ def _blank(effects: pd.DataFrame, rows: np.ndarray) -> pd.DataFrame:
     """No number where nothing was changed: a zero would pass for a finding."""
     effects.loc[rows] = np.nan
     return effects
-
-
-def _noted(table: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
-    for note in notes:
-        warnings.warn(FitWarning(note), stacklevel=4)
-    if notes:
-        table.attrs["notes"] = [spell(note) for note in notes]
-    return table
-
-
-def _far_from(observed: np.ndarray, cells: np.ndarray, sd: np.ndarray) -> np.ndarray:
-    tree = scipy.spatial.KDTree(observed / sd, balanced_tree=False, compact_nodes=False)
-    return np.isinf(tree.query(cells / sd, distance_upper_bound=MASK_DISTANCE)[0])

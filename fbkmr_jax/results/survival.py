@@ -1,6 +1,5 @@
 """Adjusted survival curves, and the check of proportional hazards."""
 
-import warnings
 from collections.abc import Iterator
 from itertools import islice
 from typing import Any
@@ -10,7 +9,7 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from fbkmr_jax.design.coding import with_levels
-from fbkmr_jax.errors import DataError, FitWarning
+from fbkmr_jax.errors import DataError
 from fbkmr_jax.families.family import normal_average
 from fbkmr_jax.families.risk_sets import event_rows, risk_sets, risk_totals, while_at_risk
 from fbkmr_jax.inference.clusters import Clusters
@@ -20,6 +19,7 @@ from fbkmr_jax.posterior.interpolation import Evaluator
 from fbkmr_jax.posterior.record import Record
 from fbkmr_jax.results.contents import Contents
 from fbkmr_jax.results.estimates import COLUMNS, in_blocks, summarise, tails
+from fbkmr_jax.results.notes import noted
 from fbkmr_jax.results.prediction import mean_parts
 from fbkmr_jax.results.risk import covariate_bins, tilted_shares
 from fbkmr_jax.runtime.workers import one_blas_thread
@@ -31,14 +31,20 @@ DRAWS = (250, 2000)
 HELD_VALUES = 5e7  # rows times draws, which sets the draws between those two
 
 
+def default_profiles(contents: Contents) -> tuple[np.ndarray, pd.Index]:
+    """All exposures at each quartile, and the names of those profiles."""
+    exposures, labels = contents.quantiles(list(DEFAULT_QUANTILES.values())), pd.Index(DEFAULT_QUANTILES)
+    if levels := contents.coding.modifier_levels:
+        exposures = np.vstack([with_levels(exposures, code) for code in range(len(levels))])
+        labels = pd.Index([f"{label}, {name}" for name in levels for label in labels])
+    return exposures, labels
+
+
 def survival(contents: Contents, profiles: Any, times: Any, level: float) -> pd.DataFrame:
     _require_times(contents, "Survival curves")
     tails(level)
     if profiles is None:
-        exposures, labels = contents.quantiles(list(DEFAULT_QUANTILES.values())), pd.Index(DEFAULT_QUANTILES)
-        if levels := contents.coding.modifier_levels:
-            exposures = np.vstack([with_levels(exposures, code) for code in range(len(levels))])
-            labels = pd.Index([f"{label}, {name}" for name in levels for label in labels])
+        exposures, labels = default_profiles(contents)
     else:
         exposures = contents.coding.exposure_matrix(profiles)
         labels = profiles.index.to_flat_index() if isinstance(profiles, pd.DataFrame) else pd.RangeIndex(len(exposures))
@@ -67,7 +73,7 @@ def survival(contents: Contents, profiles: Any, times: Any, level: float) -> pd.
     table.insert(1, "time", np.tile(times, len(labels)))
     if (late := table["time"] > (last := contents.observed.time[contents.weights > 0].max())).any():
         table.loc[late, COLUMNS] = np.nan
-        warnings.warn(FitWarning(f"No row is followed beyond {last:g}, so later times have no estimate."), stacklevel=3)
+        noted(table, [f"No row is followed beyond {last:g}, so later times have no estimate."])
     return table
 
 

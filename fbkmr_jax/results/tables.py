@@ -1,17 +1,22 @@
 """The questions that a fit answers."""
 
 import copy
+import os
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from fbkmr_jax.errors import DataError
+from fbkmr_jax.design.frames import as_frame
+from fbkmr_jax.errors import DataError, check_switch
 from fbkmr_jax.messages import option, spell
 from fbkmr_jax.results import inference_data, parameters, prediction, survival
 from fbkmr_jax.results.contents import Contents
 from fbkmr_jax.results.effects import Effects, for_each_level
+from fbkmr_jax.results.notes import noted, outside_note, warn
+from fbkmr_jax.results.support import Support
 
 QUANTILES = tuple(round(0.05 * step, 2) for step in range(2, 19))
 WHOLE_RANGE = (0.0, 1.0)
@@ -28,6 +33,9 @@ class Tables:
 
     An exposure with two values changes from one to the other, and is never held between them. Where other ties make
     two quantiles equal, the effect is NaN, with a `FitWarning`.
+
+    A profile or row that lies `outside` the fitted data gets a `FitWarning`. The tables at quantiles then gain the
+    column `outside`, which names the exposures; at their default quantiles they do so without a warning.
 
     With a modifier, profiles need its column, and each effect table has a block for each `level`. With imputations,
     `summary` and the effect tables add `between`, the share of the variance that lies between them.
@@ -69,10 +77,11 @@ class Tables:
 
         It is on the link's scale. A Cox model has no intercept, and its h averages 0 over the fitted rows.
         """
-        return prediction.h(self.contents, profiles, level)
+        return noted(prediction.h(self.contents, profiles, level), outside_note(self._located(profiles)))
 
     def h_draws(self, profiles: Any) -> np.ndarray:
         """Joint draws of h, (draws, profiles), in the order of the chains laid end to end."""
+        warn(outside_note(self._located(profiles)))
         return prediction.h_draws(self.contents, profiles)
 
     def predict(self, data: Any, level: float = 0.95) -> pd.DataFrame:
@@ -80,7 +89,18 @@ class Tables:
 
         For counts, `data` needs the offset's columns. For Cox it is the hazard ratio against the average row.
         """
-        return prediction.predict(self.contents, data, level)
+        data = as_frame(data) if isinstance(data, str | os.PathLike) else data  # read a file once
+        table = prediction.predict(self.contents, data, level)
+        return noted(table, outside_note(self._located(as_frame(data), covariates=True), "row"))
+
+    def outside(self, profiles: Any, covariates: bool = False) -> pd.DataFrame:
+        """Whether each profile lies `outside` the fitted data: out of range, or a combination that no row is near.
+
+        `distance` is in sds beyond the margin, and 0 inside. `columns` and `reason` say what puts the profile outside.
+        With `covariates=True`, rows are judged by their covariates' ranges too, as in `predict`.
+        """
+        check_switch("covariates", covariates)
+        return prediction.indexed_like(profiles, self._located(profiles, covariates))
 
     def residuals(self) -> pd.DataFrame:
         """`fitted` (as in `predict`) and `residual` for the fitted rows, in their original order.
@@ -95,7 +115,11 @@ class Tables:
         `profile` is a frame's index, or a position. By default all exposures are at each quartile, and the times span
         the follow-up. With delayed entry, survival is among those free of the event at the earliest entry.
         """
-        return survival.survival(self.contents, profiles, times, level)
+        table = survival.survival(self.contents, profiles, times, level)
+        if profiles is None:
+            located = self._support.locate(survival.default_profiles(self.contents)[0])
+            return noted(table, outside_note(located), quietly=True)
+        return noted(table, outside_note(self._located(profiles)))
 
     def proportional_hazards(self) -> pd.DataFrame:
         """For Cox: whether the effect of h, and of each covariate, changes with time.
@@ -107,7 +131,7 @@ class Tables:
 
     def contrast(self, a: Any, b: Any, level: float = 0.95, scale: str | None = None) -> pd.DataFrame:
         """h(a) - h(b), row by row. Either may be a single profile."""
-        return Effects(self.contents, scale, level).contrast(a, b)
+        return Effects(self.contents, scale, level, self._support).contrast(a, b)
 
     def overall_effect(
         self,
@@ -157,7 +181,7 @@ class Tables:
         """
         if self.contents.coding.modifier is None:
             raise DataError(f"This fit has no modifier. Fit again with {option(modifier=...)}.")
-        return Effects(self.contents, scale, level).modification(change)
+        return Effects(self.contents, scale, level, self._support).modification(change)
 
     def univariate_response(
         self,
@@ -206,4 +230,13 @@ class Tables:
         return inference_data.to_arviz(self.contents, subset, predictive_rows, log_likelihood)
 
     def _by_level(self, scale: str | None, level: float, table: Callable[[Effects], pd.DataFrame]) -> pd.DataFrame:
-        return for_each_level(self.contents, lambda seen: table(Effects(seen, scale, level)))
+        return for_each_level(self.contents, lambda seen: table(Effects(seen, scale, level, self._support)))
+
+    def _located(self, profiles: Any, covariates: bool = False) -> pd.DataFrame:
+        coding = self.contents.coding
+        coded = coding.covariate_matrix(profiles) if covariates else None
+        return self._support.locate(coding.exposure_matrix(profiles), coded)
+
+    @cached_property
+    def _support(self) -> Support:
+        return Support(self.contents)

@@ -1,0 +1,170 @@
+"""How far a profile or a row lies outside the fitted data.
+
+In many dimensions every point is far from every other, so the data is looked at in views of one or two dimensions:
+each column's range, each exposure given all the others, and each pair's plane. A profile's distance is the most by
+which it passes a view's margin. It depends on the rows alone, and not on the posterior.
+"""
+
+import re
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from fbkmr_jax.names import quote
+from fbkmr_jax.results.contents import Contents
+
+# In sds. Combinations are many, and their space is emptier, so a new row of the same population needs more room there.
+MARGIN, JOINT_MARGIN = 0.5, 1.0
+ORDINARY_RESIDUAL = 3.0  # in sds: no surprise, even where a few rows happen not to reach it
+SMALLEST_SPREAD = 0.1  # of an exposure given the others, in its own sds
+RIDGE = 1e-3  # on the correlations, which may be singular
+MOST_PAIRS = 200  # the most correlated
+CELL, THINNED_FROM = 0.05, 20_000  # from so many rows, one stands for all in its cell of a plane
+
+# Each profile's distance beyond the view's margin, the columns, and what it means in words.
+View = tuple[np.ndarray, tuple[str, ...], str]
+
+
+class Support:
+    """Where the rows that a fit rests on lie: with a modifier, those of each level. It is slow only on first use."""
+
+    def __init__(self, contents: Contents) -> None:
+        self.coding, self._rows, self._kept = contents.coding, contents.whole.rows, contents.whole.weights > 0
+
+    def locate(self, profiles: np.ndarray, covariates: np.ndarray | None = None) -> pd.DataFrame:
+        """For each profile: its `distance` (0 inside), and the `columns` and the `reason` that put it `outside`.
+
+        Profiles are as `Coding.exposure_matrix` gives them, and `covariates` as `Coding.covariate_matrix` does.
+        """
+        distance, cause, causes = np.zeros(len(profiles)), np.zeros(len(profiles), int), [("", "")]
+        plain = np.zeros(len(profiles), bool)
+        for rows, (beyond, columns, reason) in self._views(profiles, covariates):
+            # A value out of range is far in every view that holds it, and is the plainest thing to say.
+            alone = len(columns) == 1
+            named = rows[(beyond > 0) & np.where(plain[rows] == alone, beyond > distance[rows], alone)]
+            cause[named], plain[named] = len(causes), alone
+            distance[rows] = np.maximum(distance[rows], beyond)
+            causes.append((", ".join(columns), reason))
+        names, reasons = np.array(causes, object)[cause].T
+        return pd.DataFrame({"distance": distance, "outside": distance > 0, "columns": names, "reason": reasons})
+
+    def empty_cells(self, profiles: np.ndarray, pair: tuple[int, int], level: int | None) -> np.ndarray:
+        """Which profiles have no row within the narrower margin, in the plane of two exposures."""
+        return self._clouds[level or 0].gaps(self._scaled(profiles), *pair) > MARGIN
+
+    def _views(self, profiles: np.ndarray, covariates: np.ndarray | None) -> Iterator[tuple[np.ndarray, View]]:
+        z, levels = self._scaled(profiles), self.coding.modifier_levels
+        codes = profiles[:, -1] if levels else np.zeros(len(z))
+        for code in np.unique(codes).astype(int).tolist():
+            rows = np.flatnonzero(codes == code)
+            where = f" where {quote(self.coding.modifier)} is {quote(levels[code])}" if levels else ""
+            for view in self._exposure_views(self._clouds[code], np.asfortranarray(z[rows]), where):
+                yield rows, view
+        if covariates is not None:
+            for view in self._covariate_views(covariates):
+                yield np.arange(len(z)), view
+
+    def _exposure_views(self, cloud: "_Cloud", z: np.ndarray, where: str) -> Iterator[View]:
+        names = self.coding.exposures
+        for name, beyond, (low, high) in zip(names, _beyond(z, cloud.range).T, cloud.raw_range.T, strict=True):
+            yield beyond, (name,), f"{quote(name)} is beyond its range{where}, {low:.4g} to {high:.4g}"
+        if len(names) == 1:
+            return
+        to_residuals, ends = cloud.regressions
+        partners = np.abs(to_residuals - np.diag(np.diag(to_residuals))).argmax(0)
+        for j, beyond in enumerate(_beyond((z - cloud.centre) @ to_residuals, ends, JOINT_MARGIN).T):
+            first, second = (names[k] for k in sorted((j, partners[j])))
+            yield beyond, (first, second), f"no row{where} is near this combination of {_both(first, second)}"
+        for i, j in cloud.pairs:
+            beyond = cloud.gaps(z, i, j) - JOINT_MARGIN
+            yield beyond, (names[i], names[j]), f"no row{where} is near this combination of {_both(names[i], names[j])}"
+
+    def _covariate_views(self, covariates: np.ndarray) -> Iterator[View]:
+        """The coded columns, since those of a spline or a polynomial leave their ranges as its variable does."""
+        for name, values, (sd, ends) in zip(self.coding.covariates, covariates.T, self._covariates, strict=True):
+            term = re.sub(r"(?<=\))\[\d+\]", "", name)  # all the columns of a basis have one name
+            yield _beyond(values / sd, ends / sd), (term,), f"the covariate {quote(term)} is beyond its range"
+
+    def _scaled(self, profiles: np.ndarray) -> np.ndarray:
+        return self.coding.kernel_inputs(profiles[:, : len(self.coding.exposures)]) / self._sd
+
+    @cached_property
+    def _sd(self) -> np.ndarray:
+        return _spread(self.coding.kernel_inputs(self._rows.exposures[self._kept]))
+
+    @cached_property
+    def _clouds(self) -> list["_Cloud"]:
+        levels = [self._kept & (self._rows.level == k) for k in range(len(self.coding.modifier_levels))]
+        own = (self._rows.exposures[rows if rows.any() else self._kept] for rows in levels or [self._kept])
+        return [_Cloud(self._scaled(exposures), exposures) for exposures in own]
+
+    @cached_property
+    def _covariates(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        return [(_spread(x), _range(x)) for x in (column[self._kept] for column in self._rows.covariates.T)]
+
+
+class _Cloud:
+    """Some rows' exposures z (n, q), in the sds of all the rows."""
+
+    def __init__(self, z: np.ndarray, raw: np.ndarray) -> None:
+        self.z, self.centre, self.range, self.raw_range = np.asfortranarray(z), z.mean(0), _range(z), _range(raw)
+        centred = z - self.centre
+        self.covariance = centred.T @ centred / len(z) + RIDGE * np.eye(z.shape[1])
+        first, second = np.triu_indices(z.shape[1], 1)
+        order = np.argsort(-np.abs(self.covariance[first, second]), kind="stable")[:MOST_PAIRS]
+        self.pairs = list(zip(first[order].tolist(), second[order].tolist(), strict=True))
+        self._trees: dict[tuple[int, int], scipy.spatial.KDTree] = {}
+
+    @cached_property
+    def regressions(self) -> tuple[np.ndarray, np.ndarray]:
+        """The matrix that takes centred profiles to each exposure's residual given the rest, in sds; their range.
+
+        A row's residual is from the regression without it, as a new profile's is.
+        """
+        centred, precision, count = self.z - self.centre, np.linalg.inv(self.covariance), len(self.z)
+        scaled, diagonal = centred @ precision, np.diag(precision)
+        leverage = (1 + (scaled * centred).sum(1, keepdims=True) - scaled**2 / diagonal) / count
+        residuals = scaled / diagonal / np.maximum(1 - leverage, 1e-6)
+        sd = np.maximum(residuals.std(0), SMALLEST_SPREAD)
+        low, high = _range(residuals) / sd
+        return precision / diagonal / sd, np.array([low.clip(max=-ORDINARY_RESIDUAL), high.clip(min=ORDINARY_RESIDUAL)])
+
+    def gaps(self, z: np.ndarray, i: int, j: int) -> np.ndarray:
+        """Each profile's distance from the nearest row, in the plane of two exposures."""
+        i, j = sorted((i, j))
+        if (i, j) not in self._trees:
+            points = self.z[:, [i, j]]
+            self._trees[i, j] = scipy.spatial.KDTree(points[_thinned(points)[0]], balanced_tree=False)
+        chosen, stands_for = _thinned(points := z[:, [i, j]])
+        return self._trees[i, j].query(points[chosen])[0][stands_for]
+
+
+def _thinned(points: np.ndarray) -> tuple[np.ndarray | slice, np.ndarray | slice]:
+    """One of the points (n, 2) in each cell, and which of those stands for each point. Of a few points, all."""
+    if len(points) < THINNED_FROM:
+        return slice(None), slice(None)
+    cells = np.floor(np.clip(points / CELL, -1e9, 1e9)).astype(np.int64)
+    codes, distinct = pd.factorize(cells[:, 0] * 2**32 + cells[:, 1])
+    chosen = np.empty(len(distinct), int)
+    chosen[codes] = np.arange(len(points))
+    return chosen, codes
+
+
+def _beyond(values: np.ndarray, ends: np.ndarray, margin: float = MARGIN) -> np.ndarray:
+    return np.maximum(ends[0] - values, values - ends[1]) - margin
+
+
+def _range(values: np.ndarray) -> np.ndarray:
+    return np.array([values.min(0), values.max(0)])
+
+
+def _spread(values: np.ndarray) -> np.ndarray:
+    """The sd; 1 for a column that is constant in the kept rows."""
+    return np.where(np.ptp(values, axis=0) > 0, values.std(0, ddof=1), 1)
+
+
+def _both(first: str, second: str) -> str:
+    return f"{quote(first)} and {quote(second)}"
