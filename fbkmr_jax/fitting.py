@@ -9,6 +9,7 @@ from typing import Any
 from fbkmr_jax.analyses.completed import Completed, common_designs, read_completed
 from fbkmr_jax.analyses.detection import impute_below_limits
 from fbkmr_jax.analyses.imputations import Imputations, Job, specify_design
+from fbkmr_jax.analyses.misfit import misfit
 from fbkmr_jax.analyses.mixing import too_few_imputations
 from fbkmr_jax.design.build import build_design
 from fbkmr_jax.design.matrices import Design
@@ -45,7 +46,7 @@ def fit_contents(data: Any, options: Options, called: str = "") -> Contents:
         record.diagnostics["below_limit"] = dict(completed.below_limit)
     rows = stack_rows([_fitted_rows(job, record) for job in jobs.values()])
     contents = Contents.of(design.coding, record, rows, design.index)
-    record.diagnostics["warnings"] += too_few_imputations(contents)
+    record.diagnostics["warnings"] += too_few_imputations(contents) + misfit(contents)
     record.diagnostics["timings"]["total"] = perf_counter() - began
     _warn(record.diagnostics["warnings"][len(design.cautions) :], called)
     return contents

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from fbkmr_jax.analyses.imputations import Imputations, Job, specify_design
+from fbkmr_jax.analyses.misfit import misfit
 from fbkmr_jax.analyses.mixing import too_few_imputations
 from fbkmr_jax.design.matrices import Design
 from fbkmr_jax.design.survey import SAMPLING
@@ -49,7 +50,7 @@ class Refit:
         options = options if combine == "unsplit" else replace(options, combine=combine)
         record = (Pipeline(*next(iter(jobs.values())), options) if len(jobs) == 1 else Imputations(jobs, options)).run()
         refitted = self.contents._replace(record=record)
-        record.diagnostics["warnings"] += too_few_imputations(refitted)
+        record.diagnostics["warnings"] += too_few_imputations(refitted) + misfit(refitted)
         record.diagnostics["timings"]["total"] = perf_counter() - began
         return refitted
 

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from fbkmr_jax.families.scales import is_ratio
 from fbkmr_jax.plots import canvas
 from fbkmr_jax.plots.canvas import Figure, styled, wrapped
-from fbkmr_jax.plots.captions import exclusion_note, from_to, percentile
+from fbkmr_jax.plots.captions import ALWAYS_INCLUDED, exclusion_note, from_to, percentile
 from fbkmr_jax.plots.choosing import ranked
 from fbkmr_jax.plots.naming import Names
 
@@ -96,13 +96,14 @@ def modifier_effects(
     names: Names, table: pd.DataFrame, change: Sequence[float], level: float, scale: str | None
 ) -> Figure:
     """Each level's overall and single effects, against the reference level's."""
-    coding = names.contents.coding
+    coding, pip = names.contents.coding, names.contents.record.inclusion.pip[-1]
+    unmodified = f" {1 - pip:.0%} of the draws are of the model without modification." if pip < ALWAYS_INCLUDED else ""
     page, panel = by_level(names, table, "exposure", scale)
     panel.set_xlabel(wrapped(names.effect(scale, interaction=True), 42))
     canvas.footnote(
         page,
         f"Against {names.at_level(coding.modifier, coding.modifier_levels[0], '{} = {}')}. All exposures (overall), or "
-        f"one with the others at their medians, {from_to(names.contents, change)}. {_bars(level)}",
+        f"one with the others at their medians, {from_to(names.contents, change)}. {_bars(level)}{unmodified}",
     )
     return page
 

@@ -145,12 +145,10 @@ def survival(table: pd.DataFrame) -> Grid:
 
 
 def proportional_hazards(table: pd.DataFrame) -> Grid:
-    """`Fit.proportional_hazards`, with a note on the terms that fail after Bonferroni's correction."""
-    rows = [[str(term), *(significant(value, 2) for value in row)] for term, row in table.iterrows()]
-    failing = table.index[table["p_value"] < 0.05 / len(table)]
-    failed = ", ".join("the exposures (h)" if term == "h" else term for term in failing)
-    note = f"The hazards do not look proportional for {failed}. Read such a ratio as an average over the follow-up."
-    return Grid(["term", "trend", "sd", "chi-squared", "p"], rows, notes=[note] if failed else [])
+    """`Fit.proportional_hazards`."""
+    shown = table[["trend", "sd", "chi2", "p_value"]]
+    rows = [[str(term), *(significant(value, 2) for value in row)] for term, row in shown.iterrows()]
+    return Grid(["term", "trend", "sd", "chi-squared", "p"], rows, notes=table.attrs.get("notes", ()))
 
 
 def interval_text(row: pd.Series, sds: Iterable[float]) -> str:

@@ -8,12 +8,21 @@ from typing import Any
 import numpy as np
 
 from fbkmr_jax.errors import DataError, check_switch
+from fbkmr_jax.messages import option
 from fbkmr_jax.options import check_count
 from fbkmr_jax.results.contents import Contents
 from fbkmr_jax.results.log_likelihood import pointwise
+from fbkmr_jax.results.notes import warn
 from fbkmr_jax.results.prediction import replicate
 
 SAMPLE = ("chain", "draw")
+
+
+class _Default(int):
+    """A number that the caller did not give."""
+
+
+PREDICTIVE_ROWS = _Default(500)
 
 
 @cache
@@ -67,11 +76,18 @@ def to_arviz(contents: Contents, subset: int | str | None, predictive_rows: int,
     if log_likelihood and subset is not None:
         raise DataError("The log likelihood is that of the final posterior. Leave subset or log_likelihood out.")
     if log_likelihood:
-        rows, values = pointwise(contents)
-        groups["log_likelihood"] = xr.Dataset({"y": ((*SAMPLE, "row"), values)}, coordinates | {"row": rows})
+        scored, values = pointwise(contents)
+        groups["log_likelihood"] = xr.Dataset({"y": ((*SAMPLE, "row"), values)}, coordinates | {"row": scored})
     if check_count("predictive_rows", predictive_rows, 0) and subset is None and not contents.family.has_times:
         rng, total = np.random.default_rng(contents.record.diagnostics["seed"]), len(contents.row_labels)
         rows = np.sort(rng.choice(total, min(predictive_rows, total), replace=False))
+        if log_likelihood and (predictive_rows is PREDICTIVE_ROWS or predictive_rows >= len(scored)):
+            rows = scored
+        elif log_likelihood:
+            remedy = f"For az.loo_pit, which needs the same rows in both, leave {option('predictive_rows')} out."
+            warn(
+                [f"The predictive draws are of {len(rows):,} rows, and the log likelihood of {len(scored):,}. {remedy}"]
+            )
         replicated = np.vstack([replicate(part, rows, rng) for part in contents.by_imputation()])
         replicated = replicated.reshape(*contents.record.draws.sigma2.shape, -1)
         observed = contents.rows.outcome[rows].astype(replicated.dtype)

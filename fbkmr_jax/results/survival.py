@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc
+from scipy.special import chdtrc, stdtr
 
 from fbkmr_jax.design.coding import with_levels
 from fbkmr_jax.errors import DataError
@@ -28,6 +28,7 @@ from fbkmr_jax.spacing import evenly
 DEFAULT_QUANTILES = {"25th percentile": 0.25, "median": 0.5, "75th percentile": 0.75}
 DEFAULT_TIMES = 60
 DRAWS = (250, 2000)
+FAILING_P = 0.05  # over the number of terms
 HELD_VALUES = 5e7  # rows times draws, which sets the draws between those two
 
 
@@ -79,21 +80,38 @@ def survival(contents: Contents, profiles: Any, times: Any, level: float) -> pd.
 
 def proportional_hazards(contents: Contents) -> pd.DataFrame:
     _require_times(contents, "Checks of proportional hazards")
-    if (count := contents.record.imputations) > 1:  # by Rubin's rules
-        tables = [proportional_hazards(part) for part in contents.by_imputation()]
-        trends, sds = (np.array([table[name] for table in tables]) for name in ("trend", "sd"))
-        trend, variance = trends.mean(0), (sds**2).mean(0) + (1 + 1 / count) * trends.var(0, ddof=1)
-        chi2 = trend**2 / variance
-        return tables[0].assign(trend=trend, sd=np.sqrt(variance), chi2=chi2, p_value=chdtrc(1, chi2))
+    if contents.record.imputations > 1:
+        return pooled_trends([proportional_hazards(part) for part in contents.by_imputation()])
     h, linear = mean_parts(contents)
     values = trend_tests(np.column_stack([h, contents.rows.covariates]), h + linear, contents.observed)
     index = pd.Index(["h", *(f"beta[{name}]" for name in contents.coding.covariates)], name="term")
     return pd.DataFrame(values, index, ["trend", "sd", "chi2", "p_value"])
 
 
-def trend_tests(terms: np.ndarray, eta: np.ndarray, observed: Observed) -> np.ndarray:
-    """Grambsch and Therneau's score tests that the coefficients of terms (n, k) are linear in the events' ranks.
+def pooled_trends(tables: list[pd.DataFrame]) -> pd.DataFrame:
+    """The imputations' tests as one, by Rubin's rules: p is from Student's t with his degrees of freedom, `df`."""
+    trends, sds = (np.array([table[name] for table in tables]) for name in ("trend", "sd"))
+    between = (1 + 1 / len(tables)) * trends.var(0, ddof=1)
+    trend, variance = trends.mean(0), (sds**2).mean(0) + between
+    with np.errstate(divide="ignore"):
+        freedom = (len(tables) - 1) / (between / variance) ** 2
+    chi2 = trend**2 / variance
+    p_value = 2 * stdtr(freedom, -np.sqrt(chi2))
+    return tables[0].assign(trend=trend, sd=np.sqrt(variance), chi2=chi2, p_value=p_value, df=freedom)
 
+
+def hazards_note(table: pd.DataFrame) -> list[str]:
+    """A note on the terms of `proportional_hazards` that fail after Bonferroni's correction."""
+    failing = table.index[table["p_value"] < FAILING_P / len(table)]
+    failed = ", ".join("the exposures (h)" if term == "h" else term for term in failing)
+    note = f"The hazards do not look proportional for {failed}. Read such a ratio as an average over the follow-up."
+    return [note] if failed else []
+
+
+def trend_tests(terms: np.ndarray, eta: np.ndarray, observed: Observed) -> np.ndarray:
+    """Grambsch and Therneau's score tests that the coefficients of terms (n, k) are linear in the time's rank.
+
+    The rank is among all the rows, censored or not, as in R's cox.zph.
     Returns (k, 4): the trend, its sd, chi-squared and p. They are NaN for a term that is constant.
     """
     size, terms = np.abs(terms).max(0), terms - np.average(terms, 0, observed.weight)
@@ -105,7 +123,8 @@ def trend_tests(terms: np.ndarray, eta: np.ndarray, observed: Observed) -> np.nd
     events, hazards = event_rows(observed, sets), observed.weight * np.exp(eta - eta.max())
     count, totals = len(events), risk_totals(hazards, sets)
     expected = np.column_stack([risk_totals(hazards * term, sets) / totals for term in terms.T])
-    rank = np.pad(pd.Series(observed.time[events]).rank().to_numpy() / count - 0.5, (0, len(totals) - count))
+    rank = pd.Series(observed.time).where(observed.weight > 0).rank().to_numpy()[events]
+    rank = np.pad((rank - rank.mean()) / max(np.ptp(rank), 1), (0, len(totals) - count))
 
     def score(power: int) -> np.ndarray:
         return observed.weight[events] * rank[:count] ** power @ terms[events] - sets.weight * rank**power @ expected

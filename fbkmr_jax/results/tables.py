@@ -15,7 +15,7 @@ from fbkmr_jax.messages import option, spell
 from fbkmr_jax.results import inference_data, parameters, prediction, survival
 from fbkmr_jax.results.contents import Contents
 from fbkmr_jax.results.effects import Effects, for_each_level
-from fbkmr_jax.results.notes import noted, outside_note, warn
+from fbkmr_jax.results.notes import noted, outside_note, unmodified_note, warn
 from fbkmr_jax.results.support import Support
 
 QUANTILES = tuple(round(0.05 * step, 2) for step in range(2, 19))
@@ -125,9 +125,12 @@ class Tables:
         """For Cox: whether the effect of h, and of each covariate, changes with time.
 
         `trend` (with its `sd`) is the change in the term's coefficient from the first event to the last, where h's
-        coefficient is 1. `chi2` and `p_value` are a score test of no trend, at the posterior mean.
+        coefficient is 1. `chi2` and `p_value` are a score test of no trend, at the posterior mean. With imputations,
+        `df` gives Rubin's degrees of freedom.
         """
-        return survival.proportional_hazards(self.contents)
+        table = survival.proportional_hazards(self.contents)
+        notes = survival.hazards_note(table)  # a fit has warned of them already, unless an early release saved it
+        return noted(table, notes, quietly=set(notes) <= set(self.contents.record.diagnostics["warnings"]))
 
     def contrast(self, a: Any, b: Any, level: float = 0.95, scale: str | None = None) -> pd.DataFrame:
         """h(a) - h(b), row by row. Either may be a single profile."""
@@ -177,11 +180,13 @@ class Tables:
         """Each `level`'s effect less (or over) that of the modifier's first level.
 
         `exposure` is "overall", for all exposures moving between the quantiles `change`, or names the one that moves
-        while the others stay at their medians.
+        while the others stay at their medians. If the modifier's PIP is under 0.5, most draws show no difference at
+        all, and a `FitWarning` says so.
         """
         if self.contents.coding.modifier is None:
             raise DataError(f"This fit has no modifier. Fit again with {option(modifier=...)}.")
-        return Effects(self.contents, scale, level, self._support).modification(change)
+        table = Effects(self.contents, scale, level, self._support).modification(change)
+        return noted(table, unmodified_note(self.contents))
 
     def univariate_response(
         self,
@@ -216,7 +221,10 @@ class Tables:
         return self._by_level(scale, level, lambda effects: effects.bivariate(pairs, points, levels, others, span))
 
     def to_arviz(
-        self, subset: int | str | None = None, predictive_rows: int = 500, log_likelihood: bool = False
+        self,
+        subset: int | str | None = None,
+        predictive_rows: int = inference_data.PREDICTIVE_ROWS,
+        log_likelihood: bool = False,
     ) -> Any:
         """The final posterior, or one subset's chains: an `InferenceData` on ArviZ 0.23, a `DataTree` on 1.x.
 
@@ -225,7 +233,8 @@ class Tables:
 
         `log_likelihood=True` adds each fitted row's log likelihood, for `az.loo` and `az.compare`. It raises a
         `DataError` where rows have none of their own, as under Cox's model or with subjects, or where it would not
-        fit in memory.
+        fit in memory. Unless `predictive_rows` is given, the predictive draws are then of the same rows, as
+        `az.loo_pit` needs.
         """
         return inference_data.to_arviz(self.contents, subset, predictive_rows, log_likelihood)
 

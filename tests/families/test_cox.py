@@ -16,7 +16,7 @@ from fbkmr_jax.families.family import Noise
 from fbkmr_jax.families.risk_sets import event_rows, risk_sets, risk_totals, while_at_risk
 from fbkmr_jax.model.likelihood import Observed
 from fbkmr_jax.report.digest import Digest
-from fbkmr_jax.results.survival import trend_tests
+from fbkmr_jax.results.survival import pooled_trends, trend_tests
 from tests.fitting import SHORT
 from tests.helpers import REFERENCE
 
@@ -55,6 +55,13 @@ def test_the_check_of_proportional_hazards_is_that_of_cox_zph():
     np.testing.assert_allclose(
         trend_tests(terms, terms @ KNOWN["coefficients"], OBSERVED)[:, 2], KNOWN["zph_chi2"], 1e-5
     )
+
+
+def test_imputations_trends_are_pooled_as_by_mice():
+    """R's mice::pool.scalar(c(0.5, 0.9, 1.3), c(0.3, 0.35, 0.4)^2), and the t test of its result."""
+    tables = [pd.DataFrame({"trend": [trend], "sd": sd}) for trend, sd in [(0.5, 0.3), (0.9, 0.35), (1.3, 0.4)]]
+    found = pooled_trends(tables).loc[0, ["trend", "sd", "df", "p_value"]]
+    np.testing.assert_allclose(found, [0.9, 0.580947501931, 5.005645751953, 0.181955700698], 1e-6)
 
 
 def test_an_effect_that_stops_is_found():
@@ -133,9 +140,10 @@ def test_hazards_that_are_not_proportional_lead_the_report(tmp_path):
     # The effect of z1 reverses at time 1.
     early, late = rng.exponential(2 * np.exp(-data["z1"])), 1 + rng.exponential(np.exp(data["z1"] / 3))
     data = data.assign(time=np.where(early < 1, early, late), y=1, chosen=data.index >= 20)
-    fit = fb.fit(data, "y", ["z1"], family="cox", time="time", subpopulation="chosen", selection=False, **SHORT)
+    with pytest.warns(fb.FitWarning, match="do not look proportional for the exposures"):
+        fit = fb.fit(data, "y", ["z1"], family="cox", time="time", subpopulation="chosen", selection=False, **SHORT)
     fit.report(tmp_path / "report.html")
     top = (tmp_path / "report.html").read_text().split("<nav")[0]
-    assert "do not look proportional for the exposures" in top
+    assert top.count("do not look proportional for the exposures") == 1
     assert "Subpopulation: chosen, which leaves out 20 rows." in top
     assert ".overall_effect(scale='hazard_ratio'), .proportional_hazards()" in repr(fit)

@@ -1,6 +1,7 @@
 """The rows' log likelihoods, against SciPy and through ArviZ."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -37,6 +38,20 @@ def test_arviz_ranks_the_fit_above_one_without_its_exposures(fit):
     fits = {"blind": quiet_fit(shuffled, **SHORT | {"draws": 200}), "sound": fit}
     table = arviz().compare({name: each.to_arviz(log_likelihood=True) for name, each in fits.items()})
     assert list(table.index) == ["sound", "blind"]
+
+
+@pytest.mark.filterwarnings("ignore:.*Pareto")
+def test_loo_pit_has_every_row_unless_fewer_are_asked_for(fit):
+    longer = {
+        name: np.repeat(getattr(fit.contents.rows, name), 9, 0) for name in ("outcome", "exposures", "covariates")
+    }
+    contents = changed(fit, kept=np.arange(540) >= 9, **longer).contents._replace(row_labels=pd.RangeIndex(540))
+    found = fb.Fit(contents).to_arviz(log_likelihood=True)
+    np.testing.assert_array_equal(found.posterior_predictive["row"], np.arange(9, 540))
+    if arviz().__version__.startswith("0."):
+        assert abs(arviz().loo_pit(found, y="y").mean() - 0.5) < 0.1
+    with pytest.warns(fb.FitWarning, match="loo_pit.*predictive_rows"):
+        assert fit.to_arviz(predictive_rows=20, log_likelihood=True).observed_data["y"].size == 20
 
 
 @pytest.mark.parametrize(

@@ -83,6 +83,18 @@ def test_tables_at_quantiles_mark_their_rows_and_warn_beyond_the_defaults(cox):
         cox.overall_effect([0.98], exposures=["z1"])
 
 
+def test_a_modifier_that_is_mostly_left_out_says_so(cox):
+    def with_pip(pip):
+        record = cox.contents.record
+        inclusion = record.inclusion._replace(pip=np.append(record.inclusion.pip[:-1], pip))
+        return fb.Fit(cox.contents._replace(record=record._replace(inclusion=inclusion)))
+
+    with pytest.warns(fb.FitWarning, match="PIP of 0.04, so 96% .* model without modification.*subpopulation="):
+        table = with_pip(0.04).modifier_effects(scale="hazard_ratio")
+    assert "without modification" in table.attrs["notes"][-1]
+    assert "without modification" not in str(with_pip(0.9).modifier_effects().attrs)
+
+
 def test_a_fit_saved_by_the_first_release_is_judged_too():
     fit = fb.load(Path(__file__).parents[1] / "formats" / "fit_1.nc")
     rows, names = fit.contents.rows.exposures, fit.contents.coding.exposures
