@@ -2,18 +2,20 @@
 
 import io
 import math
-import textwrap
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterable, Sequence
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
 import matplotlib as mpl
 import numpy as np
 from matplotlib import figure, ticker
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 
 from fbkmr_jax.families.scales import is_ratio
+from fbkmr_jax.plots.layout import Layout, wrapped
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -26,6 +28,9 @@ DASHES = ("-", "--", ":", "-.")
 INK, GREY, FAINT = "#222222", "#666666", "#EEEEEE"
 DIVERGING = "RdBu_r"
 COLUMN, PAGE = 4.5, 7.2  # widths in inches
+MISSING_GLYPHS = "Glyph .* missing from|Matplotlib currently does not support"
+LINE = 0.14  # of text, in inches
+LEGEND_HEIGHT, NOTE_HEIGHT = 0.6, 0.45  # what the figures' own heights allow for
 
 _STYLE: Any = {
     "text.parse_math": False,  # a dollar sign in a column's name is a dollar sign
@@ -51,6 +56,32 @@ _STYLE: Any = {
 class Figure(figure.Figure):
     """A matplotlib figure that shows in a notebook without pyplot, and saves as journals ask."""
 
+    def legend_above(self, keys: Iterable[Any], labels: Iterable[str], title: str = "", columns: int = 3) -> None:
+        """A legend in as many of these columns as fit. The figure grows if it is a tall one."""
+        self._legend_parts = list(keys), list(labels), wrapped(title, 40) or None
+        self._place_legend(columns)
+        self.make_room(self.legends[0], LEGEND_HEIGHT)
+
+    def make_room(self, artist: Artist, allowed: float) -> None:
+        """Grow by the inches that an artist is taller than was allowed for."""
+        self.set_figheight(self.get_figheight() + max(0, artist.get_window_extent().height / self.dpi - allowed))
+
+    def draw(self, renderer: Any) -> None:
+        legend, columns = getattr(self, "_placed", (None, 1))
+        if legend in self.legends and columns > 1 and legend.get_window_extent(renderer).width > self.bbox.width:
+            legend.remove()  # the figure has been made narrower
+            styled(self._place_legend)(columns - 1)
+        super().draw(renderer)
+
+    def _place_legend(self, most: int) -> None:
+        keys, labels, title = self._legend_parts
+        for columns in range(most, 0, -1):
+            legend = self.legend(keys, labels, title=title, loc="outside upper center", ncols=columns)
+            if columns == 1 or legend.get_window_extent().width <= self.bbox.width:
+                break
+            legend.remove()
+        self._placed = legend, columns
+
     def savefig(self, fname: Any, **options: Any) -> None:  # type: ignore[override]
         """As matplotlib's, but at 300 dpi by default, and with TrueType fonts in PDF and EPS."""
         with mpl.rc_context({"pdf.fonttype": 42, "ps.fonttype": 42}):
@@ -67,7 +98,8 @@ def styled(draw: Callable[P, T]) -> Callable[P, T]:
 
     @wraps(draw)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
-        with mpl.rc_context(_STYLE):
+        with mpl.rc_context(_STYLE), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", MISSING_GLYPHS)  # text is only measured here, and drawn later
             return draw(*args, **kwargs)
 
     return wrapper
@@ -75,7 +107,7 @@ def styled(draw: Callable[P, T]) -> Callable[P, T]:
 
 def panels(count: int, columns: int, width: float, height: float, **sharing: Any) -> tuple[Figure, list[Axes]]:
     """A figure of this size in inches, with `count` panels filled row by row."""
-    page = Figure(figsize=(width, height), layout="constrained")
+    page = Figure(figsize=(width, height), layout=Layout())
     axes = list(page.subplots(math.ceil(count / columns), columns, squeeze=False, **sharing).flat)
     for unused in axes[count:]:
         unused.remove()
@@ -87,10 +119,18 @@ def panels(count: int, columns: int, width: float, height: float, **sharing: Any
     return page, axes[:count]
 
 
-def small_multiples(count: int, height: float, margin: float = 0.6, **sharing: Any) -> tuple[Figure, list[Axes]]:
-    """Panels of equal size and this height, at most a page wide. `margin` is the height left for notes."""
-    columns = count if count <= 3 else 2 if count == 4 else 3 if count <= 9 else 4
-    width = {1: 3.4, 2: 5.4}.get(columns, PAGE)
+def small_multiples(
+    words: Sequence[Sequence[str]], height: float, margin: float = 0.6, **sharing: Any
+) -> tuple[Figure, list[Axes]]:
+    """Panels of equal size and this height, at most a page wide. `margin` is the height left for notes.
+
+    `words` holds each panel's title and label. Where these take many lines, the panels are taller, and fewer to a row.
+    """
+    count, lines = len(words), max(sum(len(text.splitlines()) for text in own) for own in words)
+    columns = count if count <= 3 else 2 if count == 4 else 3 if count <= 9 or lines > 2 else 4
+    width, height = {1: 3.4, 2: 5.4}.get(columns, PAGE), height + LINE * max(lines - 2, 0)
+    if lines > 3 and count > 1:
+        columns, width = 2, PAGE
     return panels(count, columns, width, height * math.ceil(count / columns) + margin, **sharing)
 
 
@@ -124,8 +164,7 @@ def no_effect(panel: Axes, scale: str | None, vertical: bool = False) -> None:
 def level_legend(page: Figure, keys: dict[str, Any], title: str) -> None:
     """Name a modifier's levels. A fit without one has a single series with no name, and gets no legend."""
     if any(keys):
-        labels = [wrapped(label, 16) for label in keys]
-        page.legend(list(keys.values()), labels, title=wrapped(title, 40), loc="outside upper center", ncols=3)
+        page.legend_above(keys.values(), (wrapped(label, 24) for label in keys), title)
 
 
 def footnote(page: Figure, text: str) -> None:
@@ -133,13 +172,7 @@ def footnote(page: Figure, text: str) -> None:
     if text:
         most = int(page.get_figwidth() * 17)
         even = len(text) // math.ceil(len(text) / most) + 10  # no word alone on the last line
-        page.supxlabel(wrapped(text, min(most, even)), fontsize=7.5, color=GREY)
-
-
-def wrapped(text: str, width: int) -> str:
-    """Text broken into lines, with nothing left out."""
-    joined = text.replace(" = ", "\0=\0")  # an outcome stays with its event
-    return textwrap.fill(joined, width).replace("\0", " ")
+        page.make_room(page.supxlabel(wrapped(text, min(most, even)), fontsize=7.5, color=GREY), NOTE_HEIGHT)
 
 
 def series(position: int) -> dict[str, Any]:

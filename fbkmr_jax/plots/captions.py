@@ -15,9 +15,14 @@ EFFECT_NAMES = {
 
 
 def outcome_name(contents: Contents, outcome: str | None = None) -> str:
-    """The outcome (or its display name `outcome`), with its event if it has one."""
-    outcome, event = contents.coding.outcome if outcome is None else outcome, contents.coding.event
-    return outcome if event is None else f"{outcome} = {event}"
+    """The outcome (or its display name `outcome`), with its event if it has one.
+
+    A display name such as "All-cause mortality" is the event itself, where that is only a 1 or a yes.
+    """
+    column, event = contents.coding.outcome, contents.coding.event
+    outcome = column if outcome is None else outcome
+    is_plain = event is None or (outcome != column and event.lower() in ("1", "true", "yes"))
+    return outcome if is_plain else f"{outcome} = {event}"
 
 
 def effect_name(contents: Contents, scale: str | None, outcome: str | None = None, interaction: bool = False) -> str:

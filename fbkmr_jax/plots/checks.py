@@ -51,7 +51,7 @@ def trace(names: Names, parameters: Sequence[str] | None, subset: int | str | No
         notes.append("These are the chains of the first imputation.")
     if 1 < (chains := len(draws.sigma2)) <= len(canvas.COLOURS):
         keys = [line for line in axes[0].lines if line.get_label() == "chain"]
-        page.legend(keys, [f"Chain {k + 1}" for k in range(chains)], loc="outside upper center", ncols=4)
+        page.legend_above(keys, [f"Chain {k + 1}" for k in range(chains)], columns=4)
     if any(name.startswith("r[") and not series[name].all() for name in shown):
         notes.append("Marks along the bottom are draws that exclude the exposure.")
     canvas.footnote(page, " ".join(notes))
@@ -78,7 +78,7 @@ def subsets(table: pd.DataFrame) -> Figure:
     top.set_ylabel("Weight in the answer")
     bottom.set(xlabel="Subset", ylabel="Distance from\nthe median", xlim=(-0.5 - count / 100, count * 1.01 - 0.5))
     keys = {"Kept": kept, **({"Dropped": left} if dropped.any() else {}), "Equal weight": equal}
-    page.legend(list(keys.values()), list(keys), loc="outside upper center", ncols=3)
+    page.legend_above(keys.values(), keys)
     page.align_ylabels()
     if dropped.any():
         canvas.footnote(

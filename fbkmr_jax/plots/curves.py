@@ -11,6 +11,7 @@ from matplotlib.lines import Line2D
 from fbkmr_jax.plots import canvas
 from fbkmr_jax.plots.canvas import Figure, styled, wrapped
 from fbkmr_jax.plots.captions import percentile
+from fbkmr_jax.plots.layout import Layout
 from fbkmr_jax.plots.naming import Names
 from fbkmr_jax.spacing import evenly
 
@@ -50,7 +51,8 @@ def univariate_response(names: Names, table: pd.DataFrame, scale: str | None, no
     """A panel for each exposure, all on one vertical scale."""
     curves = table.groupby("exposure", sort=False)
     height, margin = 1.9 if curves.ngroups <= 9 else 1.5, 1.1 if "level" in table else 0.6
-    (page, axes), keys = canvas.small_multiples(curves.ngroups, height, margin, sharey=True), {}
+    words = [[axis_name(names, exposure)] for exposure, _ in curves]
+    (page, axes), keys = canvas.small_multiples(words, height, margin, sharey=True), {}
     for panel, (exposure, curve) in zip(axes, curves, strict=True):
         canvas.no_effect(panel, scale)
         for code, label, block in names.levels(curve):
@@ -67,29 +69,30 @@ def univariate_response(names: Names, table: pd.DataFrame, scale: str | None, no
 def slices(names: Names, table: pd.DataFrame, scale: str | None, note: str) -> Figure:
     """A panel for each pair: the first exposure's curve at some quantiles of the second."""
     pairs = by_pair(table)
-    page, axes = canvas.small_multiples(pairs.ngroups, 2.0, margin=1.2, sharey=True)
-    page.set_layout_engine("constrained", hspace=0.08)  # so that a title is not read with the panel above
+    words = [
+        (wrapped(f"By {names(second)}, {names.level_title(pair)}".removesuffix(", "), 28), axis_name(names, first))
+        for (first, second, *_), pair in pairs
+    ]
+    page, axes = canvas.small_multiples(words, 2.0, margin=1.2, sharey=True)
+    page.set_layout_engine(Layout(hspace=0.08))  # so that a title is not read with the panel above
     keys: dict[str, Line2D] = {}
-    for panel, ((first, second, *_), pair) in zip(axes, pairs, strict=True):
+    for panel, (title, _), ((first, *_), pair) in zip(axes, words, pairs, strict=True):
         canvas.no_effect(panel, scale)
         for k, (quantile, curve) in enumerate(pair.groupby("quantile2")):
             colour, dashes = canvas.series(k)["color"], canvas.DASHES[k % len(canvas.DASHES)]
             apart = bool(names.two_values(first))
             keys[percentile(quantile)] = _curve(panel, curve["value1"], curve, apart, 0.1, color=colour, ls=dashes)
-        panel.set_title(
-            wrapped(f"By {names(second)}, {names.level_title(pair)}".removesuffix(", "), 28),
-            loc="left",
-            fontweight="bold",
-            pad=3,
-        )
+        panel.set_title(title, loc="left", fontweight="bold", pad=3)
         _exposure_axis(panel, names, first, pair["value1"])
-    title = "Percentile of the second exposure"
-    page.legend(
-        list(keys.values()), list(keys), title=title, loc="outside upper center", ncols=min(5, 1 + 2 * len(axes))
-    )
+    page.legend_above(keys.values(), keys, "Percentile of the second exposure", 5)
     _effect_title(page, names, scale)
     canvas.footnote(page, note)
     return page
+
+
+def axis_name(names: Names, exposure: object) -> str:
+    """An exposure's name on the axis of a small panel."""
+    return wrapped(names(exposure), 24)
 
 
 def by_pair(table: pd.DataFrame) -> Any:
@@ -112,7 +115,7 @@ def _exposure_axis(panel: Axes, names: Names, exposure: str, values: pd.Series) 
     """The exposure in its own units, with a rug of its observed values."""
     if names.logged(exposure):
         canvas.log_axis(panel.xaxis)
-    panel.set_xlabel(wrapped(names(exposure), 24))
+    panel.set_xlabel(axis_name(names, exposure))
     if two := names.two_values(exposure):
         canvas.named_ticks(panel.xaxis, two)
         panel.margins(x=0.4, y=0.08)

@@ -28,7 +28,7 @@ def pips(names: Names, table: pd.DataFrame) -> Figure:
             rows.append((names(label), members["group_pip"].iloc[0], np.nan, min(members["prior"].sum(), 1), True))
         rows += [(names(name), row["pip"], row["mcse"], row["prior"], False) for name, row in members.iterrows()]
     labels, pip, mcse, prior, is_group = (np.array(column) for column in zip(*rows, strict=True))
-    page, panel = _rows(labels.tolist(), 0.2, stripes=False)
+    page, panel = row_panel(labels.tolist(), 0.2, stripes=False)
     at = np.arange(len(rows))
     keys: dict[str, Any] = {}
     if is_group.any():
@@ -41,7 +41,7 @@ def pips(names: Names, table: pd.DataFrame) -> Figure:
         tick.set_fontweight(weight)
         panel.text(1.03, position, f"{pip[position]:.2f}", va="center", fontsize=8, fontweight=weight)
     panel.set(xlim=(0, 1), xticks=[0, 0.25, 0.5, 0.75, 1], xlabel="Posterior inclusion probability")
-    page.legend(list(keys.values()), list(keys), loc="outside upper center", ncols=3)
+    page.legend_above(keys.values(), keys)
     canvas.footnote(page, "Whiskers: two Monte Carlo errors either way.")
     return page
 
@@ -56,7 +56,7 @@ def single_exposure_effects(
     labels = [names.at_level(row["exposure"], row.get("level")) for _, row in table.iterrows()]
     table = table.assign(row=table.groupby([key for key in ("exposure", "level") if key in table], sort=False).ngroup())
     by_others = table.groupby("others")
-    page, panel = _rows(
+    page, panel = row_panel(
         list(dict(zip(table["row"], labels, strict=True)).values()), 0.1 + 0.09 * by_others.ngroups, extra=1.6
     )
     keys = {}
@@ -66,9 +66,7 @@ def single_exposure_effects(
     effect_axis(panel, table, scale)
     _mark_blanks(panel, table.groupby("row")["estimate"].count() == 0, "no change: quantiles tie")
     panel.set_xlabel(wrapped(names.effect(scale), 42))
-    page.legend(
-        list(keys.values()), list(keys), title="Percentile of the other exposures", loc="outside upper center", ncols=5
-    )
+    page.legend_above(keys.values(), keys, "Percentile of the other exposures", 5)
     canvas.footnote(
         page, f"One exposure {from_to(names.contents, change)}. {_bars(level)}{exclusion_note(names.contents)}"
     )
@@ -111,7 +109,7 @@ def modifier_effects(
 def by_level(names: Names, table: pd.DataFrame, column: str, scale: str | None) -> tuple[Figure, Axes]:
     """A row for each value of a column, and in it a marker for each level of any modifier."""
     (row, labels), blocks = pd.factorize(table[column]), names.levels(table)
-    page, panel = _rows(
+    page, panel = row_panel(
         [names(label) for label in labels], 0.12 + 0.1 * len(blocks), extra=1.8 if "level" in table else 1.4
     )
     keys = {}
@@ -129,7 +127,7 @@ def summary(names: Names, table: pd.DataFrame, level: float) -> Figure:
     """Some rows of `Fit.summary`, each in its own units."""
     coefficients = all(name.startswith("beta[") for name in table.index)
     labels = [names.covariate(name[5:-1]) if coefficients else names.parameter(name) for name in table.index]
-    page, panel = _rows(labels, 0.22)
+    page, panel = row_panel(labels, 0.22)
     intervals(panel, np.arange(len(table)), table, canvas.series(0))
     canvas.no_effect(panel, None, vertical=True)
     _mark_blanks(panel, table["estimate"].isna(), "not estimated")
@@ -138,10 +136,10 @@ def summary(names: Names, table: pd.DataFrame, level: float) -> Figure:
     return page
 
 
-def _rows(labels: list[str], pitch: float, extra: float = 1.1, stripes: bool = True) -> tuple[Figure, Axes]:
+def row_panel(labels: list[str], pitch: float, extra: float = 1.1, stripes: bool = True) -> tuple[Figure, Axes]:
     """One panel with these rows from the top down, each at least `pitch` inches high."""
     labels = [wrapped(label, NAME_WIDTH) for label in labels]
-    pitch = max(pitch, 0.14 * (1 + max(label.count("\n") for label in labels)) + 0.05)
+    pitch = max(pitch, canvas.LINE * (1 + max(label.count("\n") for label in labels)) + 0.05)
     page, (panel,) = canvas.panels(1, 1, canvas.COLUMN, max(pitch * len(labels), 0.9) + extra)
     lay_rows(panel, labels, stripes)
     return page, panel

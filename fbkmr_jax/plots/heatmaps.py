@@ -9,7 +9,7 @@ from fbkmr_jax.families.scales import is_ratio
 from fbkmr_jax.plots import canvas
 from fbkmr_jax.plots.canvas import Figure, styled, wrapped
 from fbkmr_jax.plots.choosing import sampled_rows
-from fbkmr_jax.plots.curves import by_pair
+from fbkmr_jax.plots.curves import axis_name, by_pair
 from fbkmr_jax.plots.naming import Names
 
 MASKED = "#C8C8C8"
@@ -36,14 +36,15 @@ def surfaces(
     """A panel for each pair, all on one colour scale."""
     pairs = by_pair(table)
     norm = norm or colour_scale(table, scale)
-    page, axes = canvas.small_multiples(pairs.ngroups, 2.05)
+    words = [(wrapped(names.level_title(pair), 24), axis_name(names, first)) for (first, *_), pair in pairs]
+    page, axes = canvas.small_multiples(words, 2.05)
     contours = ticker.MaxNLocator(10, steps=[1, 2, 5, 10]).tick_values(*norm.inverse(np.array([0.0, 1.0])))
-    for panel, ((first, second, *_), pair) in zip(axes, pairs, strict=True):
+    for panel, (title, _), ((first, second, *_), pair) in zip(axes, words, pairs, strict=True):
         grid = pair.drop_duplicates(["value1", "value2"]).pivot(index="value2", columns="value1", values="estimate")
         x, y, z = grid.columns.to_numpy(), grid.index.to_numpy(), np.ma.masked_invalid(grid.to_numpy())
         edges = _edges(x, names.logged(first)), _edges(y, names.logged(second))
         panel.set_facecolor(MASKED)
-        panel.set_title(wrapped(names.level_title(pair), 28), loc="left", fontweight="bold", pad=3)
+        panel.set_title(title, loc="left", fontweight="bold", pad=3)
         panel.pcolormesh(*edges, z, cmap=canvas.DIVERGING, norm=norm, rasterized=True)
         if min(z.shape) > 2 and z.count() and (crossed := [c for c in contours if z.min() < c < z.max()]):
             panel.contour(x, y, z, crossed, colors=canvas.INK, linewidths=0.4, alpha=0.6)
@@ -52,7 +53,7 @@ def surfaces(
                 canvas.log_axis(axis)
             if two := names.two_values(exposure):
                 canvas.named_ticks(axis, two)
-            axis.set_label_text(wrapped(names(exposure), 24))
+            axis.set_label_text(axis_name(names, exposure))
     bar = page.colorbar(ScalarMappable(norm, canvas.DIVERGING), ax=axes, aspect=8 * page.get_figheight(), pad=0.03)
     bar.set_label(wrapped(names.effect(scale), int(page.get_figheight() * 11)))
     bar.ax.tick_params(labelsize=8)

@@ -44,7 +44,7 @@ def figure(names: Names, table: pd.DataFrame, change: Sequence[float], level: fl
     for panel in panels[1:]:
         panel.axvline(0.5, color=canvas.GREY, linewidth=0.7, linestyle=":", zorder=1)
         panel.set(xlim=(0, 1), xticks=[0, 0.5, 1], xlabel="Posterior inclusion probability")
-    page.legend(list(keys.values()), list(keys), title="Model", loc="outside upper center", ncols=3)
+    page.legend_above(keys.values(), keys, "Model")
     canvas.footnote(
         page,
         f"All exposures, or one with the others at their medians, {from_to(names.contents, change)}. "

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import matplotlib as mpl
 
 from fbkmr_jax.plots import checks, curves, forests, heatmaps, sensitivity, survival
-from fbkmr_jax.plots.canvas import Figure
+from fbkmr_jax.plots.canvas import MISSING_GLYPHS, Figure
 from fbkmr_jax.plots.choosing import leading_by, leading_exposures, ranked
 from fbkmr_jax.plots.naming import Names
 from fbkmr_jax.report import formatting, sensitivity_text
@@ -192,7 +192,7 @@ def _image(figure: Figure, title: str) -> Image:
     """SVG whose text stays text, so that the browser's fonts draw names in any script."""
     svg = io.BytesIO()
     with mpl.rc_context({"svg.fonttype": "none", "svg.hashsalt": "fbkmr"}), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
+        warnings.filterwarnings("ignore", MISSING_GLYPHS)
         figure.savefig(svg, format="svg", dpi=150, metadata={"Date": None}, bbox_inches=None)
     width, height = (round(PIXELS_AN_INCH * inches) for inches in figure.get_size_inches())
     axes = " by ".join(text for text in (figure.axes[0].get_ylabel(), figure.axes[0].get_xlabel()) if text)

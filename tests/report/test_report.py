@@ -125,3 +125,9 @@ def test_a_fit_prints_a_short_summary(fit, binary_fit, awkward):
 def test_rounding_follows_the_uncertainty(values, cells):
     table = pd.DataFrame([[0.01, *values]], columns=["quantile", "estimate", "sd", "lower", "upper"])
     assert formatting.overall_effect(table.assign(mcse=0.0123)).rows == [["1st", *cells, "0.01"]]
+
+
+def test_a_low_pip_within_a_group_is_not_called_evidence_against(page):
+    text = " ".join(page.read_text().split())
+    assert "For a group, or an exposure in none, one well below is evidence against" in text
+    assert "a member's low PIP is no evidence against its effect" in text
