@@ -163,7 +163,8 @@ def test_a_refit_is_the_job_that_fit_would_make(kind, fit, monkeypatch):
 
     for name in ("Pipeline", "Imputations"):
         monkeypatch.setattr(fitting, name, Recorder)
-    monkeypatch.setattr(fitting, "too_few_imputations", lambda _: [])
+    for name in ("too_few_imputations", "misfit"):
+        monkeypatch.setattr(fitting, name, lambda _: [])
     options = {"outcome": "y", "exposures": ["z1", "z2", "z3"], "covariates": ["x"], **KINDS[kind]}
     options |= {"imputations": 2} if kind == "imputed" else {}
     priors = fb.Priors(preset="flexible", **(OWN_PRIORS if kind == "subjects" else {}))
