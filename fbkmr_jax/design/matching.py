@@ -25,8 +25,8 @@ def matched_remedy(column: str) -> str:
     """How to fit conditional logistic regression."""
     return (
         f"To compare each case with its own controls, as conditional logistic regression does, pass "
-        f"{option(family='cox')} with a column that numbers the sets of {quote(column)} from 1 as {option('time')}, "
-        f"and that number less 0.5 as {option('entry')}. The hazard ratios are then the odds ratios."
+        f"{option(family='cox')} and {option(psu=column)}, with a new column that numbers the sets from 1 as "
+        f"{option('time')}, and that number less 0.5 as {option('entry')}. The hazard ratios are then the odds ratios."
     )
 
 
@@ -53,7 +53,7 @@ def grouping_cautions(design: Design) -> list[str]:
         return []
     column = named["strata"]
     if are_matched(design.outcome, survey.stratum[survey.psu]) and not design.family.has_times:
-        remedy = matched_remedy(column)
+        remedy = f"{matched_remedy(column)} Leave {option('strata')} out."
     elif design.family.has_times:
         remedy = baselines_remedy(column)
     elif column in design.coding.covariate_columns:

@@ -51,7 +51,8 @@ def test_a_kept_program_survives_another_order_of_fields_and_damage(tmp_path):
     kept.write_bytes(kept.read_bytes()[:200])
     assert run(0)[0] == 1
     whole = kept.read_bytes()
-    kept.write_bytes(whole[: len(whole) // 2] + bytes(512) + whole[len(whole) // 2 + 512 :])
+    code = max(whole.find(b"\x7fELF"), 0) + 64  # machine code, whose damage no parser notices
+    kept.write_bytes(whole[:code] + bytes(64) + whole[code + 64 :])
     assert run(0)[0] == 1
     assert list(tmp_path.glob("jit_constrain-*-cache"))
     kept.unlink()
