@@ -11,7 +11,7 @@ from scipy.special import chdtrc, stdtr
 from fbkmr_jax.design.coding import with_levels
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.families.family import normal_average
-from fbkmr_jax.families.risk_sets import event_rows, risk_sets, risk_totals, while_at_risk
+from fbkmr_jax.families.risk_sets import event_rows, risk_sets, risk_totals, tied_times, while_at_risk
 from fbkmr_jax.inference.clusters import Clusters
 from fbkmr_jax.messages import option
 from fbkmr_jax.model.likelihood import Observed
@@ -123,7 +123,7 @@ def trend_tests(terms: np.ndarray, eta: np.ndarray, observed: Observed) -> np.nd
     events, hazards = event_rows(observed, sets), observed.weight * np.exp(eta - eta.max())
     count, totals = len(events), risk_totals(hazards, sets)
     expected = np.column_stack([risk_totals(hazards * term, sets) / totals for term in terms.T])
-    rank = pd.Series(observed.time).where(observed.weight > 0).rank().to_numpy()[events]
+    rank = pd.Series(tied_times(observed)[0]).where(observed.weight > 0).rank().to_numpy()[events]
     rank = np.pad((rank - rank.mean()) / max(np.ptp(rank), 1), (0, len(totals) - count))
 
     def score(power: int) -> np.ndarray:
@@ -180,7 +180,7 @@ def _log_baseline(contents: Contents, chosen: np.ndarray, times: np.ndarray) -> 
 
     sets, rng = risk_sets(observed), np.random.default_rng(record.diagnostics["seed"])
     events = event_rows(observed, sets)[::-1]
-    passed, totals = np.searchsorted(observed.time[events], times, side="right"), []
+    passed, totals = np.searchsorted(tied_times(observed)[0][events], times, side="right"), []
     tilts = None if record.survey is None else _tilts(record)
 
     def up_to(increments: np.ndarray) -> np.ndarray:

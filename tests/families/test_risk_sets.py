@@ -6,6 +6,7 @@ import pytest
 import fbkmr_jax as fb
 from fbkmr_jax.families.risk_sets import risk_sets
 from fbkmr_jax.model.likelihood import Observed
+from fbkmr_jax.results.survival import trend_tests
 from tests.designs import design_from
 from tests.reference import survey
 
@@ -45,6 +46,13 @@ def test_times_that_differ_by_rounding_are_tied(unit):
     rounded = risk_sets(Observed(ones, ones, 0, unit * (entry / 10 + span / 10), unit * (entry / 10)))
     for found, expected in zip(rounded, exact, strict=True):
         np.testing.assert_array_equal(found, expected)
+
+
+def test_the_check_of_proportional_hazards_ties_them_too():
+    rng, ones = np.random.default_rng(0), np.ones(200)
+    (entry, span), x = rng.integers(1, 30, (2, 200)), rng.normal(size=(200, 1))
+    exact, rounded = (Observed(ones, ones, 0, time) for time in ((entry + span) / 10, entry / 10 + span / 10))
+    np.testing.assert_allclose(trend_tests(x, x[:, 0], rounded), trend_tests(x, x[:, 0], exact))
 
 
 def test_an_entry_after_the_time_by_rounding_is_at_it():
