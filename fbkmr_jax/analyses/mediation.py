@@ -13,12 +13,15 @@ import pandas as pd
 from scipy.fft import irfft, next_fast_len, rfft, rfftfreq
 
 from fbkmr_jax.analyses.mixing import thinned
+from fbkmr_jax.design.coding import with_levels
 from fbkmr_jax.errors import FitWarning
 from fbkmr_jax.messages import spell
 from fbkmr_jax.results.contents import Contents
-from fbkmr_jax.results.effects import for_each_level
+from fbkmr_jax.results.effects import DECILES, QUARTILES, for_each_level, within
 from fbkmr_jax.results.estimates import effect_columns, in_blocks, summarise_effect
+from fbkmr_jax.results.notes import noted, outside_note
 from fbkmr_jax.results.profiles import ends, positions, tie_note
+from fbkmr_jax.results.support import Support
 
 EFFECTS = ("direct", "indirect", "total", "controlled_direct")
 AVERAGED_ROWS = 2000
@@ -54,7 +57,10 @@ def effect_table(pair: Pair, change: Any, exposures: Sequence[str] | None, level
     for note in notes:
         warnings.warn(FitWarning(note), stacklevel=3)
     table.attrs["notes"] = [spell(note) for note in notes]
-    return table
+    support = Support(pair.mediator)
+    located = pd.concat([support.locate(with_levels(profiles, seen.level)) for seen in pair.mediator.by_level()])
+    usual = within(DECILES if exposures is None else QUARTILES, change)
+    return noted(table, outside_note(located, which="Choose quantiles nearer the median."), quietly=usual)
 
 
 def draw_table(pair: Pair, change: Any, exposures: Sequence[str] | None) -> pd.DataFrame:

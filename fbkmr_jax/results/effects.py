@@ -54,7 +54,7 @@ class Effects:
         table = pd.concat([pd.DataFrame({"quantile": quantiles}), effects, values], axis=1)
         if stuck.any():
             table["unmoved"] = [", ".join(self.names[row]) for row in stuck]
-        usual = _within(DECILES if moved.all() else QUARTILES, quantiles, at)
+        usual = within(DECILES if moved.all() else QUARTILES, quantiles, at)
         return noted(self._marked(table, [profiles, base], usual), self._unmoved_note(quantiles, at[0], stuck, moved))
 
     def single(self, change: Any, others: Any) -> pd.DataFrame:
@@ -66,7 +66,7 @@ class Effects:
         )
         effects = _blank(self._between(high, low), np.repeat(tied, len(others)))
         table = pd.concat([labels, effects, _from_and_to(values, len(others))], axis=1)
-        table = self._marked(table, [low, high], _within(QUARTILES, change, others))
+        table = self._marked(table, [low, high], within(QUARTILES, change, others))
         return noted(table, tie_note(self.contents, "change", change, tied, NO_EFFECT))
 
     def interactions(self, change: Any, others: Any) -> pd.DataFrame:
@@ -80,7 +80,7 @@ class Effects:
         alone = (stuck.sum() - stuck == len(stuck) - 1) & stuck.any()  # none of the others moves
         effects = _blank(self._table(draws, len(self.names)), tied | alone)
         table = pd.concat([pd.DataFrame({"exposure": self.names}), effects, _from_and_to(values, 1)], axis=1)
-        table = self._marked(table, [low[::2], low[1::2], high[::2], high[1::2]], _within(QUARTILES, change, others))
+        table = self._marked(table, [low[::2], low[1::2], high[::2], high[1::2]], within(QUARTILES, change, others))
         notes = tie_note(self.contents, "change", change, tied, NO_EFFECT)
         notes += tie_note(self.contents, "others", others, stuck, "no interaction with such an exposure is measured")
         return noted(table, notes)
@@ -92,7 +92,7 @@ class Effects:
         profiles[np.arange(len(moving)), moving] = values = np.concatenate([grid[j] for j in chosen])
         labels = pd.DataFrame({"exposure": self.names[moving], "value": values})
         effects = _blank(self._between(profiles, self.contents.quantiles([0.5])), tied[moving])
-        table = self._marked(pd.concat([labels, effects], axis=1), [profiles], _within(QUARTILES, others))
+        table = self._marked(pd.concat([labels, effects], axis=1), [profiles], within(QUARTILES, others))
         return noted(table, self._span_note(span, tied, chosen))
 
     def bivariate(self, pairs: Any, points: int, levels: Any, others: float, span: Any) -> pd.DataFrame:
@@ -111,7 +111,7 @@ class Effects:
         table = pd.concat(cells, ignore_index=True)
         effects = self._between(np.vstack(profiles)[~table["masked"]], self.contents.quantiles([0.5]))
         table.loc[~table["masked"], self.columns] = effects.to_numpy()
-        table = self._marked(table, [np.vstack(profiles)], _within(QUARTILES, others))
+        table = self._marked(table, [np.vstack(profiles)], within(QUARTILES, others))
         return noted(table, self._span_note(span, tied, [pair if levels is None else pair[:1] for pair in chosen]))
 
     def modification(self, change: Any) -> pd.DataFrame:
@@ -130,7 +130,7 @@ class Effects:
         labels = {"exposure": np.array(["overall", *self.names], object)[row], "level": np.array(levels, object)[level]}
         effects = _blank(self._table(draws, len(row)), np.append(tied.all(), tied)[row])
         profiles = [with_levels(end[row], at) for end in (low, high) for at in (level, 0)]
-        table = self._marked(pd.concat([pd.DataFrame(labels), effects], axis=1), profiles, _within(QUARTILES, change))
+        table = self._marked(pd.concat([pd.DataFrame(labels), effects], axis=1), profiles, within(QUARTILES, change))
         return noted(table, tie_note(self.contents, "change", change, tied, "those exposures do not move"))
 
     def between_imputations(self) -> np.ndarray:
@@ -241,7 +241,8 @@ def for_each_level(contents: Contents, table: Callable[[Contents], pd.DataFrame]
     return whole
 
 
-def _within(span: tuple[float, float], *quantiles: Any) -> bool:
+def within(span: tuple[float, float], *quantiles: Any) -> bool:
+    """Whether all these quantiles lie in the span."""
     asked = np.hstack(quantiles).astype(float).round(9)
     return bool(span[0] <= asked.min() and asked.max() <= span[1])
 

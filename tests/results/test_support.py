@@ -95,6 +95,14 @@ def test_a_modifier_that_is_mostly_left_out_says_so(cox):
     assert "without modification" not in str(with_pip(0.9).modifier_effects().attrs)
 
 
+@pytest.mark.filterwarnings(f"error:.*{OUTSIDE}")
+def test_a_mediation_warns_of_a_change_beyond_the_data():
+    mediation = fb.load(Path(__file__).parents[1] / "formats" / "fit_2_mediation.nc")
+    mediation.effects()
+    with pytest.warns(fb.FitWarning, match=OUTSIDE):
+        mediation.effects(change=(0, 1))
+
+
 def test_a_fit_saved_by_the_first_release_is_judged_too():
     fit = fb.load(Path(__file__).parents[1] / "formats" / "fit_1.nc")
     rows, names = fit.contents.rows.exposures, fit.contents.coding.exposures
