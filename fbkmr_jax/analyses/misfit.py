@@ -18,7 +18,7 @@ from fbkmr_jax.spacing import evenly
 DRAWS = 64  # their mean stands for the posterior's
 FALSE_MEMBER = 0.005  # the chance of naming any member of any group, if one member of each is enough
 EXCESS_ZEROS = (0.02, 2.5)  # as a share of the rows, and in standard errors
-ZERO_ROWS, ZERO_REPEATS = 10_000, 4
+ZERO_ROWS, ZERO_SIMULATIONS = 10_000, 256
 SUSPECT_TREND = 10  # times the p that fails: from here, all the draws are asked
 
 
@@ -59,7 +59,7 @@ def excess_zeros(contents: Contents) -> Iterator[str]:
     spread = np.sqrt(draws.lambda_subject)[:, None]
     counts = (
         part.family.draw(eta + spread * rng.standard_normal(eta.shape), Noise.of(draws), rng)
-        for _ in range(ZERO_REPEATS)
+        for _ in range(-(-ZERO_SIMULATIONS // len(eta)))
     )
     chance, zero = np.mean([(each == 0).mean(0) for each in counts], axis=0), part.rows.outcome[rows] == 0
     evidence = _standardised(zero - chance, chance @ (1 - chance), _clusters(part, rows))
@@ -107,7 +107,7 @@ def _still_held(contents: Contents, included: list[int], candidates: list[int]) 
     while True:
         inverse = np.linalg.pinv(known, 1e-8)
         terms, residual = terms - known @ (inverse @ terms), residual - known @ (inverse @ residual)
-        noise = residual @ residual / weights.sum()
+        noise = residual @ residual / weights.sum() if family.has_variance else 1.0
         evidence = [
             abs(_standardised(term * residual, noise * weights @ term**2, clusters))
             if term @ term > 1e-9 * whole

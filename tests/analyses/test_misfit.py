@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import fbkmr_jax as fb
 from tests.fitting import SHORT, quiet_fit, warned
 
 CROWDED, ZEROS = "admits one member", "too many zeros"
@@ -48,6 +49,14 @@ def test_a_crowded_group_is_seen_in_every_family(family):
     options = {"family": family, "groups": {"metals": list(data)}} | ({"time": "time"} if family == "cox" else {})
     fit = quiet_fit(data.assign(**outcomes[family]), **options, **SHORT | {"warmup": 150})
     assert "beside 'z1', the residuals still hold 'z2'." in warned(fit, CROWDED)[0]
+
+
+@pytest.mark.long
+def test_an_early_event_does_not_hide_a_member():
+    """R's coxph gives z1 and z2 z-scores of 6.8 and 5.9 here. Pearson's residuals are vast where little is expected."""
+    data = fb.simulate(240, 3, family="cox", time="time")
+    fit = quiet_fit(data, family="cox", time="time", groups={"pair": ["z1", "z2"]}, **SHORT | {"warmup": 300})
+    assert warned(fit, CROWDED)
 
 
 @pytest.mark.parametrize("added", [0, 0.4])
