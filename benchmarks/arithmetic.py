@@ -9,11 +9,12 @@ from functools import partial
 import jax
 import numpy as np
 import pandas as pd
+from fbkmr_jax.solvers.interface import Rows
 
 from benchmarks.common import best_seconds, in_new_process, show
 from fbkmr_jax.families import family_named
 from fbkmr_jax.inference.problem import Data, Problem
-from fbkmr_jax.inference.workbench import compute
+from fbkmr_jax.inference.resources import compute
 from fbkmr_jax.model.likelihood import Observed
 from fbkmr_jax.model.specification import specify
 from fbkmr_jax.runtime.devices import place
@@ -21,10 +22,9 @@ from fbkmr_jax.runtime.engine import Call, run_calls
 from fbkmr_jax.runtime.workers import Workers, one_blas_thread
 from fbkmr_jax.sampling.adaptation import initial_tuning
 from fbkmr_jax.sampling.chain import Levels, advance
-from fbkmr_jax.sampling.script import Cycle, write_script
+from fbkmr_jax.sampling.segments import Cycle, draw_segment
 from fbkmr_jax.sampling.warm_start import start_chain
 from fbkmr_jax.solvers.basis import Mixture, Sample, grow_basis
-from fbkmr_jax.solvers.interface import Rows
 from fbkmr_jax.solvers.streaming import CHUNK_ROWS, block_grams
 
 EXPOSURES, COLUMNS, KERNELS, ITERATIONS, BATCH = 7, 41, 16, 40, 8
@@ -38,7 +38,7 @@ def measure_rank(rank: int, rows: Rows, rng: np.random.Generator) -> dict:
     ones = np.ones(model.coordinates)
     state = start_chain(rng, model, initial_tuning(-3 * ones, -3 * ones, ones, EXPOSURES))
     # The step that begins every script is one of the iterations.
-    script = write_script(rng, model, [Cycle(ITERATIONS - 1, False, ITERATIONS - 1, True)], 0)
+    script = draw_segment(rng, model, [Cycle(ITERATIONS - 1, False, ITERATIONS - 1, True)], 0)
     call = Call(advance, (Levels(target), state, script), (False,), False, 1)
     alone, together = (
         best_seconds(partial(run_calls, calls, placement, Workers()), 3)

@@ -11,14 +11,14 @@ from fbkmr_jax.version import __version__
 
 if TYPE_CHECKING:
     from fbkmr_jax.api import fit, fit_arrays, mediate
+    from fbkmr_jax.api.fitted import Fit
+    from fbkmr_jax.api.mediated import Mediation, load
     from fbkmr_jax.combine.median import median_posterior
-    from fbkmr_jax.fitted import Fit
-    from fbkmr_jax.mediated import Mediation, load
     from fbkmr_jax.model.priors import InverseUniform, Priors
-    from fbkmr_jax.numpyro_kernel import BKMRKernel
-    from fbkmr_jax.numpyro_model import bkmr_model
     from fbkmr_jax.reading.tables import read_table
     from fbkmr_jax.simulation import simulate
+    from fbkmr_jax.with_numpyro.kernel import BKMRKernel
+    from fbkmr_jax.with_numpyro.model import bkmr_model
 
 __all__ = [
     "BKMRKernel",
@@ -43,16 +43,16 @@ sys.meta_path.append(EarlierNames())
 
 # Imported on first use, so that `fbkmr --help` does not wait for JAX.
 _HOMES = {
-    "BKMRKernel": "numpyro_kernel",
-    "Fit": "fitted",
+    "BKMRKernel": "with_numpyro.kernel",
+    "Fit": "api.fitted",
     "InverseUniform": "model.priors",
     "Priors": "model.priors",
-    "bkmr_model": "numpyro_model",
+    "bkmr_model": "with_numpyro.model",
     "fit": "api",
     "fit_arrays": "api",
-    "load": "mediated",
+    "load": "api.mediated",
     "mediate": "api",
-    "Mediation": "mediated",
+    "Mediation": "api.mediated",
     "median_posterior": "combine.median",
     "read_table": "reading.tables",
     "simulate": "simulation",

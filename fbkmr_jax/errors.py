@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 
-from fbkmr_jax.messages import option, phrase, spell
+from fbkmr_jax.text.messages import option, phrase, spell
 
 
 class _WithRemedies(Exception):

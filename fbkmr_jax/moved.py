@@ -8,10 +8,14 @@ from types import ModuleType
 
 _DESIGN = ("checks", "coding", "covariates", "expressions", "formula", "frames", "limits", "outcome", "split")
 _MOVED = {
-    "model.numpyro_model": "numpyro_model",
+    **{name: f"api.{name}" for name in ("fitted", "mediated")},
+    **{f"numpyro_{name}": f"with_numpyro.{name}" for name in ("kernel", "model")},
+    "choices": "options.choices",
+    "model.numpyro_model": "with_numpyro.model",
     "data.design": "design.build",
     "data.reading": "reading.tables",
-    **{f"data.{name}": name for name in ("names", "simulation")},
+    "data.names": "text.names",
+    "data.simulation": "simulation",
     **{f"data.{name}": f"reading.{name}" for name in ("binary_files", "cells", "columns", "text_files")},
     **{f"data.{name}": f"design.{name}" for name in _DESIGN},
 }

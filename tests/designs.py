@@ -2,8 +2,8 @@
 
 from fbkmr_jax.api import fit
 from fbkmr_jax.design.build import build_design
-from fbkmr_jax.keywords import defaults_of, refuse_unknown
-from fbkmr_jax.options import DesignOptions, gather
+from fbkmr_jax.options.keywords import defaults_of, refuse_unknown
+from fbkmr_jax.options.records import DesignOptions, gather
 
 
 def design_from(data, **options):

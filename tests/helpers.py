@@ -3,10 +3,11 @@
 from pathlib import Path
 
 import numpy as np
+from fbkmr_jax.solvers.interface import Rows
 
 from fbkmr_jax.families import family_named
 from fbkmr_jax.inference.problem import Data, Problem
-from fbkmr_jax.inference.workbench import Workbench
+from fbkmr_jax.inference.resources import Resources
 from fbkmr_jax.model.likelihood import Observed
 from fbkmr_jax.model.specification import specify
 from fbkmr_jax.posterior import convergence
@@ -14,7 +15,6 @@ from fbkmr_jax.runtime.devices import place
 from fbkmr_jax.runtime.progress import Progress
 from fbkmr_jax.runtime.workers import Workers
 from fbkmr_jax.solvers.basis import Sample
-from fbkmr_jax.solvers.interface import Rows
 
 REFERENCE = Path(__file__).parent / "reference"
 # A sound estimate is this many standard errors out once in 150,000, and the tests compare a few thousand.
@@ -68,6 +68,6 @@ def problem_of(y, z, x, subject=None, family="gaussian", **options):
     return Problem(Data(Rows(z, np.c_[x, y], ones, subject), Observed(y, ones, 0 * ones)), found.model)
 
 
-def workbench():
+def one_core():
     """The CPU, in the calling thread."""
-    return Workbench(place("cpu", "float64"), Workers(), Workers(), Progress())
+    return Resources(place("cpu", "float64"), Workers(), Workers(), Progress())

@@ -11,8 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import fbkmr_jax as fb
-from fbkmr_jax.messages import option, prior_option, shell_word, speaking, spell
-from fbkmr_jax.names import quote
+from fbkmr_jax.text.messages import option, prior_option, shell_word, speaking, spell
+from fbkmr_jax.text.names import quote
 
 LANGUAGES = ("python", "shell", "r")
 

@@ -13,9 +13,9 @@ import pandas as pd
 from fbkmr_jax.design.frames import Prepared, as_frame, column_names, take_columns
 from fbkmr_jax.design.matrices import Design
 from fbkmr_jax.errors import DataError, unavailable
-from fbkmr_jax.messages import option
-from fbkmr_jax.names import counted, fold, listing, match_names, quote
 from fbkmr_jax.reading.columns import categories, row_name
+from fbkmr_jax.text.messages import option
+from fbkmr_jax.text.names import counted, fold, listing, match_names, quote
 
 MAX_IMPUTATIONS = 200
 # As mice, SAS, Stata's mi and ice, and SPSS name them.
@@ -221,4 +221,5 @@ def _recoded(number: str, design: Design, stacked: Design, rows: slice) -> Desig
     arrays = {name: getattr(stacked, name)[rows] for name in ("outcome", "exposures", "covariates")}
     if stacked.level is not None:
         arrays["level"] = stacked.level[rows]
-    return replace(design, coding=common, cautions=[], **arrays)
+    of_terms = tuple(values[rows] for values in stacked.term_values)
+    return replace(design, coding=common, cautions=[], term_values=of_terms, **arrays)

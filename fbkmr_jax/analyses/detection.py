@@ -15,10 +15,10 @@ from fbkmr_jax.design.frames import Prepared, column_names, take_columns
 from fbkmr_jax.design.matrices import Design
 from fbkmr_jax.design.overlap import exposures_among_covariates
 from fbkmr_jax.errors import DataError, unavailable
-from fbkmr_jax.messages import option, phrase
-from fbkmr_jax.names import counted, fold, listing, match_names, quote
-from fbkmr_jax.options import check_count
+from fbkmr_jax.options.records import check_count
 from fbkmr_jax.reading.columns import categories, numbers, numbers_and_problem, row_name
+from fbkmr_jax.text.messages import option, phrase
+from fbkmr_jax.text.names import counted, fold, listing, match_names, quote
 
 DEFAULT_IMPUTATIONS = 10
 SWEEPS = (40, 8)  # over several censored exposures, which predict one another: for the first imputation, and later
@@ -129,7 +129,7 @@ class _Imputer:
             ]
         )
         self.current, self.predictors = self.start, _predictors(design)
-        self.units = {name: self._units(name, design.subject) for name in names if self.shares[name]}
+        self.units = {name: self._units(name, design.units) for name in names if self.shares[name]}
 
     def draw(self, rng: np.random.Generator) -> Prepared:
         """The table with new values under the limits."""

@@ -12,17 +12,16 @@ import numpy as np
 from fbkmr_jax.analyses.completed import naming_imputation
 from fbkmr_jax.analyses.mixing import mix_records
 from fbkmr_jax.design.matrices import Design
+from fbkmr_jax.formats.checkpoints import open_checkpoint
+from fbkmr_jax.formats.identity import identity
 from fbkmr_jax.inference.state import Start
 from fbkmr_jax.model.specification import Specification, specify
-from fbkmr_jax.options import RunOptions
-from fbkmr_jax.pipeline.course import Pipeline
-from fbkmr_jax.pipeline.identity import identity
-from fbkmr_jax.pipeline.products import CHECKPOINT_TYPES
+from fbkmr_jax.options.records import RunOptions
+from fbkmr_jax.pipeline.stages import Pipeline
 from fbkmr_jax.posterior.record import Record
-from fbkmr_jax.results import storage
-from fbkmr_jax.runtime.checkpoint import Store, open_checkpoint
+from fbkmr_jax.runtime.checkpoint import Store
 from fbkmr_jax.runtime.compilation import persistent_cache
-from fbkmr_jax.runtime.progress import progress_bar
+from fbkmr_jax.runtime.progress import progress_display
 from fbkmr_jax.runtime.workers import Workers, cores, local_workers
 
 
@@ -40,9 +39,9 @@ def specify_design(design: Design, **model: Any) -> Specification:
         design.observed,
         design.coding.exposures,
         family=design.family,
-        has_subject=design.subject is not None,
-        modifier=design.coding.modifier,
-        levels=len(design.coding.modifier_levels),
+        factors=design.coding.kernel_factors,
+        terms=design.coding.terms,
+        eliminated=design.eliminated,
         **model,
     )
 
@@ -61,7 +60,7 @@ class Imputations:
             each = [identity(*job, options, probe.placement) for job in jobs.values()]
             varying = [{name: own[name] for name in own if own[name] != each[0][name]} for own in each]
             shared = each[0] | {"the imputations": hashlib.sha256(json.dumps(varying).encode()).hexdigest()}
-            self.store = open_checkpoint(options.checkpoint, shared, (*CHECKPOINT_TYPES, *storage.TYPES))
+            self.store = open_checkpoint(options.checkpoint, shared, probe.older, probe.may_change).store
         self.timings: dict[str, float] = {}
 
     def run(self) -> Record:
@@ -71,7 +70,7 @@ class Imputations:
         with (
             persistent_cache(),
             local_workers(cores()) as local,
-            progress_bar("Imputations", "fit", self.options.progress) as progress,
+            progress_display(self.options.progress) as progress,
         ):
 
             def sample(positions: range, start: Start | None, workers: Workers | None) -> None:
@@ -82,8 +81,10 @@ class Imputations:
                     self.store.within(f"under_way_{k}").clear()
                     done[k] = result
                     progress.advance(1)
+                    progress.describe(f"{len(done)} of {count}")
 
-            progress.expect(count, "")
+            progress.begin("Imputations", 0.99)
+            progress.expect(count)
             progress.advance(resumed)
             sample(range(1), None, None)
             sample(range(1, count), done[0][1], (self.remote or local) if self.side_by_side else None)

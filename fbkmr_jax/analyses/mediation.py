@@ -15,13 +15,14 @@ from scipy.fft import irfft, next_fast_len, rfft, rfftfreq
 from fbkmr_jax.analyses.mixing import thinned
 from fbkmr_jax.design.coding import with_levels
 from fbkmr_jax.errors import FitWarning
-from fbkmr_jax.messages import spell
 from fbkmr_jax.results.contents import Contents
 from fbkmr_jax.results.effects import DECILES, QUARTILES, for_each_level, within
 from fbkmr_jax.results.estimates import effect_columns, in_blocks, summarise_effect
 from fbkmr_jax.results.notes import noted, outside_note
 from fbkmr_jax.results.profiles import ends, positions, tie_note
 from fbkmr_jax.results.support import Support
+from fbkmr_jax.results.terms import TermsAt
+from fbkmr_jax.text.messages import spell
 
 EFFECTS = ("direct", "indirect", "total", "controlled_direct")
 AVERAGED_ROWS = 2000
@@ -82,7 +83,7 @@ def effect_draws(outcome: Contents, mediator: Contents, profiles: np.ndarray) ->
     """The EFFECTS, (draws, 4), of moving between two profiles of the exposures."""
     mediator = mediator._replace(level=outcome.level)
     draws = mediator.record.draws.flat()
-    sd = np.sqrt(draws.sigma2 * (1 + draws.lambda_subject))  # of a new subject's mediator
+    sd = np.sqrt(draws.sigma2 + TermsAt.fitted(mediator).mean_variance())  # of a new person's mediator
     offsets, weights = _covariate_parts(mediator)
     centres = mediator.surface_at(profiles).T
     low = (centres + offsets.min(1) - TAIL * sd).min()

@@ -13,11 +13,11 @@ from fbkmr_jax.design.frames import take_columns
 from fbkmr_jax.design.overlap import exposures_among_covariates
 from fbkmr_jax.errors import DataError, unavailable
 from fbkmr_jax.families.events import two_valued
-from fbkmr_jax.messages import option
 from fbkmr_jax.model.priors import Priors
-from fbkmr_jax.names import fold, listing, name_list, quote
-from fbkmr_jax.options import DesignOptions, check_count
+from fbkmr_jax.options.records import DesignOptions, check_count
 from fbkmr_jax.reading.columns import categories
+from fbkmr_jax.text.messages import option
+from fbkmr_jax.text.names import fold, listing, name_list, quote
 
 
 class FitOptions(NamedTuple):

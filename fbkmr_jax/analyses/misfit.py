@@ -8,12 +8,13 @@ from scipy.special import ndtri
 from fbkmr_jax.analyses.mixing import thinned
 from fbkmr_jax.families.family import Noise
 from fbkmr_jax.families.poisson import Poisson
-from fbkmr_jax.messages import option
 from fbkmr_jax.model.selection import ALWAYS
-from fbkmr_jax.names import listing, quote
+from fbkmr_jax.numerics.spacing import evenly
 from fbkmr_jax.results import prediction, survival
 from fbkmr_jax.results.contents import Contents
-from fbkmr_jax.spacing import evenly
+from fbkmr_jax.results.terms import TermsAt
+from fbkmr_jax.text.messages import option
+from fbkmr_jax.text.names import listing, quote
 
 DRAWS = 64  # their mean stands for the posterior's
 FALSE_MEMBER = 0.005  # the chance of naming any member of any group, if one member of each is enough
@@ -56,7 +57,7 @@ def excess_zeros(contents: Contents) -> Iterator[str]:
     rows = np.flatnonzero(part.weights)
     rows = rows[evenly(ZERO_ROWS, len(rows))]
     eta, draws = prediction.predictor_draws(part, rows), part.record.draws.flat()
-    spread = np.sqrt(draws.lambda_subject)[:, None]
+    spread = np.sqrt(TermsAt.fitted(part, rows).variance())
     counts = (
         part.family.draw(eta + spread * rng.standard_normal(eta.shape), Noise.of(draws), rng)
         for _ in range(-(-ZERO_SIMULATIONS // len(eta)))
@@ -91,7 +92,8 @@ def _still_held(contents: Contents, included: list[int], candidates: list[int]) 
     table, draws = prediction.residuals(contents, rows), contents.record.draws.flat().map(lambda v: v.mean(0)[None])
     variance = np.ones(len(rows))
     if not family.has_variance:
-        variance = np.ravel(family.variance(table["fitted"].to_numpy(), Noise.of(draws), draws.lambda_subject)) + 1e-12
+        spread = TermsAt.fitted(contents, rows).of_mean().variance()
+        variance = np.ravel(family.variance(table["fitted"].to_numpy(), Noise.of(draws), spread)) + 1e-12
     # On this scale the rows have equal variance, but for their weights.
     weights, clusters = contents.weights[rows], _clusters(contents, rows)
     root = np.sqrt(weights * variance)[:, None]
@@ -128,7 +130,7 @@ def _standardised(scores: np.ndarray, variance: float, clusters: np.ndarray | No
 
 
 def _clusters(contents: Contents, rows: np.ndarray) -> np.ndarray | None:
-    codes = contents.rows.subject if contents.record.survey is None else contents.record.survey.psu
+    codes = TermsAt.fitted(contents).clusters() if contents.record.survey is None else contents.record.survey.psu
     return None if codes is None else np.unique(codes[rows], return_inverse=True)[1]
 
 

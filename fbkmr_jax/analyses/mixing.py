@@ -11,18 +11,18 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from fbkmr_jax.analyses.completed import merged_messages
-from fbkmr_jax.messages import option
 from fbkmr_jax.model.selection import ALWAYS, Selection
-from fbkmr_jax.pipeline import cautions
+from fbkmr_jax.numerics.spacing import evenly
+from fbkmr_jax.pipeline import fit_warnings
 from fbkmr_jax.posterior import convergence
 from fbkmr_jax.posterior.convergence import InclusionSummary, extreme
 from fbkmr_jax.posterior.draws import join_draws
-from fbkmr_jax.posterior.record import Mixing, Record, SubsetRecord
+from fbkmr_jax.posterior.record import Mixing, Record, SubsetRecord, telling_parameters
 from fbkmr_jax.posterior.surface import Surface
 from fbkmr_jax.results.contents import Contents
 from fbkmr_jax.results.effects import Effects
 from fbkmr_jax.results.parameters import summary
-from fbkmr_jax.spacing import evenly
+from fbkmr_jax.text.messages import option
 
 TOO_NARROW = 1.1  # Rubin's interval over the mixture's; the mixture then covers about 0.925
 # How the imputations' diagnostics make one. Any other is the same in all.
@@ -62,11 +62,13 @@ def mix_records(by_number: Mapping[str, Record], about_data: Sequence[str]) -> R
     )
     found = mixed.diagnostics
     found["draws"], found["max_pip_mcse"] = mixed.draws.sigma2.size, extreme(inclusion.mcse, largest=True)
-    found["min_ess_bulk"] = extreme(mixed.mixing.ess_bulk[_telling(mixed)], largest=False)
+    found["min_ess_bulk"] = extreme(
+        mixed.mixing.ess_bulk[telling_parameters(mixed.parameters, inclusion.pip)], largest=False
+    )
     found["dropped_subsets"] = [k for k, w in zip(mixed.subsets.labels, mixed.subsets.weight, strict=True) if not w]
-    unconverged = cautions.convergence(mixed)
+    unconverged = fit_warnings.convergence(mixed)
     others = {
-        number: [text for text in record.diagnostics["warnings"] if text not in cautions.convergence(record)]
+        number: [text for text in record.diagnostics["warnings"] if text not in fit_warnings.convergence(record)]
         for number, record in by_number.items()
     }
     found["converged"], found["warnings"] = not unconverged, [*about_data, *unconverged, *merged_messages(others)]
@@ -81,7 +83,7 @@ def thinned(record: Record, length: int) -> Record:
     kept = evenly(length, before)
     draws = record.draws.map(lambda values: values[:, kept])
     columns = draws.columns()
-    inclusion = convergence.summarise_inclusion(draws.eta, Selection(record.group, None).membership())
+    inclusion = convergence.summarise_inclusion(draws.included, Selection(record.group, None).membership())
     return record._replace(
         draws=draws,
         surface=record.surface.take((before * np.arange(chains)[:, None] + kept).ravel()),
@@ -120,13 +122,6 @@ def rubin_over_mixture(between: float, count: int) -> float:
     total = 1 - between + missing
     freedom = (count - 1) / max(missing / total, 1e-6) ** 2
     return float(np.sqrt(total) * stdtrit(freedom, 0.975) / ndtri(0.975))
-
-
-def _telling(record: Record) -> np.ndarray:
-    """The columns of `Draws.columns`, but for the r of exposures that are rarely included."""
-    telling, pip = np.ones(len(record.mixing.r_hat), bool), record.inclusion.pip
-    telling[record.draws.beta.shape[-1] + 3 :][: len(pip)] = pip >= convergence.RARELY_INCLUDED
-    return telling
 
 
 def _joined(surfaces: Sequence[Surface]) -> Surface:

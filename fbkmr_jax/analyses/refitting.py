@@ -14,13 +14,13 @@ from fbkmr_jax.analyses.mixing import too_few_imputations
 from fbkmr_jax.design.matrices import Design
 from fbkmr_jax.design.survey import SAMPLING
 from fbkmr_jax.errors import DataError
-from fbkmr_jax.messages import option, prior_option
 from fbkmr_jax.model.prior_text import read_prior
 from fbkmr_jax.model.priors import InverseUniform, Priors, as_priors, describe
 from fbkmr_jax.model.selection import ALWAYS, resolve_selection
-from fbkmr_jax.options import RunOptions
-from fbkmr_jax.pipeline.course import Pipeline
+from fbkmr_jax.options.records import RunOptions
+from fbkmr_jax.pipeline.stages import Pipeline
 from fbkmr_jax.results.contents import Contents
+from fbkmr_jax.text.messages import option, prior_option
 
 MODEL_OPTIONS = ("priors", "kernel", "selection", "groups")
 # Priors that no preset sets, and that therefore stay the fit's own.

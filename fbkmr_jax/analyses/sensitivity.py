@@ -12,10 +12,10 @@ import pandas as pd
 from fbkmr_jax.analyses.refitting import Refit
 from fbkmr_jax.errors import DataError, FitWarning, UnknownOptionError, check_choice
 from fbkmr_jax.families.scales import is_ratio
-from fbkmr_jax.messages import spell
-from fbkmr_jax.options import RunOptions
+from fbkmr_jax.options.records import RunOptions
 from fbkmr_jax.results.contents import Contents, probabilities
 from fbkmr_jax.results.tables import Tables
+from fbkmr_jax.text.messages import spell
 
 STANDARD = {"bkmr": {"priors": "bkmr", "kernel": "ard"}, "flexible": {"priors": "flexible", "kernel": "matern"}}
 OWN = "fitted"

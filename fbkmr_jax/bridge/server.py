@@ -23,7 +23,7 @@ import psutil
 import fbkmr_jax as fb
 from fbkmr_jax.bridge import wire
 from fbkmr_jax.bridge.calls import CALLS
-from fbkmr_jax.messages import speaking
+from fbkmr_jax.text.messages import speaking
 
 PROTOCOL = 1  # as in r/R/python.R
 Connect = Callable[[str | None], AbstractContextManager[Any]]

@@ -6,8 +6,8 @@ from typing import Any
 
 from fbkmr_jax.cli.terminal import say
 from fbkmr_jax.errors import DataError
-from fbkmr_jax.messages import option
-from fbkmr_jax.names import quote
+from fbkmr_jax.text.messages import option
+from fbkmr_jax.text.names import quote
 
 CONNECT_SECONDS = 10
 

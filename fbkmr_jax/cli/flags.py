@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from fbkmr_jax import choices
+from fbkmr_jax.options import choices
 
 PATH = click.Path(path_type=Path, readable=False)  # the library's messages about paths name the remedy
 FOLDER_HELP = "The folder for fit.nc, report.html and a CSV file for each table. An earlier fit there is replaced."

@@ -9,14 +9,14 @@ from pathlib import Path
 
 import pandas as pd
 
+from fbkmr_jax.api.fitted import Fit
+from fbkmr_jax.api.mediated import Mediation
 from fbkmr_jax.cli.ownership import claimed, is_ours, set_aside
 from fbkmr_jax.cli.spreadsheets import diagnostics_table, write_csv
 from fbkmr_jax.cli.terminal import say
 from fbkmr_jax.errors import DataError
-from fbkmr_jax.files import writable_folder
-from fbkmr_jax.fitted import Fit
-from fbkmr_jax.mediated import Mediation
 from fbkmr_jax.report.digest import TABLES, Digest
+from fbkmr_jax.system.files import writable_folder
 
 FIT, REPORT = "fit.nc", "report.html"
 MEDIATION_TABLES = ("effects", "outcome_pips", "outcome_summary", "mediator_pips", "mediator_summary")

@@ -3,12 +3,12 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
+from fbkmr_jax.api.fitted import Fit
+from fbkmr_jax.api.mediated import Mediation
 from fbkmr_jax.cli.terminal import say
 from fbkmr_jax.errors import DataError
-from fbkmr_jax.fitted import Fit
-from fbkmr_jax.mediated import Mediation
-from fbkmr_jax.names import find_name, listing, match_names, quote
 from fbkmr_jax.plots.naming import labellable
+from fbkmr_jax.text.names import find_name, listing, match_names, quote
 
 
 def read_labels(texts: Sequence[str], known: Sequence[str]) -> dict[str, str]:

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import pandas as pd
 
+from fbkmr_jax.api.fitted import Fit
+from fbkmr_jax.api.mediated import Mediation
 from fbkmr_jax.cli.folder import MEDIATION_TABLES, digest_table, write_tables
 from fbkmr_jax.cli.printing import WIDTH, results_text
-from fbkmr_jax.fitted import Fit
-from fbkmr_jax.mediated import Mediation
 from fbkmr_jax.plots import captions
 from fbkmr_jax.report import mediation_text
 from fbkmr_jax.report.digest import Digest

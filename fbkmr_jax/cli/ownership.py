@@ -10,7 +10,7 @@ from pathlib import Path
 
 from fbkmr_jax.cli.terminal import say
 from fbkmr_jax.errors import DataError
-from fbkmr_jax.files import atomic_path
+from fbkmr_jax.system.files import atomic_path
 
 LEDGER = ".fbkmr-written.json"
 

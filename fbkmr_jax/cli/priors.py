@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from dataclasses import fields
 from typing import Any
 
-from fbkmr_jax.choices import PRESETS
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.model.prior_text import read_prior
 from fbkmr_jax.model.priors import Priors
-from fbkmr_jax.names import quote
+from fbkmr_jax.options.choices import PRESETS
+from fbkmr_jax.text.names import quote
 
 FIELDS = {field.name.rstrip("_"): field.name for field in fields(Priors)}
 

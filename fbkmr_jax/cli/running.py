@@ -8,6 +8,8 @@ from typing import Any
 
 from fbkmr_jax import api
 from fbkmr_jax.analyses.sensitivity import RUN_OPTIONS
+from fbkmr_jax.api.fitted import Fit
+from fbkmr_jax.api.mediated import Mediation, load
 from fbkmr_jax.cli import syntax
 from fbkmr_jax.cli.cluster import connected
 from fbkmr_jax.cli.folder import FIT, REPORT, attempt, reserved, save_fit
@@ -18,14 +20,12 @@ from fbkmr_jax.cli.priors import read_priors
 from fbkmr_jax.cli.terminal import FAILED, say, show
 from fbkmr_jax.design.frames import Prepared, column_names
 from fbkmr_jax.errors import DataError, FitWarning
-from fbkmr_jax.fitted import Fit
-from fbkmr_jax.mediated import Mediation, load
-from fbkmr_jax.messages import shell_word
 from fbkmr_jax.plots.naming import labellable
-from fbkmr_jax.reading.shelves import LABELS
+from fbkmr_jax.reading.file_tables import LABELS
 from fbkmr_jax.reading.tables import read_joined
 from fbkmr_jax.report.digest import QUARTILES
 from fbkmr_jax.simulation import simulate
+from fbkmr_jax.text.messages import shell_word
 
 NO_SENSITIVITY = "--sensitivity does not apply to a mediation. Run it again with --priors flexible --kernel matern."
 DEMO_ROWS = 500

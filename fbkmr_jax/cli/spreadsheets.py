@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from fbkmr_jax.files import atomic_path
+from fbkmr_jax.system.files import atomic_path
 
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 # Where the list separator is a semicolon or a tab, a spreadsheet starts a new cell after each of them too.

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 from fbkmr_jax.errors import DataError
-from fbkmr_jax.names import fold, quote
+from fbkmr_jax.text.names import fold, quote
 
 _SHARE = r"(0?\.[0-9]+|0|1(\.0*)?)"
 _SWITCH_WORDS = {"true": True, "all": True, "false": False, "none": False}

@@ -10,7 +10,7 @@ from functools import cache
 from typing import Any, TextIO
 
 from fbkmr_jax.errors import DataError
-from fbkmr_jax.messages import speaking
+from fbkmr_jax.text.messages import speaking
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")

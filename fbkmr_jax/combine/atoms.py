@@ -47,9 +47,11 @@ def make_atoms(
         lacking = np.linalg.norm(subset.null_space, axis=1) > 1 - IDENTIFIED
         direction = column_means * ~(lacking & has_say.any(0))
         mean_outcome = level[:, 0] + draws.beta @ direction + consensus @ (column_means - direction)
-        variances = [draws.sigma2, draws.sigma2 * draws.lambda_subject]
-        if draws.parameters is not None:
-            variances += list(draws.parameters.T)
+        variances = [
+            draws.sigma2,
+            *(draws.sigma2 * term.covariance[:, 0, 0] for term in draws.terms),
+            *draws.of_family.T,
+        ]
         noise = [np.log(variance) for variance in variances if variance.all()]
         values.append(np.column_stack([subset.h - level, mean_outcome, draws.beta @ slopes.T, *noise]))
         h_known, noise_known = np.ones(subset.h.shape[1], bool), np.ones(len(noise), bool)

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from fbkmr_jax.combine.atoms import SubsetPosterior
+from fbkmr_jax.numerics.spacing import evenly
 from fbkmr_jax.posterior.draws import Draws, join_draws
-from fbkmr_jax.posterior.surface import Surface, Terms
-from fbkmr_jax.spacing import evenly
+from fbkmr_jax.posterior.surface import Paths, Surface
 
 MIXTURE_DRAWS = 4000
 LAST_RESORT = 1e-9  # the say that a subset keeps on what it does not identify, in case none does
@@ -16,30 +16,27 @@ LAST_RESORT = 1e-9  # the say that a subset keeps on what it does not identify, 
 def median(
     subsets: Sequence[SubsetPosterior],
     rescaled: Sequence[SubsetPosterior],
-    terms: Sequence[Terms],
+    paths: Sequence[Paths],
     weights: np.ndarray,
     intercept: bool,
 ) -> tuple[Draws, Surface]:
     """Each draw is the weighted sum of one from every subset, drawn under its share of the prior.
 
-    `rescaled` and `terms` are those draws. lambda, r and eta cannot be averaged, and come from the mixture.
+    `rescaled` and `paths` are those draws. lambda, r and inclusion cannot be averaged, and come from the mixture.
     """
     flat = [subset.draws.flat() for subset in subsets]
     beta = _average_beta(rescaled, weights, intercept)
     level = np.tensordot(weights, [subset.h.mean(1) for subset in rescaled], 1)
+    average = join_draws(lambda arrays: np.tensordot(weights, arrays, 1), flat)
     draws = _gather(flat, _resample(weights, len(level), len(level)))._replace(
-        beta=beta,
-        sigma2=np.tensordot(weights, [draws.sigma2 for draws in flat], 1),
-        lambda_subject=np.tensordot(weights, [draws.lambda_subject for draws in flat], 1),
+        beta=beta, sigma2=average.sigma2, terms=average.terms, of_family=average.of_family
     )
-    parts = tuple(part.times(weight) for part, weight in zip(terms, weights, strict=True) if weight)
-    if draws.parameters is not None:
-        draws = draws._replace(parameters=np.tensordot(weights, [own.parameters for own in flat], 1))
+    parts = tuple(part.times(weight) for part, weight in zip(paths, weights, strict=True) if weight)
     return draws.map(lambda values: values[None]), Surface(parts, -level * intercept)
 
 
 def mixture(
-    subsets: Sequence[SubsetPosterior], terms: Sequence[Terms], weights: np.ndarray, intercept: bool
+    subsets: Sequence[SubsetPosterior], paths: Sequence[Paths], weights: np.ndarray, intercept: bool
 ) -> tuple[Draws, Surface]:
     """The atoms, resampled by weight. What a subset does not identify comes from the others."""
     available = len(subsets[0].h)
@@ -53,7 +50,7 @@ def mixture(
     starts = np.cumsum([0, *map(len, picks)])
     parts = tuple(
         part.take(pick)._replace(draw=start + np.arange(len(pick)))
-        for part, pick, start in zip(terms, picks, starts, strict=False)
+        for part, pick, start in zip(paths, picks, starts, strict=False)
         if len(pick)
     )
     level = np.concatenate([subset.h.mean(1)[pick] for subset, pick in zip(subsets, picks, strict=True)])

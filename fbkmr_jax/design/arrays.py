@@ -9,7 +9,7 @@ import pandas as pd
 
 from fbkmr_jax.design.frames import Prepared
 from fbkmr_jax.errors import DataError
-from fbkmr_jax.names import fold
+from fbkmr_jax.text.names import fold
 
 
 class _Column(NamedTuple):

@@ -4,15 +4,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fbkmr_jax.choices import MISSING
 from fbkmr_jax.design import checks, limits
 from fbkmr_jax.design.coding import Coding
 from fbkmr_jax.design.covariates import Factor, coded_matrix, coded_names, learn_factor
 from fbkmr_jax.design.exposures import Exposures, read_exposures
 from fbkmr_jax.design.expressions import columns_of
-from fbkmr_jax.design.formula import Request, Term
+from fbkmr_jax.design.formula import Product, Request
 from fbkmr_jax.design.frames import Prepared, as_frame, column_names, pointing_elsewhere, take_columns
-from fbkmr_jax.design.groupings import read_labels, read_subjects
+from fbkmr_jax.design.groupings import read_labels
 from fbkmr_jax.design.matching import grouping_cautions
 from fbkmr_jax.design.matrices import Design
 from fbkmr_jax.design.modifier import Levels, level_covariates, read_levels, small_levels, with_dummies
@@ -21,13 +20,15 @@ from fbkmr_jax.design.overlap import overlap_cautions
 from fbkmr_jax.design.problems import Problems
 from fbkmr_jax.design.roles import Roles, match_roles
 from fbkmr_jax.design.rows import KeptRows
-from fbkmr_jax.design.survey import Sample, Survey, check_design, lost_in_join
+from fbkmr_jax.design.survey import SampledRows, Survey, check_design, lost_in_join
+from fbkmr_jax.design.terms import Term
 from fbkmr_jax.errors import DataError, check_choice, check_switch
 from fbkmr_jax.families import check_options, family_named
 from fbkmr_jax.families.family import Family
-from fbkmr_jax.messages import option
-from fbkmr_jax.names import match_names, name_list, quote
-from fbkmr_jax.options import DesignOptions
+from fbkmr_jax.options.choices import MISSING
+from fbkmr_jax.options.records import DesignOptions
+from fbkmr_jax.text.messages import option
+from fbkmr_jax.text.names import match_names, name_list, quote
 
 
 class _Values(NamedTuple):
@@ -38,6 +39,7 @@ class _Values(NamedTuple):
     exposures: Exposures
     factors: list[tuple[Factor, np.ndarray]]
     levels: Levels | None
+    terms: list[tuple[Term, np.ndarray]]
     survey: Survey | None
     about_survey: list[str]
     sampling: dict[str, Any]
@@ -45,7 +47,7 @@ class _Values(NamedTuple):
 
 class _Covariates(NamedTuple):
     factors: list[Factor]
-    terms: list[Term]
+    products: list[Product]
     values: list[np.ndarray]  # of each factor
     names: list[str]  # of the coded columns
     matrix: np.ndarray
@@ -91,14 +93,13 @@ def build_design(data: Any, options: DesignOptions) -> Design:
         *values.about_survey,
         *lost_in_join(table, roles.others),
     ]
-    subject = None if coding.subject is None else read_subjects(rows.columns[coding.subject])
     labels, label_names = read_labels(rows.columns[roles.others["labels"]]) if "labels" in roles.others else (None, [])
     design = Design(
         coding=coding,
         outcome=observed.y,
         exposures=values.exposures.values,
         covariates=covariates.matrix,
-        subject=subject,
+        term_values=tuple(own for _, own in values.terms),
         labels=labels,
         label_names=label_names,
         index=rows.index,
@@ -136,7 +137,7 @@ def _read_values(table: Prepared, roles: Roles, family: Family, options: DesignO
     """Every problem that the columns have is raised in one error."""
     logged = _logged(options.coding.log, roles.exposures)
     columns, problems = take_columns(table.frame, [*roles.columns, *table.required]), Problems()
-    sample = Sample(columns, roles.others, options.survey.lonely_psu, table.unmatched)
+    sample = SampledRows(columns, roles.others, options.survey.lonely_psu, table.unmatched)
     rows = KeptRows(columns, table.frame.index, sample, options.coding.missing, problems)
     limits.check_rows(len(rows.index), int(options.coding.intercept))
 
@@ -155,22 +156,26 @@ def _read_values(table: Prepared, roles: Roles, family: Family, options: DesignO
     if (modifier := roles.others.get("modifier")) is not None:
         with problems.noted():
             levels = read_levels(rows.present([modifier])[modifier])
+    terms = []
+    for term in roles.terms:
+        with problems.noted():
+            terms.append(term.learn(rows.present(term.reads)))
     problems.refuse_any()
-    return _Values(rows, response, exposures, factors, levels, survey, about_survey, sample.described)
+    return _Values(rows, response, exposures, factors, levels, terms, survey, about_survey, sample.described)
 
 
 def _code_covariates(request: Request, read: _Values, intercept: bool) -> _Covariates:
     factors, values = [factor for factor, _ in read.factors], [value for _, value in read.factors]
-    terms = request.terms([factor.levels is not None for factor in factors])
+    products = request.coded_products([factor.levels is not None for factor in factors])
     if read.levels is not None:
-        factors, terms, values = with_dummies(read.levels, factors, terms, values, intercept)
-    names, (rows, exposures) = coded_names(factors, terms), read.exposures.values.shape
+        factors, products, values = with_dummies(read.levels, factors, products, values, intercept)
+    names, (rows, exposures) = coded_names(factors, products), read.exposures.values.shape
     limits.check_rows(rows, len(names) + intercept)
     if len(set(names)) < len(names):
         twice = next(name for name in names if names.count(name) > 1)
         raise DataError(f"Two coded covariates would be named {quote(twice)}. Rename a column, or drop the repeat.")
     limits.check_memory(rows, len(names) + 2 * exposures)
-    return _Covariates(factors, terms, values, names, coded_matrix(factors, terms, values, rows))
+    return _Covariates(factors, products, values, names, coded_matrix(factors, products, values, rows))
 
 
 def _coding(
@@ -189,10 +194,10 @@ def _coding(
         covariates=tuple(covariates.names),
         covariate_terms=roles.covariates.text,
         factors=tuple(covariates.factors),
-        terms=tuple(covariates.terms),
+        products=tuple(covariates.products),
         intercept=intercept,
         standardize=standardize,
-        subject=roles.others.get("subject"),
+        terms=tuple(term for term, _ in values.terms),
         exposure_levels=values.exposures.levels,
         aliases=table.aliases,
         numbered=table.numbered,

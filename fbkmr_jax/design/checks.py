@@ -12,8 +12,8 @@ from fbkmr_jax.design.expressions import columns_of
 from fbkmr_jax.design.frames import Columns
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.families.family import Kind
-from fbkmr_jax.names import counted, fold, listing, quote
 from fbkmr_jax.reading.columns import is_numeric, numbers, row_name
+from fbkmr_jax.text.names import counted, fold, listing, quote
 
 # A column is collinear if others leave less than this share of its variance. Percentages that sum to 100 +- 0.2
 # leave 1e-4, and a calendar year's square 1e-7; rounding in a Gram matrix is near 1e-14.

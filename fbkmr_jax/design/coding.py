@@ -1,9 +1,8 @@
 """How the data was turned into numbers, kept so that new data is treated alike."""
 
-import json
 import os
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,16 +11,16 @@ import pandas as pd
 from fbkmr_jax.design.covariates import Factor, coded_matrix, coded_names, factor_values
 from fbkmr_jax.design.exposures import level_codes
 from fbkmr_jax.design.expressions import columns_of
-from fbkmr_jax.design.formula import Term
+from fbkmr_jax.design.formula import Product
 from fbkmr_jax.design.frames import as_frame, complete_columns
 from fbkmr_jax.design.outcome import Offset
+from fbkmr_jax.design.terms import Term
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.families import family_named
 from fbkmr_jax.families.family import Family
-from fbkmr_jax.names import counted, find_name, fold, listing, match_names, quote
+from fbkmr_jax.model.kernels import Kernel, ModifierKernel
 from fbkmr_jax.reading.columns import codes_among, numbers
-
-FORMAT = 2
+from fbkmr_jax.text.names import counted, find_name, fold, listing, match_names, quote
 
 
 @dataclass(frozen=True)
@@ -38,8 +37,10 @@ class Coding:
         The names of the p coded columns, such as "age" and "race[Black]".
     covariate_terms
         The covariates as asked for, such as "age + race"; empty if there is none.
-    factors, terms
+    factors, products
         The recipe of the coded columns.
+    terms
+        The random effects and smooths, with their levels and knots.
     exposure_levels
         For each exposure that is a category, the levels coded 0 and 1.
     aliases, numbered
@@ -62,10 +63,10 @@ class Coding:
     covariates: tuple[str, ...]
     covariate_terms: str
     factors: tuple[Factor, ...]
-    terms: tuple[Term, ...]
+    products: tuple[Product, ...]
     intercept: bool
     standardize: bool
-    subject: str | None
+    terms: tuple[Term, ...]
     exposure_levels: dict[str, list[str]] = field(default_factory=dict, hash=False)
     aliases: dict[str, str] = field(default_factory=dict, hash=False)
     numbered: dict[str, str] = field(default_factory=dict, hash=False)
@@ -83,9 +84,13 @@ class Coding:
         return family_named(self.family, self.link)
 
     @property
+    def kernel_factors(self) -> dict[str, Kernel]:
+        """What multiplies the exposures' kernel, by the column that it reads."""
+        return {} if self.modifier is None else {self.modifier: ModifierKernel(1, len(self.modifier_levels))}
+
+    @property
     def kernel_columns(self) -> tuple[str, ...]:
-        """The exposures, and then any modifier."""
-        return self.exposures if self.modifier is None else (*self.exposures, self.modifier)
+        return *self.exposures, *self.kernel_factors
 
     @property
     def covariate_columns(self) -> tuple[str, ...]:
@@ -97,7 +102,7 @@ class Coding:
         """The names of the outcome, exposures and coded covariates by which a checkpoint knows its fit."""
         outcome, *exposures = (self.numbered.get(name, name) for name in (self.outcome, *self.exposures))
         factors = [replace(factor, label=self.numbered.get(factor.label, factor.label)) for factor in self.factors]
-        return outcome, tuple(exposures), tuple(coded_names(factors, self.terms))
+        return outcome, tuple(exposures), tuple(coded_names(factors, self.products))
 
     def exposure_position(self, name: str) -> int:
         """The position of an exposure. Case and spacing are forgiven."""
@@ -161,7 +166,7 @@ class Coding:
         frame = as_frame(data)
         columns = complete_columns(frame, self.covariate_columns, self.aliases)
         values = [factor_values(factor, columns) for factor in self.factors]
-        return coded_matrix(self.factors, self.terms, values, len(frame))
+        return coded_matrix(self.factors, self.products, values, len(frame))
 
     def offset_values(self, frame: pd.DataFrame) -> np.ndarray:
         """New data's offset, (P,)."""
@@ -170,39 +175,18 @@ class Coding:
         offset = Offset(*self.offset)
         return offset.values(complete_columns(frame, offset.columns, self.aliases))
 
-    def to_json(self) -> str:
-        """The whole coding as text."""
-        return json.dumps({"format": FORMAT, **asdict(self)})
+    def term_values(self, frame: pd.DataFrame) -> list[np.ndarray]:
+        """Each term's values in new data."""
+        return [term.new_values(frame, self.aliases) for term in self.terms]
 
-    @classmethod
-    def from_json(cls, text: str) -> "Coding":
-        """Rebuild a coding from `to_json`. Nothing in the text is executed."""
-        try:
-            fields = json.loads(text)
-            version = fields.pop("format")
-            if version > FORMAT:
-                raise DataError(f"The saved coding has the newer format {version}. Upgrade fbkmr_jax to open it.")
-            fields["factors"] = [
-                Factor(**{**factor, "levels": _frozen(factor["levels"])}) for factor in fields["factors"]
-            ]
-            coding = cls(**{key: _frozen(value) for key, value in fields.items()})
-            # This also refuses any expression that is not allowed.
-            if not all(columns_of(factor.expression) for factor in coding.factors):
-                raise ValueError("a covariate reads no column")
-            lengths = {len(coding.exposures), len(coding.logged), len(coding.centre), len(coding.scale)}
-            if len(lengths) > 1 or len(coded_names(coding.factors, coding.terms)) != len(coding.covariates):
-                raise ValueError("its parts disagree")
-        except DataError:
-            raise
-        except (ValueError, TypeError, LookupError, AttributeError, RecursionError, OverflowError) as error:
-            raise DataError(f"The saved coding of the data is damaged ({error}). Use another copy.") from error
-        return coding
+    def check(self) -> None:
+        """Raise unless the parts of a coding that was read from a file agree, and its expressions are allowed."""
+        lengths = {len(self.exposures), len(self.logged), len(self.centre), len(self.scale)}
+        reads = [*(columns_of(factor.expression) for factor in self.factors), *(term.reads for term in self.terms)]
+        if len(lengths) > 1 or not all(reads) or len(coded_names(self.factors, self.products)) != len(self.covariates):
+            raise ValueError("the parts of the coding disagree")
 
 
 def with_levels(exposures: np.ndarray, level: np.ndarray | int | None) -> np.ndarray:
     """Profiles with a last column for the codes of a modifier's levels, if there are any."""
     return exposures if level is None else np.column_stack([exposures, np.broadcast_to(level, len(exposures))])
-
-
-def _frozen(value: Any) -> Any:
-    return tuple(map(_frozen, value)) if isinstance(value, list) else value

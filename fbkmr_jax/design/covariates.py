@@ -11,12 +11,12 @@ import pandas as pd
 
 from fbkmr_jax.design import limits
 from fbkmr_jax.design.expressions import evaluate, plain_column
-from fbkmr_jax.design.formula import Term
+from fbkmr_jax.design.formula import Product
 from fbkmr_jax.design.frames import Columns
 from fbkmr_jax.errors import DataError
-from fbkmr_jax.messages import option
-from fbkmr_jax.names import counted, listing, quote
 from fbkmr_jax.reading.columns import as_text, categories, codes_among, find_level, is_category, numbers, row_name
+from fbkmr_jax.text.messages import option
+from fbkmr_jax.text.names import counted, listing, quote
 
 _BLOCK = 4096  # rows filled at a time, so that turning columns into rows stays in the cache
 
@@ -129,7 +129,7 @@ def factor_values(factor: Factor, columns: Columns) -> np.ndarray:
     return values
 
 
-def _products(factors: Sequence[Factor], terms: Sequence[Term]) -> list[tuple[tuple[int, int], ...]]:
+def _products(factors: Sequence[Factor], terms: Sequence[Product]) -> list[tuple[tuple[int, int], ...]]:
     """For each coded column, the (factor, part) pairs that multiply to give it."""
     widths = [math.prod(len(factors[i].parts(reduced)) for i, reduced in term) for term in terms]
     if terms:
@@ -143,12 +143,14 @@ def _products(factors: Sequence[Factor], terms: Sequence[Term]) -> list[tuple[tu
     ]
 
 
-def coded_names(factors: Sequence[Factor], terms: Sequence[Term]) -> list[str]:
+def coded_names(factors: Sequence[Factor], terms: Sequence[Product]) -> list[str]:
     """The names of the p coded columns."""
     return [":".join(factors[i].part_name(part) for i, part in product) for product in _products(factors, terms)]
 
 
-def coded_matrix(factors: Sequence[Factor], terms: Sequence[Term], values: list[np.ndarray], rows: int) -> np.ndarray:
+def coded_matrix(
+    factors: Sequence[Factor], terms: Sequence[Product], values: list[np.ndarray], rows: int
+) -> np.ndarray:
     """The coded covariates, (rows, p) float64 in C order."""
     products = _products(factors, terms)
     limits.check_memory(rows, len(products))

@@ -8,8 +8,6 @@ import pandas as pd
 
 from fbkmr_jax.design.problems import Problems
 from fbkmr_jax.errors import DataError
-from fbkmr_jax.messages import option
-from fbkmr_jax.names import counted, listing, quote
 from fbkmr_jax.reading.columns import (
     categories,
     find_level,
@@ -21,6 +19,8 @@ from fbkmr_jax.reading.columns import (
     numbers_and_problem,
     row_name,
 )
+from fbkmr_jax.text.messages import option
+from fbkmr_jax.text.names import counted, listing, quote
 
 
 class Exposures(NamedTuple):

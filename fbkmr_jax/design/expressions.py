@@ -17,8 +17,8 @@ import pandas as pd
 
 from fbkmr_jax.design.limits import MAX_COVARIATES, check_memory
 from fbkmr_jax.errors import DataError, FitWarning
-from fbkmr_jax.names import find_name, listing, match_names, quote
 from fbkmr_jax.reading.columns import categories, dates, find_level, numbers
+from fbkmr_jax.text.names import find_name, listing, match_names, quote
 
 _UNARY = "log log2 log10 log1p exp exp2 expm1 sqrt cbrt square abs sign floor ceil sin cos tan arcsin arccos arctan"
 _FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
@@ -182,8 +182,7 @@ def translate(text: str, available: Sequence[str]) -> tuple[str, dict[str, Any] 
             raise _refuse(_parse(name))
         return available[match_names([name], available)[0]]
 
-    quoted = re.sub(r"""('[^']*'|"[^"]*")|`([^`]*)`""", lambda m: m[1] or column_expression(m[2]), text)
-    node, options = _parse(quoted), None
+    node, options = _parse(_unticked(text)), None
     if isinstance(node, ast.Call) and _dotted(node.func) in _CATEGORY_CALLS and node.args:
         options = _category_options(node)
         node = node.args[0]
@@ -193,6 +192,20 @@ def translate(text: str, available: Sequence[str]) -> tuple[str, dict[str, Any] 
             f"{quote(text)} in the covariate formula uses no column. Remove it, or put its arithmetic inside I()."
         )
     return stored, options
+
+
+def read_call(text: str, available: Sequence[str]) -> tuple[str, dict[str, str], dict[str, Any]]:
+    """A call's function; its arguments, each by its label with its stored form; and its keywords' constants."""
+    call = _parse(_unticked(text))
+    if not isinstance(call, ast.Call) or not call.args:
+        raise DataError(f"Cannot read {quote(text)} in the covariate formula. Name a column in its brackets.")
+    stored = {ast.unparse(argument): translate(ast.unparse(argument), available)[0] for argument in call.args}
+    settings = {str(keyword.arg): _literal(keyword.value) for keyword in call.keywords}
+    return _dotted(call.func), {plain_column(own) or label: own for label, own in stored.items()}, settings
+
+
+def _unticked(text: str) -> str:
+    return re.sub(r"""('[^']*'|"[^"]*")|`([^`]*)`""", lambda m: m[1] or column_expression(m[2]), text)
 
 
 def _tree(expression: str) -> ast.expr:

@@ -11,11 +11,11 @@ import pandas as pd
 from fbkmr_jax.design.expressions import column_expression, columns_of, plain_column, translate
 from fbkmr_jax.design.operators import Doubt, loose_conditions, swallowed_operators
 from fbkmr_jax.errors import DataError
-from fbkmr_jax.messages import option
-from fbkmr_jax.names import find_name, match_names, name_list, quote
+from fbkmr_jax.text.messages import option
+from fbkmr_jax.text.names import find_name, match_names, name_list, quote
 
-# A term is a product of factors, each given by its position and whether its reference level is left out.
-Term = tuple[tuple[int, bool], ...]
+# A product of factors, each given by its position and whether its reference level is left out.
+Product = tuple[tuple[int, bool], ...]
 _TERM = re.compile(r"[\w.]+\(.+\)")
 
 
@@ -38,7 +38,7 @@ class Request:
         """Where the formula may not mean what it seems to, given the labels of the factors that are categories."""
         return [doubt.message for doubt in self.doubts if not doubt.factors & categories]
 
-    def terms(self, categorical: Sequence[bool]) -> list[Term]:
+    def coded_products(self, categorical: Sequence[bool]) -> list[Product]:
         """Decide where a reference level is left out, so that no term repeats what others span."""
         if self.reference_levels and all(len(product) == 1 for product in self.products):
             return [((product[0], True),) for product in self.products]

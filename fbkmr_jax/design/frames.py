@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 
 from fbkmr_jax.errors import DataError, FitWarning
-from fbkmr_jax.messages import option
-from fbkmr_jax.names import MissingNamesError, counted, find_name, fold, listing, match_names, quote
 from fbkmr_jax.reading.columns import gaps, numbered, row_name
-from fbkmr_jax.reading.shelves import OTHER_TABLES
+from fbkmr_jax.reading.file_tables import OTHER_TABLES
 from fbkmr_jax.reading.tables import read_table
+from fbkmr_jax.text.messages import option
+from fbkmr_jax.text.names import MissingNamesError, counted, find_name, fold, listing, match_names, quote
 
 Columns = dict[str, pd.Series]
 EXAMPLES = 3  # the emptiest columns, for which a row with a gap is named

@@ -1,8 +1,8 @@
 """The largest problems that are accepted, and quick refusals beyond them."""
 
 from fbkmr_jax.errors import DataError
-from fbkmr_jax.machine import free_memory
-from fbkmr_jax.names import counted
+from fbkmr_jax.system.machine import free_memory
+from fbkmr_jax.text.names import counted
 
 MAX_ROWS = 200_000_000
 MAX_EXPOSURES = 500

@@ -4,8 +4,8 @@ import numpy as np
 from scipy.special import bdtrc
 
 from fbkmr_jax.design.matrices import Design
-from fbkmr_jax.messages import option
-from fbkmr_jax.names import quote
+from fbkmr_jax.text.messages import option
+from fbkmr_jax.text.names import quote
 
 MOST_SETS = 0.8  # not all, since a set may have lost its case to a gap
 BY_CHANCE = 1e-3
@@ -41,8 +41,8 @@ def are_matched(outcome: np.ndarray, sets: np.ndarray) -> bool:
 
 
 def grouping_cautions(design: Design) -> list[str]:
-    subject = design.coding.subject
-    if subject is not None and design.subject is not None and are_matched(design.outcome, design.subject):
+    if design.units is not None and are_matched(design.outcome, design.units):
+        subject = design.coding.terms[0].label
         return [
             f"The groups of {quote(subject)} look like matched sets: all or most have the same number of cases. "
             f"{option('subject')} gives each a random intercept, which ignores the matching and shrinks the effects "

@@ -1,6 +1,7 @@
 """What a table becomes: the arrays that are fitted."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,10 @@ from fbkmr_jax.design.coding import Coding, with_levels
 from fbkmr_jax.design.survey import Survey
 from fbkmr_jax.families.family import Family
 from fbkmr_jax.model.likelihood import Observed
+from fbkmr_jax.model.terms import Grouping, TermColumns
 from fbkmr_jax.reading.columns import row_name
+
+FEW_COEFFICIENTS = (30, 100)  # a grouping with more is eliminated: for a continuous outcome, and for another
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +29,9 @@ class Design:
         (n, q) float64, neither logged nor scaled: see `Coding.kernel_inputs`.
     covariates
         (n, p) float64 in C order, coded, without an intercept column.
-    subject, labels
+    term_values
+        Each term's `Term.values`.
+    labels
         (n,) int64 codes from 0, or None. `label_names` names the labels' codes.
     index
         The frame's own index at the kept rows.
@@ -47,7 +53,7 @@ class Design:
     outcome: np.ndarray
     exposures: np.ndarray
     covariates: np.ndarray
-    subject: np.ndarray | None
+    term_values: tuple[np.ndarray, ...]
     labels: np.ndarray | None
     label_names: list[str]
     index: pd.Index
@@ -71,6 +77,33 @@ class Design:
         offset = np.zeros(len(self.outcome)) if self.offset is None else self.offset
         weights = np.ones(len(self.outcome)) if self.survey is None else self.survey.tempered
         return Observed(self.outcome, weights, offset, self.time, self.entry)
+
+    @cached_property
+    def term_columns(self) -> list[TermColumns]:
+        return [term.columns(values) for term, values in zip(self.coding.terms, self.term_values, strict=True)]
+
+    @property
+    def eliminated(self) -> int | None:
+        """The largest grouping, unless its columns are few. A survey's scores need them as columns however many."""
+        few = FEW_COEFFICIENTS[not self.family.has_variance]
+        widths = {
+            k: columns.width
+            for k, (term, columns) in enumerate(zip(self.coding.terms, self.term_columns, strict=True))
+            if isinstance(columns, Grouping) and (columns.width > few or term.in_subsets) and self.survey is None
+        }
+        return max(widths, key=widths.__getitem__, default=None)
+
+    @property
+    def units(self) -> np.ndarray | None:
+        """(n,) codes of the sets of rows that stay together in a subset, if there are any."""
+        each = zip(self.coding.terms, self.term_columns, strict=True)
+        return next((columns.codes for term, columns in each if term.in_subsets), None)
+
+    def for_subsets(self) -> "Design":
+        """With only the terms that each subset has. A random subset takes the others for noise."""
+        count = sum(term.in_subsets for term in self.coding.terms)  # they come first
+        coding = replace(self.coding, terms=self.coding.terms[:count])
+        return self if coding == self.coding else replace(self, coding=coding, term_values=self.term_values[:count])
 
     def kernel_inputs(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Some rows as the kernel sees them."""

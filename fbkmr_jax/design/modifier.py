@@ -7,11 +7,11 @@ import pandas as pd
 
 from fbkmr_jax.design.covariates import Factor, coded_matrix
 from fbkmr_jax.design.expressions import column_expression
-from fbkmr_jax.design.formula import Term
+from fbkmr_jax.design.formula import Product
 from fbkmr_jax.errors import DataError
-from fbkmr_jax.messages import phrase
-from fbkmr_jax.names import counted, listing, quote
 from fbkmr_jax.reading.columns import categories, is_category
+from fbkmr_jax.text.messages import phrase
+from fbkmr_jax.text.names import counted, listing, quote
 
 MOST_LEVELS = 10
 SMALL_LEVEL = 20  # rows
@@ -59,14 +59,14 @@ def small_levels(levels: Levels) -> list[str]:
 
 
 def with_dummies(
-    levels: Levels, factors: list[Factor], terms: list[Term], values: list[np.ndarray], intercept: bool
-) -> tuple[list[Factor], list[Term], list[np.ndarray]]:
+    levels: Levels, factors: list[Factor], products: list[Product], values: list[np.ndarray], intercept: bool
+) -> tuple[list[Factor], list[Product], list[np.ndarray]]:
     """The covariates with the levels' dummies, unless they span those already. The kernel then only modifies."""
-    x = coded_matrix(factors, terms, values, len(levels.codes))
+    x = coded_matrix(factors, products, values, len(levels.codes))
     left = _regress(levels.dummies(), x, intercept)[1]
     lacking = int((np.linalg.eigvalsh(left.T @ left / len(x)) > SPANNED**2).sum())
     if not lacking:
-        return factors, terms, values
+        return factors, products, values
     if lacking < len(levels.names) - 1:
         spelt = levels.name if levels.name.isidentifier() else f"`{levels.name}`"
         raise DataError(
@@ -74,7 +74,7 @@ def with_dummies(
             f"its levels. Leave that out, and the levels are added for you; or write C({spelt}) in a formula."
         )
     factor = Factor(levels.name, column_expression(levels.name), levels.names)
-    return [*factors, factor], [*terms, ((len(factors), lacking < len(levels.names)),)], [*values, levels.codes]
+    return [*factors, factor], [*products, ((len(factors), lacking < len(levels.names)),)], [*values, levels.codes]
 
 
 def level_covariates(levels: Levels, x: np.ndarray, intercept: bool) -> tuple[tuple[float, ...], ...]:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from fbkmr_jax.errors import DataError
-from fbkmr_jax.names import quote
+from fbkmr_jax.text.names import quote
 
 
 class Doubt(NamedTuple):

@@ -11,10 +11,10 @@ from fbkmr_jax.design.expressions import column_expression, columns_of, evaluate
 from fbkmr_jax.design.frames import Columns
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.families.family import Family, Source
-from fbkmr_jax.messages import option
 from fbkmr_jax.model.likelihood import Observed
-from fbkmr_jax.names import find_name, quote
 from fbkmr_jax.reading.columns import is_time, numbers
+from fbkmr_jax.text.messages import option
+from fbkmr_jax.text.names import find_name, quote
 
 
 class Offset(NamedTuple):

@@ -3,8 +3,8 @@
 import numpy as np
 
 from fbkmr_jax.design.matrices import Design
-from fbkmr_jax.messages import option
-from fbkmr_jax.names import quote
+from fbkmr_jax.text.messages import option
+from fbkmr_jax.text.names import quote
 
 SAME = 1e-11  # the share of an exposure's variance that a copy of it leaves
 BLOCK = 4096

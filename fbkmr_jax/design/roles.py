@@ -8,9 +8,11 @@ import numpy as np
 from fbkmr_jax.design import limits
 from fbkmr_jax.design.formula import Request, listed_covariates, request_covariates
 from fbkmr_jax.design.outcome import Offset, read_offset
+from fbkmr_jax.design.terms import Subject, Term
+from fbkmr_jax.design.terms.writing import split_terms
 from fbkmr_jax.errors import DataError
-from fbkmr_jax.names import match_names, name_list, quote
-from fbkmr_jax.options import DesignOptions
+from fbkmr_jax.options.records import DesignOptions
+from fbkmr_jax.text.names import find_name, match_names, name_list, quote
 
 
 class _Role(NamedTuple):
@@ -39,6 +41,7 @@ class Roles(NamedTuple):
     outcome: str
     exposures: list[str]
     covariates: Request
+    terms: list[Term]
     others: dict[str, str]  # by option
     columns: list[str]  # all that are used, once each
     offset: Offset | None = None
@@ -70,10 +73,14 @@ def match_roles(available: Sequence[str], options: DesignOptions) -> Roles:
     wanted = [outcome, *asked, *given.values(), *listed_covariates(covariates, available)]
     first, *found = (available[i] for i in match_names(wanted, available))
     names, named = found[: len(asked)], dict(zip(given, found[len(asked) :], strict=False))
-    request = request_covariates(covariates, available, options.coding.intercept)
+    terms = list[Term]()
+    if isinstance(covariates, str) and find_name(covariates, available) is None:
+        covariates, terms = split_terms(covariates, available)
+    request = request_covariates(covariates or None, available, options.coding.intercept)
 
+    of_terms = [name for term in terms for name in term.reads]
     roles = [(first, _Role("the outcome")), *((name, _Role("an exposure")) for name in names)]
-    roles += [(name, _Role("a covariate", ("an exposure",))) for name in request.columns]
+    roles += [(name, _Role("a covariate", ("an exposure",))) for name in dict.fromkeys([*request.columns, *of_terms])]
     roles += [(name, _ONE_COLUMN[key]) for key, name in named.items()]
     shift = None if offset is None else read_offset(offset, available)
     roles += [(name, _OFFSET) for name in (shift.columns if shift else ())]
@@ -83,7 +90,9 @@ def match_roles(available: Sequence[str], options: DesignOptions) -> Roles:
             how = f"twice as {role}" if taken[name] == role else f"both as {taken[name]} and as {role}"
             raise DataError(f"Column {quote(name)} is given {how}. Give each column one role, once.")
         taken.setdefault(name, role)
-    return Roles(first, names, request, named, list(taken), shift)
+    if "subject" in named:
+        terms.insert(0, Subject.of(named["subject"]))
+    return Roles(first, names, request, terms, named, list(taken), shift)
 
 
 def _one_name(name: object, role: str) -> str:

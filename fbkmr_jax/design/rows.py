@@ -6,9 +6,9 @@ import pandas as pd
 from fbkmr_jax.design import limits
 from fbkmr_jax.design.frames import Columns, find_gaps, take_rows
 from fbkmr_jax.design.problems import Problems
-from fbkmr_jax.design.survey import Sample
+from fbkmr_jax.design.survey import SampledRows
 from fbkmr_jax.errors import DataError
-from fbkmr_jax.messages import option
+from fbkmr_jax.text.messages import option
 
 
 class KeptRows:
@@ -17,7 +17,9 @@ class KeptRows:
     Gaps that may not be dropped are noted in `problems`, and their rows stay, so that the other checks can go on.
     """
 
-    def __init__(self, columns: Columns, index: pd.Index, sample: Sample, missing: str, problems: Problems) -> None:
+    def __init__(
+        self, columns: Columns, index: pd.Index, sample: SampledRows, missing: str, problems: Problems
+    ) -> None:
         self.columns, self.index, self._positions = columns, index, np.arange(len(index))
         self.cautions: list[str] = []
         if len(sample.eligible) < len(index):

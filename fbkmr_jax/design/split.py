@@ -10,8 +10,8 @@ from fbkmr_jax.design import limits
 from fbkmr_jax.design.matrices import Design
 from fbkmr_jax.design.survey import unsplit_only
 from fbkmr_jax.errors import DataError, unavailable
-from fbkmr_jax.messages import option
-from fbkmr_jax.names import counted, listing, quote
+from fbkmr_jax.text.messages import option
+from fbkmr_jax.text.names import counted, listing, quote
 
 _UNSPLIT_ROWS = 2_000
 _SUBSET_ROWS = 1_000
@@ -61,7 +61,7 @@ def _coefficients(design: Design) -> int:
 
 def _scarcest(design: Design) -> tuple[int, str]:
     """The count and name of whatever there is least of, among the things that every subset needs."""
-    subject, y = design.subject, design.outcome
+    subject, y = design.units, design.outcome
     counts = [(len(y), "rows") if subject is None else (int(subject.max()) + 1, "subjects")]
     for kind, rows, _ in design.family.kinds(y):
         if subject is None:
@@ -98,7 +98,7 @@ def _count(design: Design, subsets: int | str) -> int:
 
 def _deal(design: Design, count: int, rng: np.random.Generator) -> np.ndarray:
     """Each row's subset, (n,)."""
-    y, subject = design.outcome, design.subject
+    y, subject = design.outcome, design.units
     if count == 1:
         return np.zeros(len(y), np.int64)
     rare = min((kind.rows for kind in design.family.kinds(y)), key=np.count_nonzero, default=np.zeros(len(y), bool))
@@ -127,7 +127,7 @@ def _deal(design: Design, count: int, rng: np.random.Generator) -> np.ndarray:
 
 
 def _check_subjects_stay_together(design: Design, labels: np.ndarray) -> None:
-    subject = design.subject
+    subject = design.units
     if subject is None:
         return
     home = np.empty(subject.max() + 1, np.int64)
@@ -137,7 +137,7 @@ def _check_subjects_stay_together(design: Design, labels: np.ndarray) -> None:
         row = strays[0]
         both = listing(design.label_names[k] for k in sorted((labels[row], home[subject[row]])))
         raise DataError(
-            f"A subject's rows must stay in one subset, but column {quote(design.coding.subject)} has "
+            f"A subject's rows must stay in one subset, but column {quote(design.coding.terms[0].label)} has "
             f"{counted(len(np.unique(subject[strays])), 'subject')} with several labels: the one in "
             f"{design.row_name(row)} has {both}. Give each subject one label, or give a number of subsets."
         )

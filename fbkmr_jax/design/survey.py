@@ -6,20 +6,20 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from fbkmr_jax.choices import LONELY_PSU
 from fbkmr_jax.design.frames import Columns, Prepared
 from fbkmr_jax.design.problems import Problems
 from fbkmr_jax.errors import DataError, check_choice
-from fbkmr_jax.messages import option
-from fbkmr_jax.names import counted, fold, listing, quote
-from fbkmr_jax.options import ColumnOptions, SurveyOptions
+from fbkmr_jax.options.choices import LONELY_PSU
+from fbkmr_jax.options.records import ColumnOptions, SurveyOptions
 from fbkmr_jax.reading.columns import categories, gaps, numbers, row_name
+from fbkmr_jax.reading.file_tables import LOST_ROWS
 from fbkmr_jax.reading.joining import unmatched_columns
-from fbkmr_jax.reading.shelves import LOST_ROWS
+from fbkmr_jax.text.messages import option
+from fbkmr_jax.text.names import counted, fold, listing, quote
 
 UNITS = ("strata", "psu")
 DESIGN = ("weights", *UNITS)
-SAMPLING = ("design", "outside_subpopulation", "zero_weight_rows")  # the keys of `Sample.described`
+SAMPLING = ("design", "outside_subpopulation", "zero_weight_rows")  # the keys of `SampledRows.described`
 FEW_DEGREES = 8
 UNEVEN = 5.0  # Kish's factor; it is passed whenever a twentieth of the rows hold half the weight
 _MEMBERSHIP = {"1": True, "1.0": True, "true": True, "yes": True, "0": False, "0.0": False, "false": False, "no": False}
@@ -87,7 +87,7 @@ def lost_in_join(table: Prepared, named: dict[str, str]) -> list[str]:
     ]
 
 
-class Sample:
+class SampledRows:
     """The design's columns, over all of a table's rows."""
 
     def __init__(

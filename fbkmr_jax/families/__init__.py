@@ -10,7 +10,7 @@ from fbkmr_jax.families.gaussian import Gaussian
 from fbkmr_jax.families.negative_binomial import NegativeBinomial
 from fbkmr_jax.families.poisson import Poisson
 from fbkmr_jax.families.scales import Scale
-from fbkmr_jax.messages import option
+from fbkmr_jax.text.messages import option
 
 # For each family, its links, the default first.
 FAMILIES: dict[str, dict[str, Family]] = {

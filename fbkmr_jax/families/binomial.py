@@ -15,7 +15,7 @@ from fbkmr_jax.families.events import binary_outcome
 from fbkmr_jax.families.family import Family, Kind, Noise, Outcome, Simulated, Source
 from fbkmr_jax.families.scales import Scale, log_of, ratio
 from fbkmr_jax.model.likelihood import Observed
-from fbkmr_jax.names import counted
+from fbkmr_jax.text.names import counted
 
 FAR_TAIL = -12.0  # beyond this, the normal's tail underflows in float32, and a series gives its logarithm to 1e-6
 RISKS = (

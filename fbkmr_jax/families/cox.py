@@ -16,7 +16,7 @@ from fbkmr_jax.families.family import Family, Kind, Noise, Outcome, Simulated, S
 from fbkmr_jax.families.risk_sets import RiskSets, event_rows, risk_sets, risk_totals, tied_times, while_at_risk
 from fbkmr_jax.families.scales import log_of, ratio
 from fbkmr_jax.model.likelihood import Observed
-from fbkmr_jax.names import counted, quote
+from fbkmr_jax.text.names import counted, quote
 
 SIMULATED_FOLLOW_UP = (5.0, 10.0)
 LATEST_SIMULATED_ENTRY = 5.0

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 
 from fbkmr_jax.errors import DataError
-from fbkmr_jax.messages import option
-from fbkmr_jax.names import counted, fold, listing, quote
 from fbkmr_jax.reading.columns import as_text, categories, find_level, looks_like_number, row_name
+from fbkmr_jax.text.messages import option
+from fbkmr_jax.text.names import counted, fold, listing, quote
 
 # Codings that mean the same to everyone, as (no event, event). 1/2 is not one: NHANES has 1 for yes.
 _PLAIN = (("0", "1"), ("0.0", "1.0"), ("false", "true"), ("no", "yes"))

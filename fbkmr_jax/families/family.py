@@ -10,8 +10,8 @@ from numpy.polynomial.hermite_e import hermegauss
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.families.scales import Scale
 from fbkmr_jax.model.likelihood import Likelihood, Observed
-from fbkmr_jax.names import counted, quote
 from fbkmr_jax.reading.columns import numbers, row_name
+from fbkmr_jax.text.names import counted, quote
 
 MOST_NODES = 100
 
@@ -55,7 +55,7 @@ class Noise(NamedTuple):
     @classmethod
     def of(cls, draws: Any) -> "Noise":
         """From flat `Draws`, for an eta of (draws, rows)."""
-        return cls(draws.sigma2[:, None], () if draws.parameters is None else tuple(draws.parameters.T[..., None]))
+        return cls(draws.sigma2[:, None], tuple(draws.of_family.T[..., None]))
 
 
 class Fitted(NamedTuple):

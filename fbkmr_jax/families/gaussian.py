@@ -10,10 +10,10 @@ import pandas as pd
 from fbkmr_jax.families.events import two_valued
 from fbkmr_jax.families.family import Family, Noise, Outcome, Simulated
 from fbkmr_jax.families.scales import Scale
-from fbkmr_jax.messages import option
 from fbkmr_jax.model.likelihood import Observed
-from fbkmr_jax.names import quote
 from fbkmr_jax.reading.columns import numbers
+from fbkmr_jax.text.messages import option
+from fbkmr_jax.text.names import quote
 
 
 class Gaussian(Family):

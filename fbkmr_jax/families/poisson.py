@@ -13,9 +13,9 @@ from scipy.special import log_softmax, logsumexp
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.families.family import Family, Fitted, Kind, Noise, Simulated, Source
 from fbkmr_jax.families.scales import log_of, ratio
-from fbkmr_jax.messages import option
 from fbkmr_jax.model.likelihood import Observed
-from fbkmr_jax.names import quote
+from fbkmr_jax.text.messages import option
+from fbkmr_jax.text.names import quote
 
 OVERDISPERSED = (1.15, 3.0)  # the variance over the mean, and the standard errors by which that exceeds 1
 ROUGH = 2.0  # above this `Fitted.roughness`, h may be fitting noise

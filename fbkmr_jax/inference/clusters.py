@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtri
 
-from fbkmr_jax.arrays import totals_by
+from fbkmr_jax.numerics.arrays import totals_by
 
 BLOCK = 8192  # rows, or PSUs
 SCALE_TAIL = 1e-3  # the t's scale is capped here, which leaves its intervals as they are and gives it a mean

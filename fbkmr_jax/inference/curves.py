@@ -4,19 +4,14 @@ A basis is built for the r that the chains have seen, and would reject any rough
 bins the residuals along each exposure, and scores a one-dimensional kernel there.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from fbkmr_jax.model.covariance import Kernel
-from fbkmr_jax.solvers.interface import Rows
-
-BINS = 64
-ROUGHNESS = np.geomspace(0.3, 100, 7)  # r, for an exposure of sd 1
-STRENGTHS = np.geomspace(1, 1e6, 25)  # a curve's variance times the rows' information
-# Log Bayes factors, beyond the log of the number of exposures. Noise passes the first in a few fits of a hundred.
-NOTABLE, ALARMING = 2.5, 5.0
-SUPPORT = (-2.0, 3.0)  # that a curve needs for a first attempt at fitting it, and for a second
+from fbkmr_jax.inference.constants import BINS, NOTABLE, ROUGHNESS, STRENGTHS, SUPPORT
+from fbkmr_jax.model.kernels import GaussianKernel
+from fbkmr_jax.model.part import Array
+from fbkmr_jax.solvers.noise import RowNoise
 
 
 class Curve(NamedTuple):
@@ -42,20 +37,15 @@ class Search:
         """Rows of one cluster may be correlated."""
         self.clusters, self.axes = clusters, [_Axis(column) for column in z.T]
 
-    def curves(
-        self, rows: Rows, residual: np.ndarray, lambda_subject: float, sigma2: float | None, typical_r: float
-    ) -> list[Curve]:
+    def curves(self, noise: RowNoise, residual: np.ndarray, sigma2: float | None, typical_r: float) -> list[Curve]:
         """Those with some evidence, the plainest first. Without `sigma2`, it comes from the residuals.
 
         `typical_r` is the prior's.
         """
-        scores, shared = rows.weights * residual, 0.0
-        if rows.subject is not None:
-            shared = lambda_subject / (1 + lambda_subject * rows.subject_weights())
-            scores = scores - rows.weights * shared * rows.subject_totals(scores)
-        scores = scores / np.sqrt(sigma2 or scores @ residual / rows.weights.sum() + 1e-300)
+        scores, shared = noise.solve(residual[:, None])[:, 0], noise.effect_variance()
+        scores = scores / np.sqrt(sigma2 or scores @ residual / noise.weights.sum() + 1e-300)
         found = [
-            Curve(j, *axis.score(scores, rows.weights, self.clusters, shared, typical_r))
+            Curve(j, *axis.score(scores, noise.weights, self.clusters, shared, typical_r))
             for j, axis in enumerate(self.axes)
         ]
         found = [curve._replace(evidence=curve.evidence - float(np.log(len(found)))) for curve in found]
@@ -78,24 +68,26 @@ class _Axis:
         self.r = np.geomspace(ROUGHNESS[0] / sd**2, ROUGHNESS[-1] / bulk**2, len(ROUGHNESS))
 
     def score(
-        self, scores: np.ndarray, information: np.ndarray, clusters: np.ndarray | None, shared: Any, typical_r: float
+        self, scores: np.ndarray, information: np.ndarray, clusters: np.ndarray | None, shared: Array, typical_r: float
     ) -> tuple[float, ...]:
         """The likeliest r and variance, the largest log Bayes factor against no curve, and `Curve.support`.
 
-        `shared` is the posterior variance of each row's random intercept.
+        `shared` is the posterior variance of what random effects add to each row.
         """
         totals, bins = np.bincount(self.bins, scores), self.bins
         if clusters is not None:
             cells, cell = np.unique(clusters.astype(np.int64) * len(totals) + bins, return_inverse=True)
             bins, scores = cells % len(totals), np.bincount(cell, scores)
-            information = information * (1 - shared * np.bincount(cell, information)[cell])
+            information = information * np.maximum(1 - shared * np.bincount(cell, information)[cell], 1e-9)
         weights = np.bincount(self.bins, information)
         # The larger of the model's variance and the observed one, so that neither wild rows nor rare events mislead.
         sd = np.sqrt(np.maximum(weights, np.bincount(bins, scores**2) - totals**2 / np.bincount(bins)))
         gain, centres = weights / sd, self.centres[:, None]
         level = gain / np.linalg.norm(gain)
         loadings = (np.eye(len(gain)) - np.outer(level, level)) * gain
-        spectra, axes = np.linalg.eigh(loadings @ Kernel().between(centres, centres, self.r[:, None]) @ loadings.T)
+        spectra, axes = np.linalg.eigh(
+            loadings @ GaussianKernel(1).between(centres, centres, self.r[:, None]) @ loadings.T
+        )
         variances = STRENGTHS / (gain @ gain)
         signal = variances[:, None, None] * np.maximum(spectra, 0)
         evidence = (((totals / sd) @ axes) ** 2 * signal / (1 + signal) - np.log1p(signal)).sum(-1) / 2

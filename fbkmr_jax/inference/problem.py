@@ -1,23 +1,30 @@
 """One set of rows, as the Gaussian problem that the solvers see."""
 
-from dataclasses import replace
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from fbkmr_jax.arrays import pad
+from fbkmr_jax.inference import constants as tuned
+from fbkmr_jax.inference import passes
 from fbkmr_jax.inference.clusters import Clusters
+from fbkmr_jax.inference.resources import Resources
+from fbkmr_jax.model.kernels import Kernel
 from fbkmr_jax.model.likelihood import Observed
-from fbkmr_jax.model.specification import Model
-from fbkmr_jax.sampling.exact import POWER, Exact, Outcome
-from fbkmr_jax.sampling.likelihood import Target
-from fbkmr_jax.solvers.compressed import Compression
-from fbkmr_jax.solvers.dense import DenseSolver
-from fbkmr_jax.solvers.interface import Rows, Solver
-from fbkmr_jax.solvers.low_rank import LowRankSolver
-from fbkmr_jax.solvers.planning import Shape, padded_size
-from fbkmr_jax.solvers.streaming import pad_rows, subject_sizes, take_rows
+from fbkmr_jax.model.model import Model, Scales
+from fbkmr_jax.model.part import Array
+from fbkmr_jax.model.terms import Unmoved
+from fbkmr_jax.numerics.arrays import pad
+from fbkmr_jax.sampling.exact import POWER, Exact, ExactLikelihood
+from fbkmr_jax.sampling.likelihood import Target, term_penalty
+from fbkmr_jax.sampling.quadrature import IntegratedLikelihood
+from fbkmr_jax.solvers.basis import Basis
+from fbkmr_jax.solvers.compressed import CompressedSolver
+from fbkmr_jax.solvers.grams import Grams
+from fbkmr_jax.solvers.noise import GUESSED_SD, GroupedNoise, Index
+from fbkmr_jax.solvers.planning import Plan, Shape, padded_size
+from fbkmr_jax.solvers.rows import Rows
 
 NULL_EIGENVALUE = 1e-13
 FLAT = 1e-8  # the prior precision of an intercept that the likelihood ignores
@@ -28,15 +35,15 @@ class Data(NamedTuple):
     observed: Observed
     clusters: Clusters | None = None  # a survey's
 
-    def take(self, index: Any) -> "Data":
+    def take(self, index: Index) -> "Data":
         """Some rows, with their weights but no design."""
-        return Data(take_rows(self.rows, index), jax.tree.map(lambda values: values[index], self.observed))
+        return Data(self.rows.take(index), jax.tree.map(lambda values: values[index], self.observed))
 
     def weighted(self, weights: np.ndarray) -> "Data":
-        return Data(replace(self.rows, weights=weights), self.observed._replace(weight=weights), self.clusters)
+        return Data(self.rows.weighted(weights), self.observed._replace(weight=weights), self.clusters)
 
 
-class StandIn(NamedTuple):
+class Approximation(NamedTuple):
     """A Gaussian likelihood in place of another: `sampling.exact` has the terms."""
 
     predictor: np.ndarray  # (n,): its posterior mean, as far as is known
@@ -45,21 +52,21 @@ class StandIn(NamedTuple):
     columns: np.ndarray  # (n, extras + 1): the extras' columns and the working response
     centre: np.ndarray  # (extras,)
     spread: np.ndarray  # (extras, extras)
-    held_subject: float
+    expanded_at: np.ndarray  # (extras,)
 
 
 class Problem:
-    """Rows and a model. An outcome that is not Gaussian has no `rows` to solve until it is given a stand-in.
+    """Rows and a model. An outcome that is not Gaussian has no `rows` to solve until it is given an approximation.
 
     For a Gaussian outcome X is made orthonormal and y is replaced by its least-squares residual. Under a flat
     prior on beta that changes no answer, and it keeps the Gram matrices well conditioned.
     """
 
-    stand_in: StandIn | None = None
-
-    def __init__(self, data: Data, model: Model) -> None:
-        self.data, self.model, self.family, rows = data, model, model.family, data.rows
-        count, width = rows.columns.shape
+    def __init__(self, data: Data, model: Model, resources: Resources) -> None:
+        self.data, self.whole_model, self.family, self.resources = data, model, model.family, resources
+        self.approximation: Approximation | None = None
+        self._grams: tuple[Basis, Grams] | None = None
+        rows, (count, width) = data.rows, data.rows.columns.shape
         gram = rows.columns.T @ (rows.columns if (rows.weights == 1).all() else rows.weights[:, None] * rows.columns)
         norms = np.sqrt(np.diag(gram)[:-1])
         norms[norms == 0] = 1
@@ -67,7 +74,6 @@ class Problem:
         known, axes = eigenvalues > NULL_EIGENVALUE * eigenvalues.max(initial=0), rotation / norms[:, None]
         self.null_space = np.linalg.qr(axes[:, ~known])[0]  # directions of beta that these rows say nothing of
         self.degrees_of_freedom = np.float64(rows.weights.sum() - known.sum())
-        sizes = 0
         if self.family.has_variance:
             self.transform = axes * known * np.sqrt(count / np.where(known, eigenvalues, 1))
             if known.all():  # eigenvectors can turn on a rounding error, and the draws would turn with them
@@ -75,77 +81,104 @@ class Problem:
             self.shift = self.transform @ (self.transform.T @ gram[:-1, -1]) / count
             change = np.eye(width)
             change[:-1, :-1], change[:-1, -1] = self.transform, -self.shift
-            self.rows, self.beta_precision = replace(rows, columns=rows.columns @ change), 1.0 - known
-            self.extras, sizes = 0, 0 if rows.subject is None else len(np.unique(subject_sizes(rows)))
+            self.model, self.rows, precision = model, rows._replace(columns=rows.columns @ change), 1.0 - known
         else:
             self.rows, self.transform, self.shift = rows, np.eye(width - 1), np.zeros(width - 1)
-            self.extras = len(self.family.parameters) + (rows.subject is not None)
-            self.beta_precision = np.append(np.full(width - 1, model.beta_sd**-2), np.ones(self.extras))
+            self.model, self.likelihood = _exact_likelihood(data, model)
+            precision = np.append(np.full(width - 1, model.beta_sd**-2), np.ones(self.likelihood.extras))
             if not self.family.has_level:
-                self.beta_precision[0] = FLAT
-            self.model, self._outcome = replace(model, subject_prior=None), _padded_outcome(data, model)
-        self.shape = Shape(count, rows.z.shape[1], width + self.extras, sizes)
-
-    def use(self, stand_in: StandIn | None) -> None:
-        if stand_in is not None and stand_in is not self.stand_in:
-            columns = np.hstack([self.data.rows.columns[:, :-1], stand_in.columns])
-            self.stand_in, self.rows = stand_in, replace(self.data.rows, columns=columns, weights=stand_in.weights)
-            self.model = replace(self.model, held_subject=np.float64(stand_in.held_subject))
+                precision[0] = FLAT
+        self.beta_precision, widths = np.append(np.zeros(rows.term_width), precision), iter(rows.terms)
+        self.term_widths = tuple(0 if k == model.eliminated else next(widths).width for k in range(len(model.terms)))
+        self.shape = self._shape()
 
     @property
-    def held_subject(self) -> float | None:
-        return None if self.stand_in is None else self.stand_in.held_subject
+    def kernel(self) -> Kernel:
+        return self.model.kernel
 
-    def outcome(self, lambda_subject: float) -> Outcome:
-        """The exact likelihood, with a quadrature that suits intercepts of about this variance."""
-        nodes = 11 if lambda_subject < 1 else 21 if lambda_subject < 4 else 41
-        return self._outcome if self.rows.subject is None else replace(self._outcome, nodes=nodes)
+    def use(self, approximation: Approximation | None) -> None:
+        if approximation is None or approximation is self.approximation:
+            return
+        rows = self.data.rows.weighted(approximation.weights)
+        self.likelihood, noise = self.likelihood.suited_to(approximation.expanded_at, rows.noise)
+        self.rows = rows._replace(columns=np.hstack([rows.columns[:, :-1], approximation.columns]), noise=noise)
+        self.approximation, self._grams, self.shape = approximation, None, self._shape()
 
-    def extra_bounds(self) -> tuple[np.ndarray, np.ndarray]:
-        """Those that a prior sets on each extra, apart from its being positive."""
-        low, high = np.full(self.extras, -np.inf), np.full(self.extras, np.inf)
-        if self.rows.subject is not None:
-            support = self._outcome.subject_prior.support
-            low[-1] = float(getattr(support, "lower_bound", 0)) ** (1 / POWER) or -np.inf
-            high[-1] = float(getattr(support, "upper_bound", np.inf)) ** (1 / POWER)
-        return low, high
+    def grams(self, basis: Basis) -> Grams:
+        if self._grams is None or self._grams[0] is not basis:
+            self._grams = basis, passes.grams(basis, self.rows, self._noise_moves, self.resources)
+        return self._grams[1]
+
+    def target(self, plan: Plan) -> Target:
+        solver = plan.solver.make(plan, self)
+        return Target(self.model, solver, self.beta_precision, self.degrees_of_freedom, self.term_widths)
+
+    def surrogate(self, plan: Plan) -> Target:
+        """A compressed plan's target with its columns projected out, unless its steps would miss the terms' part."""
+        if self.model.term_size and plan.profiles is None:
+            return self.target(plan).replace(correction=plan.correction)
+        held = self.model.with_terms(Scales(None, None), np.zeros(0) if plan.profiles is None else plan.profiles.held)
+        solver = CompressedSolver.projected(plan, self, held, self.prior_precision(held))
+        return Target(self.model, solver, np.zeros(0), self.degrees_of_freedom, (), plan.correction, plan.profiles)
+
+    def prior_precision(self, scales: Scales | None) -> np.ndarray:
+        """That of all the columns' coefficients. Without scales, the terms' is a guess."""
+        precision = np.diag(self.beta_precision)
+        if width := self.rows.term_width:
+            if scales is None:
+                return precision + np.diag(GUESSED_SD**-2 * (np.arange(len(precision)) < width))
+            precision += term_penalty(self.model.roots(scales.terms), self.term_widths, len(precision))[0]
+        return precision
 
     def exact(self, features: np.ndarray | None = None, in_chain: bool = True) -> Exact:
-        stand_in, size = self.stand_in, padded_size(self.shape.rows)
-        assert stand_in is not None
-        rows = pad_rows(replace(self.rows, z=self.rows.z[:, :0], columns=stand_in.columns), size)
-        x = pad(self.data.rows.columns[:, :-1], size) if in_chain else None
-        outcome, features = self.outcome(stand_in.held_subject), None if features is None else pad(features, size)
-        return Exact(outcome, rows, stand_in.held_subject, stand_in.centre, stand_in.spread, x, features)
+        found, size = self.approximation, self.shape.padded_rows
+        assert found is not None
+        x = pad(self.data.rows.dense()[:, :-1], size) if in_chain else None
+        noise = self.rows.noise.padded(size, few_levels=True)
+        features = None if features is None else pad(features, size)
+        return Exact(self.likelihood, noise, pad(found.columns, size), found.centre, found.spread, x, features)
 
-    def restore(self, coefficients: Any) -> tuple[Any, Any]:
-        """From a solver's draws of beta (..., columns): beta for X as it was given, and the extras' parameters."""
-        beta, extras = coefficients[..., : len(self.shift)], coefficients[..., len(self.shift) :]
-        if self.stand_in is not None:
-            extras = (self.stand_in.centre + extras @ self.stand_in.spread.T) ** POWER
-        return self.shift + beta @ self.transform.T, extras
+    def restore(self, coefficients: Array) -> tuple[Array, Array, Array]:
+        """From a solver's draws of beta (..., columns): the terms', beta for X as it was given, and the parameters
+        that the extras stand for."""
+        first, last = self.rows.term_width, self.rows.term_width + len(self.shift)
+        extras = coefficients[..., last:]
+        if self.approximation is not None:
+            extras = (self.approximation.centre + extras @ self.approximation.spread.T) ** POWER
+        return coefficients[..., :first], self.shift + coefficients[..., first:last] @ self.transform.T, extras
 
-    def dense_target(self) -> Target:
-        return self._target(DenseSolver(self._padded(), self.model.kernel))
+    @cached_property
+    def transforms(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each coordinate's values at THETAS, and the log prior density there: (THETAS, coordinates) each."""
+        return self.resources.compute(_transforms, self.model)
 
-    def low_rank_target(self, rank: int) -> Target:
-        return self._target(LowRankSolver(self._padded(), rank, self.model.kernel))
+    def theta_of(self, values: Array, coordinate: int) -> Array:
+        return np.interp(values, self.transforms[0][:, coordinate], tuned.THETAS)
 
-    def compressed_target(self, compression: Compression, rank: int, projected: bool = False) -> Target:
-        """A projected one serves only for cheap steps."""
-        solver = compression.solver(rank, self.beta_precision if projected else None)
-        target = self._target(solver)
-        return replace(target, beta_precision=np.zeros(0)) if projected and solver.reduced is not None else target
+    @property
+    def _noise_moves(self) -> bool:
+        return self.model.eliminated is not None and self.model.terms[self.model.eliminated].size > 0
 
-    def _target(self, solver: Solver) -> Target:
-        return Target(self.model, solver, self.beta_precision, self.degrees_of_freedom)
-
-    def _padded(self) -> Rows:
-        return pad_rows(self.rows, padded_size(self.shape.rows))
+    def _shape(self) -> Shape:
+        rows, parts = self.rows, self.rows.noise.gram_parts() if self._noise_moves else 0
+        return Shape(len(rows.z), self.kernel.inputs, len(self.beta_precision) + 1, parts, rows.term_width)
 
 
-def _padded_outcome(data: Data, model: Model) -> Outcome:
-    size, subject = padded_size(len(data.rows.z)), data.rows.subject
+def _transforms(model: Model) -> tuple[jax.Array, jax.Array]:
+    return model.constrain(jax.numpy.ones(model.coordinates) * tuned.THETAS[:, None])
+
+
+def _exact_likelihood(data: Data, model: Model) -> tuple[Model, ExactLikelihood]:
+    """And the model that is left for the chains to move."""
+    size, noise, family = padded_size(len(data.rows.z)), data.rows.noise, model.family
     observed = jax.tree.map(lambda values: pad(values, size), data.observed)
-    subjects, subject = (0, None) if subject is None else (padded_size(int(subject.max()) + 1), pad(subject, size))
-    return Outcome(observed, model.family.prepare(observed), subject, model.subject_prior, model.family, subjects, 0)
+    prepared = family.prepare(observed)
+    is_intercept = isinstance(noise, GroupedNoise) and noise.loadings.shape[1] == 1 and (noise.loadings == 1).all()
+    if model.eliminated is None or not (is_intercept and family.has_row_likelihood):
+        return model, ExactLikelihood(family, observed, prepared)
+    assert isinstance(noise, GroupedNoise)
+    noise, terms = noise.padded(size, few_levels=True), list(model.terms)
+    covariance, terms[model.eliminated] = terms[model.eliminated], Unmoved(())
+    return model.replace(terms=tuple(terms)), IntegratedLikelihood(
+        family, observed, prepared, noise.codes, covariance, noise.levels
+    )

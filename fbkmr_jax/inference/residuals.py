@@ -5,45 +5,45 @@ from functools import cached_property
 import numpy as np
 
 from fbkmr_jax.errors import DataError
-from fbkmr_jax.inference.chains import Setup
+from fbkmr_jax.inference import constants as tuned
+from fbkmr_jax.inference.chains import Chains
 from fbkmr_jax.inference.curves import Curve, Search
-from fbkmr_jax.inference.ladder import climb
 from fbkmr_jax.inference.problem import Problem
-from fbkmr_jax.inference.state import State
+from fbkmr_jax.inference.rank_check import conditional_means
 from fbkmr_jax.inference.survey import Scores
-from fbkmr_jax.messages import option
-from fbkmr_jax.solvers.basis import Cloud
-
-# The mean of so many draws stands for the posterior's.
-SEARCHED_DRAWS, SCORED_DRAWS = 6, 24
+from fbkmr_jax.model.model import Scales
+from fbkmr_jax.solvers.compressed import compressed_plan
+from fbkmr_jax.text.messages import option
 
 
 class Residuals:
     def __init__(self, problem: Problem, typical_r: float) -> None:
         self.problem, self.typical_r = problem, typical_r
-        self._scores: tuple[Cloud, Scores] | None = None
+        self._scores: tuple[Scales, Scores] | None = None
 
-    def curves(self, residual: np.ndarray, lambda_subject: float) -> list[Curve]:
+    def curves(self, residual: np.ndarray, pilot: Scales) -> list[Curve]:
         sigma2 = None if self.problem.family.has_variance else 1.0
-        return self._search.curves(self.problem.rows, residual, lambda_subject, sigma2, self.typical_r)
+        return self._search.curves(self.problem.rows.noise.at(pilot.typical()), residual, sigma2, self.typical_r)
 
-    def curves_at_cloud(self, setup: Setup, state: State) -> list[Curve]:
-        residual = _at_cloud(setup, state, SEARCHED_DRAWS)
-        return [] if residual is None else self.curves(residual, state.lambda_subject)
+    def curves_at(self, chains: Chains, pilot: Scales) -> list[Curve]:
+        residual = _of_mean(chains, pilot.spread(tuned.SEARCHED_DRAWS))
+        return [] if residual is None else self.curves(residual, pilot)
 
-    def design_scores(self, setup: Setup, state: State) -> Scores | None:
+    def design_scores(self, chains: Chains, pilot: Scales) -> Scores | None:
         if self.problem.data.clusters is None:
             return None
-        if self._scores is None or self._scores[0] is not state.cloud:
-            if (residual := _at_cloud(setup, state, SCORED_DRAWS)) is None:
+        if self._scores is None or self._scores[0] is not pilot:
+            if (residual := _of_mean(chains, pilot.spread(tuned.SCORED_DRAWS))) is None:
                 raise unfactorised()
-            self._scores = state.cloud, Scores(self.problem, setup.drawer, residual, setup.bench)
+            self._scores = pilot, Scores(self.problem, chains.drawer, residual)
         return self._scores[1]
 
     @cached_property
     def _search(self) -> Search:
         rows, clusters = self.problem.rows, self.problem.data.clusters
-        return Search(self.problem.model.kernel.exposures(rows.z), rows.subject if clusters is None else clusters.psu)
+        return Search(
+            rows.z[:, : self.problem.kernel.exposures], rows.noise.clusters if clusters is None else clusters.psu
+        )
 
 
 def unfactorised() -> DataError:
@@ -53,12 +53,12 @@ def unfactorised() -> DataError:
     )
 
 
-def _at_cloud(setup: Setup, state: State, draws: int) -> np.ndarray | None:
-    """The residual of the mean over some of the cloud's draws, or None if none can be factorised."""
-    basis, target = setup.plan.basis, setup.target
-    if setup.drawer.solver != "compressed" and basis is not None:
-        target = setup.problem.compressed_target(setup.planner.compression(basis), len(basis.anchors))
-    rung = climb(target, state.cloud.spread(draws), state.lambda_subject, setup.bench)
-    if not (usable := np.isfinite(rung.log_likelihood)).any():
+def _of_mean(chains: Chains, draws: Scales) -> np.ndarray | None:
+    """The residual of the mean over some draws, or None if none can be factorised."""
+    problem, whole, basis, target = chains.problem, chains.plan.basis, chains.drawer.own_basis, chains.target
+    if basis is None and whole is not None:
+        basis, target = whole, problem.target(compressed_plan(len(whole.anchors), whole))
+    means = conditional_means(target, draws, problem.resources)
+    if not (usable := np.isfinite(means.log_likelihood)).any():
         return None
-    return setup.residual(rung.beta[usable].mean(0), rung.values[usable].mean(0), compressed=True)
+    return chains.residual(means.beta[usable].mean(0), means.values[usable].mean(0), basis)

@@ -13,7 +13,7 @@ def risk_means(observed: Observed, predictor: np.ndarray) -> RiskMeans:
 
 
 def excess_gram(means: RiskMeans, columns: list[np.ndarray]) -> np.ndarray:
-    """What the Poisson stand-in's information between these columns (n,) has beyond the partial likelihood's."""
+    """What the Poisson approximation's information between these columns (n,) has beyond the partial likelihood's."""
     events = np.count_nonzero(means.sets.weight)
     excess = np.empty((len(columns), events))
     for row, column in zip(excess, columns, strict=True):

@@ -1,105 +1,289 @@
-"""Sampling one posterior: a subset's, or the final one.
+"""Sampling one posterior: a subset's, or the final one. Read `Sampler.sample` first; the rest is in its order.
 
-The solver must be accurate where the posterior is, and that is known only by sampling. So the chains first find their
-way under a sketch, the plan is checked after warm-up and again at the kept draws, and draws made under a plan that
-fails, or that leave a curve in the residuals, are discarded.
+A solver must be accurate where the posterior is, and that is known only by sampling. So the chains first make pilot
+draws under a cheap plan, the accurate plan is checked after warm-up and again at the kept draws, and draws made under a
+plan that fails, or that leave a curve in the residuals, are discarded.
 """
 
-from copy import copy
 from math import ceil
-from typing import Any
 
 import numpy as np
 
+from fbkmr_jax.inference import constants as tuned
 from fbkmr_jax.inference import weights
-from fbkmr_jax.inference.chains import Setup, cloud_of, joined, sliced
+from fbkmr_jax.inference.chains import Chains, flattened, joined, sliced
 from fbkmr_jax.inference.collecting import collect, resampled
-from fbkmr_jax.inference.curves import ALARMING, Curve, worth_trying
+from fbkmr_jax.inference.curves import Curve, worth_trying
 from fbkmr_jax.inference.pacing import weight_seconds
-from fbkmr_jax.inference.planner import HOPED_ACCEPTANCE, Planner, Rules
+from fbkmr_jax.inference.planner import Planner, Rules
 from fbkmr_jax.inference.problem import Problem
 from fbkmr_jax.inference.residuals import Residuals, unfactorised
-from fbkmr_jax.inference.schedule import MAX_GROWTH, MAX_WORK_SECONDS, MOST_DRAWS, Schedule, shortfall
+from fbkmr_jax.inference.schedule import Schedule, adequacy
 from fbkmr_jax.inference.start import moved_to
-from fbkmr_jax.inference.state import Sampled, Start, State
-from fbkmr_jax.inference.workbench import Workbench
-from fbkmr_jax.runtime.checkpoint import Keeper
+from fbkmr_jax.inference.state import Run, Sampled, Start, State
+from fbkmr_jax.runtime.checkpoint import Keeper, Store
 from fbkmr_jax.runtime.engine import Procedure
 from fbkmr_jax.sampling.adaptation import pool_tunings
 from fbkmr_jax.sampling.chain import Trace
 from fbkmr_jax.sampling.warm_start import start_chain
-from fbkmr_jax.solvers.basis import join
-from fbkmr_jax.solvers.planning import RANKS, Needs
-
-# Each round's share of the warm-up, for a start that is a guess and for one from like data.
-ROUNDS = (("enter", 0.2), ("sketch", 0.15), ("again", 0.4), ("settle", 0.25))
-INFORMED_ROUNDS = (("sketch", 0.6), ("settle", 0.4))
-WARM_THIN = 4
-SLACK = (1.5, 2.5)  # times the tolerance: a plan stands after warm-up, and its draws after they are kept
-COSTLY_SECONDS = 2e-3  # a test that is worth checking before any draws are spent on it
-RECHECK_GROWTH = 3  # a run that has grown this much since its check is checked again
-MAX_RESTARTS = 5
-POOR_ACCEPTANCE = 0.3
-HELD_IN_CHAIN = 1e8  # features, for a test that the weights turn out to need
-FLOAT32_ERROR = 0.05  # the sd of the log likelihood's rounding error over the draws
-RESCALED_SWEEPS = 8
+from fbkmr_jax.solvers.planning import Needs
 
 
 class Sampler:
-    def __init__(
-        self, problem: Problem, rules: Rules, schedule: Schedule, start: Start, bench: Workbench, seed: tuple[int, ...]
-    ) -> None:
-        self.problem, self.rules, self.schedule, self.start = problem, rules, schedule, start
-        self.bench, self.seed, self.only_screens = bench, seed, schedule.tolerance is None
-        self.planner = Planner(problem, rules._replace(thin=schedule.thin), schedule.tolerance, bench, (*seed, 0))
-        self._setup: Setup | None = None
+    def __init__(self, problem: Problem, rules: Rules, schedule: Schedule, start: Start, seed: tuple[int, ...]) -> None:
+        self.problem, self.rules, self.schedule, self.start, self.seed = problem, rules, schedule, start, seed
+        self.only_screens, self.progress = schedule.tolerance is None, problem.resources.progress
+        self.planner = Planner(problem, rules._replace(thin=schedule.thin), schedule.tolerance, (*seed, 0))
+        self.residuals, self.keeper = Residuals(problem, start.typical_r), Keeper(Store(), "")
         rng = np.random.default_rng((*seed, 1))
         chains = [start_chain(rng, problem.model, start.tuning) for _ in range(schedule.chains)]
-        self.state = State(chains, start.cloud, rules.single)
-        self.residuals = Residuals(problem, start.typical_r)
-
-    @property
-    def setup(self) -> Setup:
-        assert self.state.plan is not None
-        if self._setup is None or self._setup.plan is not self.state.plan:
-            self._setup = Setup(self.state.plan, self.planner)
-        return self._setup
+        self.state = State(chains, start.pilot, rules.float32)
+        self._chains: Chains | None = None
 
     def sample(self, keeper: Keeper) -> Procedure[Sampled]:
-        """Run to the end, from the keeper's state if it has one."""
-        if (saved := keeper.load()) is not None:
-            self.state = State(**saved)
-            self.problem.use(self.state.stand_in)
-        else:
-            self._begin()
+        """Run to the end, from the keeper's state if it has one. A failed check sets up what must be redone."""
+        self._begin_or_resume(keeper)
         while True:
-            state = self.state
-            state.stand_in = self.problem.stand_in
-            keeper.keep(vars(copy(state)))
-            if state.done < state.wanted:
-                yield from self._run_on()
-            elif state.rounds:
+            while self.state.rounds:  # warm up; each round plans anew from the last one's draws
+                yield from self._run_chains()
                 self._end_round()
-            elif not state.accepted:
-                self._judge_trace()
-            elif state.drawn is None or state.drawn.sigma2.shape != self.trace.log_likelihood.shape:
-                yield from self._complete()
-            elif (curves := self._judge_draws()) is not None:
+            yield from self._run_chains()  # keep draws of lambda, r, inclusion and the terms' parameters
+            if not self._trace_stands():  # is the rank high enough, and have the chains converged?
+                continue
+            yield from self._draw_effects()  # beta, sigma2 and h, given each of those
+            if (curves := self._curves_if_draws_stand()) is not None:
                 return self._collect(curves)
 
+    # ---- Plan and warm up
+    def _begin_or_resume(self, keeper: Keeper) -> None:
+        self.keeper = keeper
+        if (saved := keeper.load()) is None:
+            self._begin()
+            return
+        self.state, run = saved.snapshot(), saved.run
+        self.problem.use(saved.approximation)
+        # The call may now fix the length. No draw that is in hand is given up for that.
+        wanted = max(self.schedule.draws, ceil(run.done / run.thin)) * run.thin
+        if not saved.rounds and not self.schedule.extends and wanted != run.wanted:
+            self.state.run.wanted, self.state.run.first_length, self.state.run.accepted = wanted, wanted, False
+
+    def _begin(self) -> None:
+        informed = (("pilot", 1.0),) if self.only_screens else tuned.INFORMED_ROUNDS
+        rounds = informed if self.start.informed else tuned.ROUNDS
+        ends = np.round(np.cumsum([0, *(share for _, share in rounds)]) * self.schedule.warmup).astype(int)
+        self.state.rounds = [(kind, int(length)) for (kind, _), length in zip(rounds, np.diff(ends), strict=True)]
+        self._start_round()
+
+    def _start_round(self, least_rank: int = 0) -> None:
+        state, (kind, iterations) = self.state, self.state.rounds[0]
+        if kind in ("enter", "pilot"):
+            state.plan = self.planner.provisional(self._needs(births=self.start.basis is None), self.start.basis)
+        elif kind == "settle":
+            self.progress.describe("choosing the rank")
+            state.plan = self.planner.settle(self._needs(), least_rank)
+        plan = self.chains.plan
+        # A draw at least every so often, so that even a short round gives some.
+        thin = plan.period if plan.surrogate_rank or plan.weighing == "chain" else tuned.WARM_THIN
+        thin = max(1, min(thin, iterations // 8))
+        self._start_run(ceil(iterations / thin), thin)
+        state.run.done = state.run.wanted - iterations  # the first draw comes early, so the round has its exact length
+
+    def _end_round(self) -> None:
+        state, (kind, _) = self.state, self.state.rounds[0]
+        state.rounds = state.rounds[1:]
+        if state.run.trace is not None:
+            # A round begins with the way in from elsewhere.
+            way_in = state.run.kept // (2 if kind == "enter" else 5)
+            state.pilot = flattened(sliced(self.trace.scales, slice(way_in, None)))
+            tuning = pool_tunings([chain.tuning for chain in state.chains], memory=0.1 if kind == "enter" else 0.7)
+            state.chains = [chain._replace(tuning=tuning) for chain in state.chains]
+        if not self.only_screens and kind != "enter" and not self._warm_up_stands():
+            return
+        if state.rounds:
+            self._start_round()
+        else:
+            self._start_run(self.schedule.draws, self.schedule.thin or self.chains.plan.period)
+
+    def _warm_up_stands(self) -> bool:
+        """The checks that are made before the accurate plan, and before draws are kept."""
+        state = self.state
+        if state.rounds:
+            return state.rounds[0][0] != "settle" or not self._chase(self._pilot_curves(), afresh=True)
+        # The pilot draws have been searched for curves, so these need be only if that found something.
+        if state.tried and self._chase(self._pilot_curves(), afresh=False):
+            return False
+        is_costly = self.chains.test_seconds > tuned.COSTLY_SECONDS
+        return not ((is_costly and self._replan(tuned.SLACK[0])) or self._mend_surrogate())
+
+    # ---- Sample
+    def _start_run(self, draws: int, thin: int) -> None:
+        state = self.state
+        state.chains = [chain._replace(tally=0 * chain.tally, tests=0 * chain.tests) for chain in state.chains]
+        state.run = Run(draws * thin, thin, draws * thin, self._wave_seed())
+
+    def _run_chains(self) -> Procedure[None]:
+        state, run, plan = self.state, self.state.run, self.chains.plan
+        whole_run = self.schedule.draws * (self.schedule.thin or plan.period)
+        ahead = sum(iterations for _, iterations in state.rounds[1:]) + whole_run * bool(state.rounds)
+        while run.done < run.wanted:
+            self._save()
+            self.progress.describe("warming up" if state.rounds else "sampling")
+            # The reserve is for drawing h, and for running on.
+            self.progress.expect(run.wanted - run.done + ahead + max(run.wanted, whole_run) // 2)
+            span = range(run.done, run.wanted)
+            state.chains, kept, done = yield from self.chains.run(
+                state.chains, self._rng(), span, run.thin, adapting=bool(state.rounds)
+            )
+            run.trace, run.done, state.iterations = joined(run.trace, kept), run.done + done, state.iterations + done
+            self.progress.advance(done)
+
+    def _draw_effects(self, sigma2: np.ndarray | None = None, sweeps: int = 0) -> Procedure[None]:
+        run = self.state.run
+        self.progress.describe("drawing h")
+        while run.completed < run.kept:
+            self._save()
+            self.progress.expect(run.kept - run.completed + run.kept // 2)
+            rest, scores = slice(run.completed, None), self.residuals.design_scores(self.chains, self.state.pilot)
+            waves = (run.wave_seed, run.waves_used)
+            drawn, total = yield from self.chains.draw(
+                sliced(self.trace, rest), self._rng(), waves, sliced(sigma2, rest), sweeps, scores
+            )
+            run.add_drawn(drawn, total)
+            self.progress.advance(drawn.sigma2.shape[1])
+
+    # ---- Check
+    def _trace_stands(self) -> bool:
+        run = self.state.run
+        if not run.accepted:
+            self.state.pilot = flattened(self.trace.scales)
+            if (run.wanted == run.first_length and self._replan(tuned.SLACK[1])) or self._extend(self.trace, None):
+                return False
+            run.accepted = run.wanted < tuned.RECHECK_GROWTH * run.first_length or not self._replan(tuned.SLACK[1])
+        return run.accepted
+
+    def _curves_if_draws_stand(self) -> tuple[Curve, ...] | None:
+        """The curves that the finished draws leave, or None if there is more to do."""
+        state, run, plan = self.state, self.state.run, self.chains.plan
+        assert run.drawn is not None
+        assert run.total is not None
+        if state.float32 and plan.weighing != "chain" and not self._float32_stands(run.drawn.log_likelihood):
+            return None
+        if not (np.isfinite(run.drawn.beta).all() and np.isfinite(run.drawn.coefficients).all()):
+            raise unfactorised()
+        if self.only_screens:
+            return ()
+        poor = plan.weighing == "afterwards" and weights.acceptance(run.drawn.log_weight) < tuned.POOR_ACCEPTANCE
+        held = self.problem.shape.rows * (self.chains.drawer.rank + self.problem.shape.term_columns)
+        if poor and held <= tuned.HELD_IN_CHAIN:
+            state.plan = plan._replace(weighing="chain")
+            self._restart("again")
+            return None
+        trace, drawn = resampled(run)
+        if (
+            plan.weighing != "none"
+            and not poor
+            and self._extend(trace, drawn.beta[..., self.problem.rows.term_width :])
+        ):
+            return None
+        beta, values = np.split(run.total[:-1] / run.total[-1], [drawn.beta.shape[-1]])
+        curves = self.residuals.curves(self.chains.residual(beta, values, self.chains.drawer.own_basis), state.pilot)
+        return None if self._chase(curves, afresh=False) else tuple(c for c in curves if c.evidence > tuned.ALARMING)
+
+    def _float32_stands(self, in_float64: np.ndarray) -> bool:
+        """If the chains' likelihoods were too coarse, begin again in float64."""
+        state, rounding, tally = self.state, in_float64 - self.trace.log_likelihood, self.state.tally()
+        state.float32_error = float(np.std(rounding)) if np.isfinite(rounding).all() else np.inf
+        state.float32 = bool(
+            state.float32_error <= tuned.FLOAT32_ERROR and tally[:, 2].sum() <= tally[:, 0].sum() / 100
+        )
+        if not state.float32:
+            self._begin()
+        return state.float32
+
+    # ---- Extend, or start again. Each says whether it did
+    def _extend(self, trace: Trace, others: np.ndarray | None) -> bool:
+        """Lengthen the run, if its draws are not adequate and it may go on."""
+        run, chains, schedule = self.state.run, self.chains, self.schedule
+        if not schedule.extends:
+            return False
+        found = adequacy(trace, self.rules.selection.membership(), others, schedule.imputations)
+        self.progress.note(found.describe())
+        if found.shortfall <= 1:
+            return False
+        tests = chains.test_seconds + (
+            0 if chains.plan.weighing == "none" else weight_seconds(chains.plan, self.problem)
+        )
+        seconds = schedule.chains * (chains.step_seconds + tests / chains.plan.period)
+        room = min(tuned.MAX_GROWTH * run.first_length, tuned.MAX_WORK_SECONDS / seconds) / run.wanted
+        if room < 1.1:
+            run.reached_cap = True
+            return False
+        draws = ceil(run.kept * min(np.clip(found.shortfall, *tuned.GROWTH), room))
+        while draws > tuned.MOST_DRAWS:
+            # Counted from the last draw, so that the next follows it at the new spacing.
+            run.trace, run.drawn = sliced((run.trace, run.drawn), slice(run.kept % 2 + 1, None, 2))
+            run.thin, draws = 2 * run.thin, ceil(draws / 2)
+        run.done, run.wanted, run.accepted = run.kept * run.thin, draws * run.thin, False
+        return True
+
+    def _replan(self, slack: float) -> bool:
+        """Check the plan at the latest draws, and start again under a better one if it fails and there is one."""
+        state, plan = self.state, self.chains.plan
+        state.change, excess = self.planner.check(plan, self._needs())
+        at_limit = plan.rank >= self.rules.max_rank and (state.restarts > 0 or excess < 2 * slack)
+        if excess <= slack or at_limit or state.restarts >= tuned.MAX_RESTARTS:
+            return False
+        # New anchors may be enough. If they were not the last time, more are needed.
+        least_rank = plan.rank * 3 // 2 if state.restarts else plan.rank
+        self._restart("settle", 0 if plan.own_basis is None else least_rank)
+        return True
+
+    def _mend_surrogate(self) -> bool:
+        """Give it more anchors, if the warm-up's tests rejected most of what it proposed."""
+        state, plan, (made, accepted, of_weights) = self.state, self.chains.plan, self.state.tests()
+        is_poor = made >= tuned.FEWEST_TESTS and accepted <= tuned.POOR_ACCEPTANCE * of_weights
+        if not (plan.surrogate_rank and is_poor) or state.restarts >= tuned.MAX_RESTARTS:
+            return False
+        assert plan.basis is not None
+        larger = [rank for rank in tuned.RANKS if 2 * plan.surrogate_rank <= rank <= len(plan.basis.anchors)][:1]
+        state.plan = self.planner.pace(plan, dict.fromkeys(larger, tuned.HOPED_ACCEPTANCE))
+        self._restart("again")
+        return True
+
+    def _chase(self, curves: list[Curve], afresh: bool) -> bool:
+        """Move the chains to these curves, and warm up again. A curve is tried once, or twice if it is plain."""
+        state = self.state
+        known, curves = {curve.exposure for curve in state.tried}, worth_trying(curves, state.tried)
+        if not curves or state.restarts >= tuned.MAX_RESTARTS:
+            return False
+        state.tried = (*state.tried, *curves)
+        state.chains, moved = moved_to(curves, state.chains, state.pilot, self.problem, self.rules.selection)
+        state.pilot = moved.join([moved, state.pilot.spread(moved.length // 3)])
+        if afresh and known.isdisjoint(curve.exposure for curve in curves):
+            state.rounds = [("enter", self.schedule.warmup // 5), ("pilot", self.schedule.warmup // 4), *state.rounds]
+            self._start_round()
+        else:
+            self._restart("settle")
+        return True
+
+    def _restart(self, kind: str, least_rank: int = 0) -> None:
+        self.state.restarts += 1
+        self.state.rounds = [(kind, self.schedule.warmup // 3)]
+        self._start_round(least_rank)
+
+    # ---- After sampling
     def rescaled(self, sampled: Sampled, factor: float) -> Procedure[Sampled]:
         """Draw beta and h again with lambda multiplied by `factor`, keeping each draw's own sigma2."""
-        state, draws = self.state, sampled.draws
-        scales = self.trace.scales._replace(r=draws.r, lambda_=factor * draws.lambda_)
-        state.trace = self.trace._replace(scales=scales, eta=draws.eta)
-        needs = self.planner.needs(cloud_of(state.trace), self.start.typical_r, births=False)
-        state.change, excess = self.planner.check(self.setup.plan, needs, state.lambda_subject)
-        if excess > SLACK[1] or self.problem.stand_in is not None:
-            state.plan = self.planner.settle(needs, state.lambda_subject)
-            state.change = self.planner.check(state.plan, needs, state.lambda_subject)[0]
-        state.drawn, state.total, state.feature_seed, state.features_used = None, None, self._feature_seed(), 0
-        while state.drawn is None or state.drawn.sigma2.shape != draws.sigma2.shape:
-            yield from self._complete(draws.sigma2, 0 if self.problem.stand_in is None else RESCALED_SWEEPS)
+        state, trace, self.keeper = self.state, resampled(self.state.run)[0], Keeper(Store(), "")
+        trace = trace._replace(scales=trace.scales._replace(lambda_=factor * trace.scales.lambda_))
+        needs = self.planner.needs(flattened(trace.scales), self.start.typical_r, births=False)
+        is_approximate = self.problem.approximation is not None
+        state.change, excess = self.planner.check(self.chains.plan, needs)
+        if excess > tuned.SLACK[1] or is_approximate:
+            state.plan = self.planner.settle(needs)
+            state.change = self.planner.check(state.plan, needs)[0]
+        state.run = Run(trace=trace, wave_seed=self._wave_seed())
+        yield from self._draw_effects(sampled.draws.sigma2, tuned.RESCALED_SWEEPS * is_approximate)
         again, own = self._collect(()), sampled.report
         error = max(again.report.compression_error, own.compression_error)
         return again._replace(report=own._replace(compression_error=error, change=state.change))
@@ -107,219 +291,38 @@ class Sampler:
     def learnt(self) -> Start:
         """A start for chains on like data."""
         tuning = pool_tunings([chain.tuning for chain in self.state.chains])
-        basis = self.setup.plan.basis if self.only_screens else None
-        return self.start._replace(tuning=tuning, cloud=cloud_of(self.trace), informed=True, basis=basis)
+        basis = self.chains.plan.basis if self.only_screens else None
+        return self.start._replace(tuning=tuning, pilot=flattened(self.trace.scales), informed=True, basis=basis)
+
+    # ---- Shorthand
+    @property
+    def chains(self) -> Chains:
+        assert self.state.plan is not None
+        if self._chains is None or self._chains.plan is not self.state.plan:
+            self._chains = Chains(self.state.plan, self.problem, self.state.float32)
+        return self._chains
 
     @property
     def trace(self) -> Trace:
-        assert self.state.trace is not None
-        return self.state.trace
+        assert self.state.run.trace is not None
+        return self.state.run.trace
 
-    def _begin(self) -> None:
-        rounds: Any = INFORMED_ROUNDS if self.start.informed else ROUNDS
-        if self.start.informed and self.only_screens:
-            rounds = (("sketch", 1.0),)
-        ends = np.round(np.cumsum([0, *(share for _, share in rounds)]) * self.schedule.warmup).astype(int)
-        self.state.rounds = [(kind, int(length)) for (kind, _), length in zip(rounds, np.diff(ends), strict=True)]
-        self._start_round()
-
-    def _start_round(self, at_least: int = 0) -> None:
-        state = self.state
-        kind, iterations = state.rounds[0]
-        if kind in ("enter", "sketch"):
-            state.plan = self.planner.sketch(self._needs(births=self.start.basis is None), self.start.basis)
-        elif kind == "settle":
-            state.plan = self.planner.settle(self._needs(), state.lambda_subject, at_least)
-        tested = self.setup.plan.small_rank or self.setup.plan.weighing == "chain"
-        # A test at least every so often, so that even a short round gives a cloud.
-        thin = max(1, min(self.setup.plan.period if tested else WARM_THIN, iterations // 8))
-        self._start_run(ceil(iterations / thin) * thin, thin)
-        state.done = state.wanted - iterations  # the first draw comes early, so that the round has its exact length
-
-    def _start_run(self, iterations: int, thin: int) -> None:
-        state = self.state
-        state.chains = [chain._replace(tally=0 * chain.tally, tests=0 * chain.tests) for chain in state.chains]
-        state.done, state.wanted, state.first_length, state.thin = 0, iterations, iterations, thin
-        state.trace, state.drawn, state.total, state.accepted, state.reached_cap = None, None, None, False, False
-        state.feature_seed, state.features_used = self._feature_seed(), 0
-
-    def _run_on(self) -> Procedure[None]:
-        state, plan = self.state, self.setup.plan
-        left = state.wanted - state.done + sum(iterations for _, iterations in state.rounds[1:])
-        if state.rounds:
-            left += self.schedule.draws * (self.schedule.thin or plan.period)
-        activity = "warming up" if state.rounds else "sampling"
-        self.bench.progress.expect(left * len(state.chains), f"{activity}, {plan.solver} {plan.rank}")
-        span = range(state.done, state.wanted)
-        state.chains, kept, done = yield from self.setup.run(
-            state.chains, self._rng(), span, state.thin, bool(state.rounds), state.single
-        )
-        state.trace, state.done, state.iterations = (
-            joined(state.trace, kept),
-            state.done + done,
-            state.iterations + done,
-        )
-        self.bench.progress.advance(done * len(state.chains))
-
-    def _end_round(self) -> None:
-        state, (kind, _) = self.state, self.state.rounds[0]
-        state.rounds = state.rounds[1:]
-        if state.trace is not None:
-            # A round begins with the way in from elsewhere.
-            self._note(sliced(state.trace, slice(state.trace.eta.shape[1] // (2 if kind == "enter" else 5), None)))
-            tuning = pool_tunings([chain.tuning for chain in state.chains], memory=0.1 if kind == "enter" else 0.7)
-            state.chains = [chain._replace(tuning=tuning) for chain in state.chains]
-        if not self.only_screens and kind != "enter" and (not state.rounds or state.rounds[0][0] == "settle"):
-            # The last sketch has been searched, so the accurate plan need be only if that found something.
-            curves = self.residuals.curves_at_cloud(self.setup, state) if state.rounds or state.tried else []
-            if self._chase(curves, afresh=bool(state.rounds)):
-                return
-            if not state.rounds and (
-                (self.setup.test_seconds > COSTLY_SECONDS and self._replan(SLACK[0])) or self._mend_test()
-            ):
-                return
-        if state.rounds:
-            self._start_round()
-        else:
-            thin = self.schedule.thin or self.setup.plan.period
-            self._start_run(self.schedule.draws * thin, thin)
-
-    def _judge_trace(self) -> None:
-        state = self.state
-        self._note(self.trace)
-        if state.wanted == state.first_length and self._replan(SLACK[1]):
-            return
-        if self._extend(self.trace, None):
-            return
-        state.accepted = state.wanted < RECHECK_GROWTH * state.first_length or not self._replan(SLACK[1])
-
-    def _complete(self, sigma2: np.ndarray | None = None, sweeps: int = 0) -> Procedure[None]:
-        state = self.state
-        rest = slice(0 if state.drawn is None else state.drawn.sigma2.shape[1], None)
-        self.bench.progress.expect(0, "drawing h")
-        features, scores = (state.feature_seed, state.features_used), self.residuals.design_scores(self.setup, state)
-        drawn, total = yield from self.setup.complete(
-            sliced(self.trace, rest), self._rng(), features, sliced(sigma2, rest), sweeps, scores
-        )
-        state.add_drawn(drawn, total)
-
-    def _judge_draws(self) -> tuple[Curve, ...] | None:
-        """The curves that the finished draws leave, or None if there is more to do."""
-        state, plan = self.state, self.setup.plan
-        assert state.drawn is not None
-        assert state.total is not None
-        if state.single and plan.weighing != "chain":
-            # Completing the draws computed their likelihoods again in float64.
-            rounding, tally = state.drawn.log_likelihood - self.trace.log_likelihood, state.tally()
-            state.float32_error = float(np.std(rounding)) if np.isfinite(rounding).all() else np.inf
-            if state.float32_error > FLOAT32_ERROR or tally[:, 2].sum() > 0.01 * tally[:, 0].sum():
-                state.single = False
-                self._begin()
-                return None
-        if not (np.isfinite(state.drawn.beta).all() and np.isfinite(state.drawn.coefficients).all()):
-            raise unfactorised()
-        if self.only_screens:
-            return ()
-        poor = plan.weighing == "afterwards" and weights.acceptance(state.drawn.log_weight) < POOR_ACCEPTANCE
-        if poor and self.problem.shape.rows * self.setup.drawer.rank <= HELD_IN_CHAIN:
-            state.plan = plan._replace(weighing="chain")
-            self._restart("again")
-            return None
-        trace, drawn = resampled(state)
-        if plan.weighing != "none" and not poor and self._extend(trace, drawn.beta):
-            return None
-        beta, values = np.split(state.total[:-1] / state.total[-1], [drawn.beta.shape[-1]])
-        residual = self.setup.residual(beta, values, self.setup.drawer.solver == "compressed")
-        curves = self.residuals.curves(residual, state.lambda_subject)
-        return None if self._chase(curves, afresh=False) else tuple(c for c in curves if c.evidence > ALARMING)
-
-    def _extend(self, trace: Trace, others: np.ndarray | None) -> bool:
-        """Lengthen the run, if its draws are not adequate and it may go on."""
-        state, setup = self.state, self.setup
-        membership, imputations = self.rules.selection.membership(), self.schedule.imputations
-        if not self.schedule.extends or (needed := shortfall(trace, membership, others, imputations)) <= 1:
-            return False
-        seconds = len(state.chains) * (setup.step_seconds + setup.test_seconds / setup.plan.period)
-        if setup.plan.weighing != "none":
-            weighing = weight_seconds(setup.plan, self.problem.shape, self.problem.rows.subject is not None)
-            seconds += len(state.chains) * weighing / setup.plan.period
-        room = min(MAX_GROWTH * state.first_length, MAX_WORK_SECONDS / seconds) / state.wanted
-        if room < 1.1:
-            state.reached_cap = True
-            return False
-        draws = ceil(trace.eta.shape[1] * min(np.clip(needed, 1.15, 1.7), room))
-        while draws > MOST_DRAWS:
-            # Counted from the last draw, so that the next follows it at the new spacing.
-            kept = slice(self.trace.eta.shape[1] % 2 + 1, None, 2)
-            state.trace, state.drawn = sliced((state.trace, state.drawn), kept)
-            state.thin, draws = 2 * state.thin, ceil(draws / 2)
-        state.done, state.wanted, state.accepted = self.trace.eta.shape[1] * state.thin, draws * state.thin, False
-        return True
-
-    def _replan(self, slack: float) -> bool:
-        """Check the plan at the cloud, and start again under a better one if it fails and there is one."""
-        state, plan = self.state, self.setup.plan
-        state.change, excess = self.planner.check(plan, self._needs(), state.lambda_subject)
-        at_limit = plan.rank >= self.rules.max_rank and (state.restarts > 0 or excess < 2 * slack)
-        if excess <= slack or at_limit or state.restarts >= MAX_RESTARTS:
-            return False
-        # New anchors may be enough. If they were not the last time, more are needed.
-        at_least = plan.rank * 3 // 2 if state.restarts else plan.rank
-        self._restart("settle", at_least if plan.solver == "compressed" else 0)
-        return True
-
-    def _mend_test(self) -> bool:
-        """Give the cheap steps more anchors, if the warm-up's tests rejected most of what they proposed."""
-        state, plan = self.state, self.setup.plan
-        made, accepted, of_weights = state.tests()
-        if (
-            not plan.small_rank
-            or made < 20
-            or accepted > POOR_ACCEPTANCE * of_weights
-            or state.restarts >= MAX_RESTARTS
-        ):
-            return False
-        assert plan.basis is not None
-        larger = [rank for rank in RANKS if 2 * plan.small_rank <= rank <= len(plan.basis.anchors)][:1]
-        state.plan = self.planner.pace(plan, dict.fromkeys(larger, HOPED_ACCEPTANCE))
-        self._restart("again")
-        return True
-
-    def _chase(self, curves: list[Curve], afresh: bool) -> bool:
-        """Move the chains to these curves, and warm up again. A curve is tried once, or twice if it is plain."""
-        state = self.state
-        known = {curve.exposure for curve in state.tried}
-        curves = worth_trying(curves, state.tried)
-        if not curves or state.restarts >= MAX_RESTARTS:
-            return False
-        state.tried = (*state.tried, *curves)
-        membership = self.rules.selection.membership()
-        state.chains, moved = moved_to(curves, state.chains, state.cloud, self.problem.model, membership, self.bench)
-        state.cloud = join([moved, state.cloud.spread(len(moved.r) // 3)])
-        if afresh and known.isdisjoint(curve.exposure for curve in curves):
-            state.rounds = [("enter", self.schedule.warmup // 5), ("sketch", self.schedule.warmup // 4), *state.rounds]
-            self._start_round()
-        else:
-            self._restart("settle")
-        return True
-
-    def _restart(self, kind: str, at_least: int = 0) -> None:
-        self.state.restarts += 1
-        self.state.rounds = [(kind, self.schedule.warmup // 3)]
-        self._start_round(at_least)
+    def _save(self) -> None:
+        self.state.approximation = self.problem.approximation
+        self.keeper.keep(self.state.snapshot())
 
     def _collect(self, curves: tuple[Curve, ...]) -> Sampled:
-        cloud = self.state.cloud
-        needs = Needs(cloud.spread(4), cloud.spread(0)) if self.only_screens else self._needs()
-        return collect(self.state, self.setup, needs, curves)
+        pilot = self.state.pilot
+        needs = Needs(pilot.spread(4), pilot.spread(0)) if self.only_screens else self._needs()
+        return collect(self.state, self.chains, self.planner.lost_variances(self.chains.plan, needs), curves)
 
-    def _note(self, trace: Trace) -> None:
-        self.state.cloud, self.state.lambda_subject = cloud_of(trace), float(np.median(trace.scales.lambda_subject))
+    def _pilot_curves(self) -> list[Curve]:
+        return self.residuals.curves_at(self.chains, self.state.pilot)
 
     def _needs(self, births: bool = True) -> Needs:
-        return self.planner.needs(self.state.cloud, self.start.typical_r, births)
+        return self.planner.needs(self.state.pilot, self.start.typical_r, births)
 
-    def _feature_seed(self) -> int:
+    def _wave_seed(self) -> int:
         return int(self._rng().integers(2**31))
 
     def _rng(self) -> np.random.Generator:

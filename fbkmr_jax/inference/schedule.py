@@ -4,19 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fbkmr_jax.inference import constants as tuned
 from fbkmr_jax.inference.planner import Tolerance
 from fbkmr_jax.posterior.convergence import RARELY_INCLUDED, ess, extreme, r_hat, summarise_inclusion
 from fbkmr_jax.sampling.chain import Trace
-
-TARGET_R_HAT = 1.02
-TARGET_ESS = 400
-TARGET_PIP_MCSE = 0.0125
-TARGET_CONDITIONAL_MCSE = 0.015  # in groups with a PIP of 0.25 or more
-MAX_GROWTH = 64  # times the first length
-MAX_WORK_SECONDS = 900  # of one core, by the solver's cost estimate
-IMPUTATION_DRAWS = 150  # a chain, at the least
-IMPUTATION_ESS = 120  # enough to judge an imputation's own convergence
-MOST_DRAWS = 1500  # a chain; beyond these, the thinning grows
 
 
 class Schedule(NamedTuple):
@@ -25,14 +16,14 @@ class Schedule(NamedTuple):
     draws: int
     thin: int | None  # None for the plan's own period
     extends: bool  # runs on until the draws are adequate
-    tolerance: Tolerance | None  # None where a sketch and a stand-in will do
+    tolerance: Tolerance | None  # None where a provisional plan and an approximation will do
     imputations: int = 1  # how many posteriors like this one make the answer
 
     def shared(self, imputations: int, informed: bool) -> "Schedule":
         """For one of several imputations, whose Monte Carlo errors average out."""
         if imputations == 1:
             return self
-        draws = max(IMPUTATION_DRAWS, self.chains * self.draws // (2 * imputations))
+        draws = max(tuned.IMPUTATION_DRAWS, self.chains * self.draws // (2 * imputations))
         return self._replace(
             chains=2, warmup=self.warmup // (3 if informed else 1), draws=draws, imputations=imputations
         )
@@ -65,19 +56,32 @@ def default_schedule(stage: str, exposures: int) -> Schedule:
     return Schedule(1, breadth * (500 if stage == "pilot" else 60), 100, breadth, False, None)
 
 
-def shortfall(trace: Trace, membership: np.ndarray, others: np.ndarray | None = None, imputations: int = 1) -> float:
-    """About how many times longer traces (chains, draws, ...) must be to meet every target; at most 1 if they do."""
-    scales = trace.scales
+class Adequacy(NamedTuple):
+    r_hat: float
+    ess: float
+    pip_mcse: float
+    shortfall: float  # about how many times longer the run must be to meet every target; at most 1 if it does
+
+    def describe(self) -> str:
+        verdict = "converged" if self.shortfall <= 1 else f"needs about {max(self.shortfall, 1.1):.1f} times the draws"
+        return f"R-hat {self.r_hat:.3f}, ESS {self.ess:.0f}, PIPs to {self.pip_mcse:.3f}: {verdict}"
+
+
+def adequacy(trace: Trace, membership: np.ndarray, others: np.ndarray | None = None, imputations: int = 1) -> Adequacy:
+    """Of traces (chains, draws, ...), and of any other draws that go with them."""
+    scales, often = trace.scales, np.ones(trace.scales.r.shape[-1], bool)
     # The ESS of an r that is almost always zero is noise; the PIP's Monte Carlo error judges that exposure.
-    often = trace.eta.mean((0, 1)) >= RARELY_INCLUDED
-    watched = [scales.r[..., often], scales.lambda_, scales.lambda_subject, trace.log_likelihood]
-    columns = np.dstack(watched if others is None else [*watched, others])
-    inclusion = summarise_inclusion(trace.eta, membership)
+    often[: len(membership)] = trace.included.mean((0, 1)) >= RARELY_INCLUDED
+    watched = [scales.r[..., often], scales.lambda_, scales.terms, trace.log_likelihood, others]
+    columns = np.dstack([values for values in watched if values is not None])
+    inclusion = summarise_inclusion(trace.included, membership)
+    worst_r_hat, least_ess = extreme(r_hat(columns), largest=True), extreme(ess(columns), largest=False)
+    pip_mcse = max(inclusion.mcse.max(), inclusion.group_mcse.max())
+    conditional_mcse = inclusion.conditional_mcse[inclusion.group_pip >= tuned.NOTABLE_GROUP].max(initial=0)
     ratios = [
-        (extreme(r_hat(columns), largest=True) - 1) / (TARGET_R_HAT - 1) / min(imputations, 2),
-        max(TARGET_ESS / imputations, IMPUTATION_ESS) / extreme(ess(columns), largest=False),
-        (max(inclusion.mcse.max(), inclusion.group_mcse.max()) / TARGET_PIP_MCSE) ** 2 / imputations,
-        (inclusion.conditional_mcse[inclusion.group_pip >= 0.25].max(initial=0) / TARGET_CONDITIONAL_MCSE) ** 2
-        / imputations,
+        (worst_r_hat - 1) / (tuned.TARGET_R_HAT - 1) / min(imputations, 2),
+        max(tuned.TARGET_ESS / imputations, tuned.IMPUTATION_ESS) / least_ess,
+        (pip_mcse / tuned.TARGET_PIP_MCSE) ** 2 / imputations,
+        (conditional_mcse / tuned.TARGET_CONDITIONAL_MCSE) ** 2 / imputations,
     ]
-    return float(np.nanmax(ratios))
+    return Adequacy(worst_r_hat, least_ess, pip_mcse, float(np.nanmax(ratios)))

@@ -2,71 +2,72 @@
 
 from collections.abc import Sequence
 
-import jax
 import numpy as np
 
+from fbkmr_jax.inference import constants as tuned
+from fbkmr_jax.inference.approximation import fit_approximation
 from fbkmr_jax.inference.curves import Curve
 from fbkmr_jax.inference.problem import Data, Problem
-from fbkmr_jax.inference.stand_in import fit_stand_in
+from fbkmr_jax.inference.resources import Resources
 from fbkmr_jax.inference.state import Start
-from fbkmr_jax.inference.workbench import Workbench
-from fbkmr_jax.model.specification import Model, Position
+from fbkmr_jax.model.model import LAMBDA, Model, Position, Scales
+from fbkmr_jax.model.selection import Selection
 from fbkmr_jax.sampling.adaptation import pool_tunings
 from fbkmr_jax.sampling.chain import ChainState
 from fbkmr_jax.sampling.warm_start import find_optimum, start_chain, tuning_at
-from fbkmr_jax.solvers.basis import Cloud, join
-
-PILOT_ROWS = 192
-GUESSES = 64
-THETAS = np.linspace(-25, 25, 1001)
+from fbkmr_jax.solvers.dense import DenseSolver
 
 
-def optimised_start(data: Data, model: Model, bench: Workbench, rng: np.random.Generator) -> Start:
-    """Start from the optimum on a few random rows (or subjects), which is cheap at any size."""
-    rows = data.rows
-    units = np.arange(len(rows.z)) if rows.subject is None else rows.subject
-    wanted = PILOT_ROWS + rows.columns.shape[1] // 32 * 32
-    drawn = rng.choice(units.max() + 1, min(wanted, units.max() + 1), replace=False)
-    index = np.flatnonzero(np.isin(units, drawn))
-    problem = Problem(data.take(index[np.argsort(units[index], kind="stable")][:wanted]), model)
+def optimised_start(data: Data, model: Model, resources: Resources, rng: np.random.Generator) -> Start:
+    """Start from the optimum on a few random rows, which is cheap at any size."""
+    wanted = tuned.START_ROWS + data.rows.columns.shape[1] // 32 * 32
+    problem = Problem(data.take(_some_rows(data, wanted, rng)), model, resources)
     if not model.family.has_variance:
-        problem.use(fit_stand_in(problem, None, bench))
-    model, optimum = problem.model, bench.compute(find_optimum, problem.dense_target())
-    tuning = tuning_at(optimum, model)
-    eta = np.array([start_chain(rng, model, tuning).position.eta for _ in range(GUESSES)])
-    values = optimum.values * np.exp(0.5 * rng.standard_normal((GUESSES, len(optimum.values))))
-    cloud = Cloud(eta * values[:, 1 : 1 + model.slabs], values[:, 0])
-    return Start(tuning, cloud, float(optimum.prior_values[1]), informed=False)
+        problem.use(fit_approximation(problem))
+    model, optimum = problem.model, resources.compute(find_optimum, problem.target(DenseSolver.cheapest(problem.shape)))
+    tuning, jittered = tuning_at(optimum, model), np.r_[LAMBDA, model.coordinate_of[: model.kernel.inputs]]
+    included = [start_chain(rng, model, tuning).position.included for _ in range(tuned.GUESSES)]
+    values = np.tile(optimum.values, (tuned.GUESSES, 1))
+    values[:, jittered] *= np.exp(0.5 * rng.standard_normal((tuned.GUESSES, len(jittered))))
+    pilot = Scales.stack([model.scales_of(*guess) for guess in zip(values, included, strict=True)])
+    return Start(tuning, pilot, float(optimum.prior_values[model.coordinate_of[0]]), informed=False)
 
 
 def pooled_start(starts: Sequence[Start]) -> Start:
     """What several subsets learnt, held loosely enough for another subset to move on from."""
     tuning = pool_tunings([start.tuning for start in starts], memory=0.5)
-    return starts[0]._replace(tuning=tuning, cloud=join([start.cloud for start in starts]))
+    return starts[0]._replace(tuning=tuning, pilot=Scales.join([start.pilot for start in starts]))
 
 
 def moved_to(
-    curves: Sequence[Curve], chains: list[ChainState], cloud: Cloud, model: Model, rivals: np.ndarray, bench: Workbench
-) -> tuple[list[ChainState], Cloud]:
-    """The chains, and some of a cloud's draws, with these curves in them. A chain leaves those that are not real."""
-    occupied = cloud.take(np.flatnonzero(cloud.r.any(1)))
-    r, before = (occupied if len(occupied.r) else cloud).spread(GUESSES)
+    curves: Sequence[Curve], chains: list[ChainState], pilot: Scales, problem: Problem, selection: Selection
+) -> tuple[list[ChainState], Scales]:
+    """The chains, and some pilot draws, with these curves in them. A chain leaves those that are not real."""
+    inputs, coordinates = problem.kernel.inputs, problem.model.coordinate_of
+    occupied = pilot.take(np.flatnonzero(pilot.r[:, :inputs].any(1)))
+    some = (occupied if occupied.length else pilot).spread(tuned.GUESSES)
     needed = max(curve.variance for curve in curves)
-    lambda_ = np.clip(before, needed, 5 * needed)
-    r = r * np.clip(before / lambda_, 1, 5)[:, None]  # so that the other exposures keep their slopes
+    lambda_, r = np.clip(some.lambda_, needed, 5 * needed), some.r[:, :inputs]
+    r = r * np.clip(some.lambda_ / lambda_, 1, 5)[:, None]  # so that the other exposures keep their slopes
     for curve in reversed(curves):
-        r[:, rivals[curve.exposure]] = 0
-        r[:, slice(None) if model.isotropic else curve.exposure] = curve.r
-    values = bench.compute(_values, model)
+        r[:, selection.membership()[curve.exposure]] = 0
+        r[:, coordinates[:inputs] == coordinates[curve.exposure]] = curve.r
     moved = []
     for chain, pick in zip(chains, np.linspace(0, len(r) - 1, len(chains) + 2)[1:].astype(int), strict=False):
-        theta, wanted = chain.position.theta.copy(), np.append(lambda_[pick], r[pick, : model.slabs])
-        for coordinate in np.flatnonzero(wanted):
-            theta[coordinate] = THETAS[np.abs(np.log(values[:, coordinate] / wanted[coordinate] + 1e-300)).argmin()]
+        theta = chain.position.theta.copy()
+        for coordinate, value in zip([LAMBDA, *coordinates], [lambda_[pick], *r[pick]], strict=False):
+            theta[coordinate] = problem.theta_of(value, coordinate) if value else theta[coordinate]
         tuning = chain.tuning._replace(mean=theta, count=0 * chain.tuning.count, steps=0 * chain.tuning.steps)
         moved.append(chain._replace(position=Position(theta, r[pick] > 0), tuning=tuning))
-    return moved, Cloud(r, lambda_)
+    return moved, some._replace(r=np.hstack([r, some.r[:, inputs:]]), lambda_=lambda_)
 
 
-def _values(model: Model) -> jax.Array:
-    return model.constrain(jax.numpy.ones(model.coordinates) * THETAS[:, None])[0]
+def _some_rows(data: Data, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Rows that are correlated come together, since apart they would say nothing of that."""
+    total, clusters = len(data.rows.z), data.rows.noise.clusters
+    if clusters is None:
+        return np.sort(rng.choice(total, min(count, total), replace=False))
+    places = rng.permutation(clusters.max() + 1)[clusters]
+    order = np.lexsort((rng.random(total), places))
+    within = np.arange(total) - np.searchsorted(places[order], places[order])
+    return np.sort(order[np.argsort(within // tuned.START_ROWS_A_LEVEL, kind="stable")[:count]])

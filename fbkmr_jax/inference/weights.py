@@ -1,4 +1,4 @@
-"""Correcting a stand-in's draws after the chains have run, by their exact weights."""
+"""Correcting an approximation's draws after the chains have run, by their exact weights."""
 
 import numpy as np
 from scipy.special import softmax

@@ -23,9 +23,14 @@ class Likelihood:
     """The distribution of the outcome, given a linear predictor eta and any `parameters` of its own (positive)."""
 
     name: ClassVar[str]
-    has_variance: ClassVar[bool] = False  # y is eta plus normal noise of variance sigma2, and needs no stand-in
+    has_variance: ClassVar[bool] = False  # y is eta plus normal noise of variance sigma2, and needs no approximation
     has_level: ClassVar[bool] = True  # False where adding a constant to eta changes nothing
     parameters: ClassVar[tuple[str, ...]] = ()
+
+    @property
+    def has_row_likelihood(self) -> bool:
+        """Whether it is a product over the rows."""
+        return type(self).row_log_likelihood is not Likelihood.row_log_likelihood
 
     def row_log_likelihood(self, eta: jax.Array, y: jax.Array, parameters: jax.Array) -> jax.Array:
         """Elementwise, and concave in eta. Terms in y alone may be left out."""
@@ -54,6 +59,6 @@ class Likelihood:
         return observed.weight @ self.row_log_likelihood(eta, observed.y, parameters)
 
     def information(self, eta: jax.Array, observed: Observed, prepared: Any, parameters: jax.Array) -> jax.Array:
-        """Each row's weight (n,) in the Gaussian stand-in: minus its second derivative."""
+        """Each row's weight (n,) in the Gaussian approximation: minus its second derivative."""
         score = jax.grad(lambda eta: self.log_likelihood(eta, observed, prepared, parameters))
         return -jax.jvp(score, (eta,), (jnp.ones_like(eta),))[1]

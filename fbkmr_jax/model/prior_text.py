@@ -9,7 +9,7 @@ import numpyro.distributions as dist
 
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.model.priors import InverseUniform, Priors, log_uniform
-from fbkmr_jax.names import quote
+from fbkmr_jax.text.names import quote
 
 # The arguments have NumPyro's names, so that a prior can be copied from a report.
 DISTRIBUTIONS: dict[str, tuple[Callable[..., Any], tuple[str, ...]]] = {

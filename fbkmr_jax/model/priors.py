@@ -11,9 +11,9 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints
 from numpyro.distributions.util import validate_sample
 
-from fbkmr_jax.choices import PRESETS
 from fbkmr_jax.errors import DataError, check_choice
-from fbkmr_jax.messages import prior_option
+from fbkmr_jax.options.choices import PRESETS
+from fbkmr_jax.text.messages import prior_option
 
 
 class InverseUniform(dist.Distribution):

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from fbkmr_jax.errors import DataError, unavailable
-from fbkmr_jax.messages import option
+from fbkmr_jax.text.messages import option
 
 ALWAYS = -1
+FACTOR_INCLUSION = 0.5  # the prior probability of an input that is no exposure
 
 
 @dataclass(frozen=True)
@@ -24,9 +25,10 @@ class Selection:
     def selects(self) -> bool:
         return max(self.group) != ALWAYS
 
-    def with_modifier(self, name: str) -> "Selection":
-        """A modifier is one more column, in a group of its own."""
-        return Selection((*self.group, max(self.group) + 1), None if self.labels is None else (*self.labels, name))
+    def with_factors(self, names: Sequence[str]) -> "Selection":
+        """With the inputs of the kernel's other factors, each in a group of its own."""
+        groups = (max(self.group) + 1 + k for k in range(len(names)))
+        return Selection((*self.group, *groups), None if self.labels is None else (*self.labels, *names))
 
     def membership(self) -> np.ndarray:
         """(exposures, exposures): whether two exposures share a group. One that is always kept stands alone."""

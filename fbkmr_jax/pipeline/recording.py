@@ -6,21 +6,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fbkmr_jax.arrays import pad
 from fbkmr_jax.design.matrices import Design
+from fbkmr_jax.inference.products import Answer, SubsetResult, Weighing
 from fbkmr_jax.inference.state import RunReport
-from fbkmr_jax.model.selection import ALWAYS
-from fbkmr_jax.model.specification import MODIFIER_INCLUSION, Specification
-from fbkmr_jax.options import RunOptions
-from fbkmr_jax.pipeline import cautions
-from fbkmr_jax.pipeline.products import Answer, Weighing
+from fbkmr_jax.model.selection import ALWAYS, FACTOR_INCLUSION
+from fbkmr_jax.model.specification import Specification
+from fbkmr_jax.numerics.arrays import pad
+from fbkmr_jax.options.records import RunOptions
+from fbkmr_jax.pipeline import fit_warnings
 from fbkmr_jax.pipeline.scaling import Scaling
-from fbkmr_jax.pipeline.subsets import SubsetResult
 from fbkmr_jax.pipeline.survey import survey_diagnostics
 from fbkmr_jax.posterior import convergence
 from fbkmr_jax.posterior.convergence import InclusionSummary, extreme
-from fbkmr_jax.posterior.draws import Draws, join_draws
-from fbkmr_jax.posterior.record import Mixing, Record, SubsetRecord
+from fbkmr_jax.posterior.draws import Draws, TermDraws, join_draws
+from fbkmr_jax.posterior.record import Mixing, Record, SubsetRecord, telling_parameters
 from fbkmr_jax.runtime.workers import Workers
 from fbkmr_jax.sampling.moves import moves_for
 from fbkmr_jax.version import __version__
@@ -47,12 +46,14 @@ def make_record(
     answer: Answer,
 ) -> Record:
     selection, membership = specification.selection, specification.selection.membership()
-    draws = scaling.restore_draws(answer.draws)
+    draws = scaling.restore_draws(answer.draws, specification)
     surface = scaling.restore_surface(answer.surface, answer.draws.flat().beta)
-    chains = _with_mixing([_own_draws(result, scaling) for result in results] or [draws])
+    chains = _with_mixing(
+        [_own_draws(result, scaling, specification, draws) for result in results] or [_without_coefficients(draws)]
+    )
     if answer.report:
         reports, shares = [answer.report], np.ones(1)
-        mixing, inclusion = _mixing(draws), convergence.summarise_inclusion(draws.eta, membership)
+        mixing, inclusion = _mixing(draws), convergence.summarise_inclusion(draws.included, membership)
     else:
         used = np.flatnonzero(weighing.weights).tolist()
         reports, shares = [results[k].report for k in used], weighing.weights[used]
@@ -62,13 +63,13 @@ def make_record(
 
     always = np.array(selection.group) == ALWAYS
     a, b = specification.model.inclusion
-    prior = np.where(specification.model.is_exposure, a / (a + b) / membership.sum(1), MODIFIER_INCLUSION)
+    prior = np.where(specification.model.is_exposure, a / (a + b) / membership.sum(1), FACTOR_INCLUSION)
     inclusion = inclusion._replace(mcse=np.where(always, 0, inclusion.mcse))
     moves = moves_for(specification.model)
     tally = sum(pad(report.tally, len(moves)) for report in reports)  # an older checkpoint's lacks the later moves
     changes = np.array([report.change or (0, 0, 1) for report in reports], float)
-    telling = np.ones(len(mixing.r_hat), bool)
-    telling[draws.beta.shape[-1] + 3 :][: len(always)] = inclusion.pip >= convergence.RARELY_INCLUDED
+    parameters = specification.parameters(design.coding.covariates)
+    telling = telling_parameters(parameters, inclusion.pip)
     diagnostics: dict[str, Any] = {
         "max_r_hat": extreme(mixing.r_hat[telling], largest=True),
         "min_ess_bulk": extreme(mixing.ess_bulk[telling], largest=False),
@@ -89,12 +90,12 @@ def make_record(
         "curves_tried": [
             design.coding.exposures[j] for j in sorted({int(c.exposure) for r in reports for c in r.curves_tried})
         ],
-        "small_rank": max(int(report.small_rank) for report in reports),
+        "small_rank": max(int(report.surrogate_rank) for report in reports),
         "test_acceptance": _known_mean([report.test_acceptance for report in reports]),
         "likelihood": "Gaussian expansion" if reports[0].weighing == "expansion" else "exact",
         "stand_in": reports[0].weighing,
         "stand_in_acceptance": _known_mean([report.weight_acceptance for report in reports]),
-        "chains": chains.draws[0].eta.shape[0] if not answer.report else draws.eta.shape[0],
+        "chains": chains.draws[0].included.shape[0] if not answer.report else draws.included.shape[0],
         "draws": draws.sigma2.size,
         "thin": max(int(report.thin) for report in reports),
         "iterations": max(int(report.iterations) for report in reports),
@@ -115,6 +116,7 @@ def make_record(
     }
     record = Record(
         draws=draws,
+        parameters=parameters,
         surface=surface,
         identified=answer.identified[int(scaling.intercept) :],
         mixing=mixing,
@@ -126,19 +128,19 @@ def make_record(
         diagnostics=diagnostics,
         survey=design.survey,
     )
-    unconverged = cautions.convergence(record)
+    unconverged = fit_warnings.convergence(record)
     diagnostics["converged"] = not unconverged
     diagnostics["warnings"] = [
         *design.cautions,
         *unconverged,
-        *cautions.accuracy(record, reports),
-        *cautions.curves(design, reports),
-        *cautions.subsets(record, design, weighing),
-        *cautions.few_events(record, design, split),
-        *cautions.family(record, design, split),
+        *fit_warnings.accuracy(record, design, reports),
+        *fit_warnings.curves(design, reports),
+        *fit_warnings.subsets(record, design, weighing),
+        *fit_warnings.few_events(record, design, split),
+        *fit_warnings.family(record, design, split),
     ]
     if specification.model.family.has_variance:
-        diagnostics["warnings"] += cautions.wild_outcomes(record, design, split)
+        diagnostics["warnings"] += fit_warnings.wild_outcomes(record, design, split)
     return record
 
 
@@ -147,10 +149,21 @@ def _known_mean(values: Sequence[float]) -> float:
     return float(np.mean(known)) if known else float("nan")
 
 
-def _own_draws(result: SubsetResult, scaling: Scaling) -> Draws:
+def _own_draws(result: SubsetResult, scaling: Scaling, specification: Specification, final: Draws) -> Draws:
+    """With NaN for what the subset does not identify, and for the terms that it does not have."""
     draws = result.posterior.draws
     known = result.posterior.identifies(np.eye(draws.beta.shape[-1]))
-    return scaling.restore_draws(draws._replace(beta=np.where(known, draws.beta, np.nan)))
+    draws = scaling.restore_draws(draws._replace(beta=np.where(known, draws.beta, np.nan)), specification)
+
+    def unknown(like: np.ndarray) -> np.ndarray:
+        return np.full((*draws.sigma2.shape, *like.shape[2:]), np.nan)
+
+    absent = (TermDraws(unknown(own.values), unknown(own.covariance), None) for own in final.terms[len(draws.terms) :])
+    return draws._replace(terms=(*draws.terms, *absent))
+
+
+def _without_coefficients(draws: Draws) -> Draws:
+    return draws._replace(terms=tuple(term._replace(coefficients=None) for term in draws.terms))
 
 
 def _with_mixing(by_subset: list[Draws]) -> SubsetChains:
@@ -182,7 +195,7 @@ def _mixing_of_combination(
     ess = 1 / average(1 / convergence.ess(columns), weights**2)
     mixing = Mixing(average(convergence.r_hat(columns), weights), ess, draws.columns().std((0, 1)) / np.sqrt(ess))
     own = InclusionSummary(
-        *map(np.array, zip(*(convergence.summarise_inclusion(s.eta, membership) for s in by_subset), strict=True))
+        *map(np.array, zip(*(convergence.summarise_inclusion(s.included, membership) for s in by_subset), strict=True))
     )
     pip, group_pip = (np.minimum(weights @ values, 1) for values in (own.pip, own.group_pip))
     mcse, group_mcse, conditional = (

@@ -1,5 +1,6 @@
 """The sampler's units, and the way back to the data's."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -7,10 +8,11 @@ import numpy as np
 from fbkmr_jax.design.matrices import Design
 from fbkmr_jax.inference.clusters import Clusters
 from fbkmr_jax.inference.problem import Data
+from fbkmr_jax.model.parameters import Parameter
 from fbkmr_jax.model.specification import Specification
-from fbkmr_jax.posterior.draws import Draws
+from fbkmr_jax.posterior.draws import Draws, TermDraws
 from fbkmr_jax.posterior.surface import Surface
-from fbkmr_jax.solvers.interface import Rows
+from fbkmr_jax.solvers.rows import rows_with_terms
 
 
 class Scaling(NamedTuple):
@@ -22,10 +24,23 @@ class Scaling(NamedTuple):
     dummies: np.ndarray  # (columns of X,) bool: those that hold only 0 and 1, and some 0
     has_level: bool
 
-    def restore_draws(self, draws: Draws) -> Draws:
+    def restore_draws(self, draws: Draws, specification: Specification) -> Draws:
         """Draws in the data's units, without the intercept, which is reported as part of h."""
-        beta = draws.beta[..., int(self.intercept) :] * self.unit[-1] / self.unit[:-1]
-        return draws._replace(beta=beta, sigma2=draws.sigma2 * self.unit[-1] ** 2)
+        unit, sigma2 = self.unit[-1], draws.sigma2 * self.unit[-1] ** 2
+
+        def restored(values: np.ndarray, rows: Sequence[Parameter]) -> np.ndarray:
+            return values * np.where([row.in_outcome_units for row in rows], np.sqrt(sigma2)[..., None], 1)
+
+        terms = tuple(
+            TermDraws(restored(values, rows), covariance, None if coefficients is None else unit * coefficients)
+            for (values, covariance, coefficients), rows in zip(draws.terms, specification.of_terms, strict=False)
+        )
+        return draws._replace(
+            beta=draws.beta[..., int(self.intercept) :] * unit / self.unit[:-1],
+            sigma2=sigma2,
+            terms=terms,
+            of_kernel=restored(draws.of_kernel, specification.of_kernel[draws.r.shape[-1] :]),
+        )
 
     def restore_surface(self, surface: Surface, beta: np.ndarray) -> Surface:
         """h in the outcome's units, with the intercept of the sampler's beta (draws, columns) added in."""
@@ -41,7 +56,9 @@ class Scaling(NamedTuple):
 def scale_rows(design: Design, specification: Specification) -> tuple[Data, Scaling]:
     """The design as the sampler sees it: a two-valued covariate as 0 and 1, and any other in sds."""
     x, family = design.covariates, specification.model.family
-    intercept = design.coding.intercept or not family.has_level  # the stand-in needs one, though the model has none
+    intercept = (
+        design.coding.intercept or not family.has_level
+    )  # the approximation needs one, though the model has none
     rows, count = x.shape
     low, high, mean = x.min(0), x.max(0), x.mean(0)
     two_valued, squares = np.ones(count, bool), np.zeros(count)
@@ -60,10 +77,10 @@ def scale_rows(design: Design, specification: Specification) -> tuple[Data, Scal
     scaled[:, :-1], scaled[:, -1] = x, design.outcome
     scaled -= origin
     scaled /= unit
-    subject = None if design.subject is None else design.subject.astype(np.int32)
     z = np.ascontiguousarray(design.kernel_inputs())
     dummies = np.append(np.zeros(int(intercept), bool), two_valued & (high > low) & (intercept | (low == 0)))
-    data = Data(Rows(z, columns, observed.weight, subject), observed._replace(offset=observed.offset + origin[-1]))
+    scaled_rows = rows_with_terms(z, columns, observed.weight, design.term_columns, design.eliminated)
+    data = Data(scaled_rows, observed._replace(offset=observed.offset + origin[-1]))
     if (survey := design.survey) is not None:
         data = data._replace(clusters=Clusters(survey.psu, survey.stratum, survey.degrees_of_freedom))
     return data, Scaling(intercept, origin, unit, dummies, family.has_level)

@@ -9,13 +9,13 @@ import numpy as np
 from fbkmr_jax.combine.atoms import SubsetPosterior
 from fbkmr_jax.inference.planner import Rules
 from fbkmr_jax.inference.problem import Data, Problem
+from fbkmr_jax.inference.products import SubsetResult
+from fbkmr_jax.inference.resources import Resources
 from fbkmr_jax.inference.sampler import Sampler
 from fbkmr_jax.inference.schedule import Lengths, default_schedule
 from fbkmr_jax.inference.start import pooled_start
-from fbkmr_jax.inference.state import RunReport, Sampled, Start
-from fbkmr_jax.inference.workbench import Workbench
-from fbkmr_jax.model.specification import Model
-from fbkmr_jax.posterior.surface import Terms
+from fbkmr_jax.inference.state import Sampled, Start
+from fbkmr_jax.model.model import Model
 from fbkmr_jax.runtime.checkpoint import Keeper, Store
 from fbkmr_jax.runtime.devices import Placement, free_memory
 from fbkmr_jax.runtime.engine import Procedure, drive
@@ -45,24 +45,16 @@ class SubsetJob(NamedTuple):
     seed: int
 
 
-class SubsetResult(NamedTuple):
-    posterior: SubsetPosterior
-    rescaled: SubsetPosterior | None  # for `median`: drawn under the subset's share of the prior
-    terms: Terms | None  # of the draws of h that make the answer, unless it is pooled
-    report: RunReport
-    learnt: Start | None  # from a pilot
-
-
-def subset_workers(subsets: int, bench: Workbench) -> AbstractContextManager[Workers]:
+def subset_workers(subsets: int, resources: Resources) -> AbstractContextManager[Workers]:
     """Who runs the subsets: the user's executor, this thread in batches, or this machine's threads or processes."""
-    if bench.row_workers is not bench.chain_workers:
-        return nullcontext(bench.row_workers)
-    if bench.placement.batched:
+    if resources.row_workers is not resources.chain_workers:
+        return nullcontext(resources.row_workers)
+    if resources.placement.batched:
         return nullcontext(Workers())
-    count = min(bench.chain_workers.count, subsets // SUBSETS_A_PROCESS, free_memory() // 2 // PROCESS_BYTES)
+    count = min(resources.chain_workers.count, subsets // SUBSETS_A_PROCESS, free_memory() // 2 // PROCESS_BYTES)
     if subsets < PROCESS_SUBSETS or count < 2:
-        return nullcontext(bench.chain_workers)
-    return process_workers(count, __name__, bench.chain_workers)
+        return nullcontext(resources.chain_workers)
+    return process_workers(count, __name__, resources.chain_workers)
 
 
 def sample_subsets(
@@ -86,7 +78,7 @@ def sample_subsets(
     finished, under_way = stores
     results = {k: result for k in range(len(split)) if (result := finished.load(str(k))) is not None}
     resumed = len(results)
-    progress.expect(len(split), "")
+    progress.expect(len(split))
     progress.advance(resumed)
 
     def run(numbers: range, start: Start) -> None:
@@ -101,6 +93,7 @@ def sample_subsets(
                 finished.save(str(k), result)
                 progress.advance(k not in results)
                 results[k] = result
+                progress.describe(f"{len(results):,} of {len(split):,}")
             under_way.within(str(batch[0])).clear()
 
     pilots = min(PILOTS, len(split))
@@ -113,21 +106,21 @@ def sample_subsets(
 
 def sample_batch(job: SubsetJob, start: Start, subsets: dict[int, Data], store: Store) -> list[SubsetResult]:
     """One worker's task. Its subsets advance in step, so that their chains can share a vmapped call."""
-    bench = Workbench(job.placement, Workers(), Workers(), Progress())
-    return drive([_sample_subset(job, start, k, data, bench, store) for k, data in subsets.items()], bench.run)
+    resources = Resources.in_this_thread(job.placement)
+    return drive([_sample_subset(job, start, k, data, resources, store) for k, data in subsets.items()], resources.run)
 
 
 def _sample_subset(
-    job: SubsetJob, start: Start, number: int, data: Data, bench: Workbench, store: Store
+    job: SubsetJob, start: Start, number: int, data: Data, resources: Resources, store: Store
 ) -> Procedure[SubsetResult]:
-    problem, rows = Problem(data, job.model), data.rows
+    problem, rows = Problem(data, job.model, resources), data.rows
     stage = "subset" if job.combine != "pooled" else "screen" if start.informed else "pilot"
-    schedule = job.lengths.over(default_schedule(stage, problem.shape.exposures))
-    sampler = Sampler(problem, job.rules, schedule, start, bench, (job.seed, 1, number))
+    schedule = job.lengths.over(default_schedule(stage, problem.shape.inputs))
+    sampler = Sampler(problem, job.rules, schedule, start, (job.seed, 1, number))
     null_space, sparse = _information(problem, job.dummies)
 
     def summarise(sampled: Sampled) -> SubsetPosterior:
-        return SubsetPosterior(len(rows.z), sampled.draws, sampled.terms.at(job.profiles), null_space, sparse)
+        return SubsetPosterior(len(rows.z), sampled.draws, sampled.paths.at(job.profiles), null_space, sparse)
 
     answer = sampled = yield from sampler.sample(Keeper(store, f"chains_{number}"))
     learnt = None if start.informed else sampler.learnt()  # before lambda is rescaled
@@ -136,7 +129,7 @@ def _sample_subset(
     return SubsetResult(
         posterior=summarise(sampled),
         rescaled=summarise(answer) if job.combine == "median" else None,
-        terms=None if job.combine == "pooled" else answer.terms,
+        paths=None if job.combine == "pooled" else answer.paths,
         report=answer.report,
         learnt=learnt,
     )

@@ -6,17 +6,16 @@ from typing import Any
 from fbkmr_jax.design import limits
 from fbkmr_jax.design.matrices import Design
 from fbkmr_jax.errors import DataError
+from fbkmr_jax.inference.resources import Resources
 from fbkmr_jax.inference.survey import design_effect
-from fbkmr_jax.inference.workbench import Workbench
-from fbkmr_jax.messages import option
 from fbkmr_jax.model.specification import specify
-from fbkmr_jax.names import counted
-from fbkmr_jax.options import RunOptions
+from fbkmr_jax.options.records import RunOptions
 from fbkmr_jax.pipeline.scaling import scale_rows
 from fbkmr_jax.runtime.compilation import persistent_cache
 from fbkmr_jax.runtime.devices import place
-from fbkmr_jax.runtime.progress import Progress
-from fbkmr_jax.runtime.workers import Workers, one_blas_thread
+from fbkmr_jax.runtime.workers import one_blas_thread
+from fbkmr_jax.text.messages import option
+from fbkmr_jax.text.names import counted
 
 PSEUDO_POSTERIOR = (
     "This is a pseudo-posterior with design-based spread: the likelihood is weighted, and the intervals of effects "
@@ -29,11 +28,11 @@ def with_design_effect(design: Design, options: RunOptions) -> Design:
     if design.survey is None:
         return design
     working = specify(design.outcome, design.coding.exposures, family=design.family)
-    data = scale_rows(design, working)[0]
-    bench = Workbench(place(options.device, options.precision), Workers(), Workers(), Progress())
-    data = data._replace(rows=replace(data.rows, z=data.rows.z[:, : len(design.coding.exposures)]))  # no modifier
+    data = scale_rows(design.for_subsets(), working)[0]  # the effect is that of a model without terms
+    resources = Resources.in_this_thread(place(options.device, options.precision))
+    data = data._replace(rows=data.rows._replace(z=data.rows.z[:, : len(design.coding.exposures)]))
     with persistent_cache(), one_blas_thread():
-        effect = max(1.0, float(f"{design_effect(data, working.model, bench):.4g}"))  # the same on every machine
+        effect = max(1.0, float(f"{design_effect(data, working.model, resources):.4g}"))  # the same on every machine
     rows, coefficients = len(design.outcome), data.rows.columns.shape[1] - 1
     if rows / effect < coefficients + limits.SPARE_ROWS:
         raise DataError(

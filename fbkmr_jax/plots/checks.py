@@ -10,7 +10,6 @@ from scipy.special import ndtri
 
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.families.family import Noise
-from fbkmr_jax.names import counted, listing, match_names, quote
 from fbkmr_jax.plots import canvas
 from fbkmr_jax.plots.canvas import Figure, styled, wrapped
 from fbkmr_jax.plots.captions import outcome_name
@@ -18,6 +17,8 @@ from fbkmr_jax.plots.choosing import leading_exposures
 from fbkmr_jax.plots.naming import Names, drawable
 from fbkmr_jax.posterior.draws import Draws
 from fbkmr_jax.results.contents import Contents
+from fbkmr_jax.results.terms import TermsAt
+from fbkmr_jax.text.names import counted, listing, match_names, quote
 
 TRACED_EXPOSURES = 4
 NAMED_SUBSETS = 24
@@ -103,7 +104,7 @@ def residuals(names: Names, table: pd.DataFrame) -> Figure:
     canvas.no_effect(left, None)
     if not family.has_variance:
         draws = contents.record.draws.flat().map(lambda values: values.mean(0, keepdims=True))
-        variance = np.ravel(family.variance(fitted, Noise.of(draws), draws.lambda_subject))
+        variance = np.ravel(family.variance(fitted, Noise.of(draws), TermsAt.fitted(contents).mean_variance().mean()))
         margin = np.array([2 * np.sqrt(variance[rows].sum()) / len(rows) for rows in bins])
         left.fill_between(centres, -margin, margin, color="#DDDDDD", linewidth=0)
         left.plot(centres, means, "o", color=canvas.BLUE)
@@ -146,15 +147,11 @@ def _chains(contents: Contents, subset: int | str | None) -> tuple[Draws, list[s
 
 def _by_parameter(contents: Contents, draws: Draws) -> dict[str, np.ndarray]:
     """(chains, draws) under each of the names that `Fit.summary` uses."""
-    coding = contents.coding
+    rows, hidden = contents.record.parameters, () if contents.family.has_variance else ("sigma2",)
     return {
-        **{f"beta[{name}]": draws.beta[..., j] for j, name in enumerate(coding.covariates)},
-        **({"sigma2": draws.sigma2} if contents.family.has_variance else {}),
-        **{name: draws.parameters[..., j] for j, name in enumerate(contents.family.parameters)},
-        "lambda": draws.lambda_,
-        **({} if coding.subject is None else {"lambda_subject": draws.lambda_subject}),
-        **{f"r[{name}]": draws.r[..., j] for j, name in enumerate(coding.exposures)},
-        **({} if coding.modifier is None else {f"rho[{coding.modifier}]": np.exp(-draws.r[..., -1])}),
+        row.title: own
+        for row, own in zip(rows, np.moveaxis(draws.columns(), -1, 0), strict=True)
+        if row.title not in hidden
     }
 
 

@@ -13,7 +13,7 @@ SAMPLED_ROWS = 3000
 
 def leading_exposures(contents: Contents, count: int) -> list[int]:
     """The positions of the exposures with the highest PIPs, in the fit's order. The larger r breaks a tie."""
-    order = np.lexsort((-np.median(contents.record.draws.r, (0, 1)), -contents.record.inclusion.pip))
+    order = np.lexsort((-(r := np.median(contents.record.draws.r, (0, 1))), -contents.record.inclusion.pip[: len(r)]))
     return sorted(order[order < len(contents.coding.exposures)][:count].tolist())
 
 

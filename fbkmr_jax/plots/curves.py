@@ -8,12 +8,12 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
+from fbkmr_jax.numerics.spacing import evenly
 from fbkmr_jax.plots import canvas
 from fbkmr_jax.plots.canvas import Figure, styled, wrapped
 from fbkmr_jax.plots.captions import percentile
 from fbkmr_jax.plots.layout import Layout
 from fbkmr_jax.plots.naming import Names
-from fbkmr_jax.spacing import evenly
 
 RUG_MARKS = 300
 

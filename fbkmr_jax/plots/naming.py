@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from fbkmr_jax.errors import DataError
-from fbkmr_jax.names import match_names
 from fbkmr_jax.plots import captions
 from fbkmr_jax.results.contents import Contents
+from fbkmr_jax.text.names import match_names
 
 Labels = Mapping[str, str] | None
 _UNDRAWABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from typing import Any
 
 from fbkmr_jax.errors import DataError, check_choice
-from fbkmr_jax.names import match_names, name_list
-from fbkmr_jax.options import check_count
+from fbkmr_jax.options.records import check_count
 from fbkmr_jax.plots import captions, checks, choosing, curves, forests, heatmaps, sensitivity, survival
 from fbkmr_jax.plots.canvas import Figure
 from fbkmr_jax.plots.naming import Labels, Names
 from fbkmr_jax.results import prediction
 from fbkmr_jax.results.tables import QUANTILES, WHOLE_RANGE, Tables
+from fbkmr_jax.text.names import match_names, name_list
 
 
 class Plotter:

@@ -42,13 +42,13 @@ def mcse(samples: np.ndarray) -> np.ndarray:
     return np.where((sd == 0) & (samples.shape[1] >= FEWEST_DRAWS), 0, sd / np.sqrt(ess(samples, "mean")))
 
 
-def summarise_inclusion(eta: np.ndarray, membership: np.ndarray) -> InclusionSummary:
-    """Summarise draws of eta (chains, draws, exposures), given which exposures share a group."""
-    own = eta.astype(float)
+def summarise_inclusion(included: np.ndarray, membership: np.ndarray) -> InclusionSummary:
+    """Summarise draws of included (chains, draws, exposures), given which exposures share a group."""
+    own = included.astype(float)
     group = own @ membership
     pip, group_pip = own.mean((0, 1)), group.mean((0, 1))
     # An exposure that never changed state may still do so once in as many draws again.
-    own_mcse = np.maximum(mcse(own), 1 / eta[..., 0].size)
+    own_mcse = np.maximum(mcse(own), 1 / included[..., 0].size)
     if membership.sum() == len(membership):
         return InclusionSummary(pip, own_mcse, pip, own_mcse, np.zeros(len(pip)))
     with np.errstate(invalid="ignore", divide="ignore"):

@@ -1,9 +1,16 @@
 """Draws of the model's parameters."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import numpy as np
+
+
+class TermDraws(NamedTuple):
+    values: np.ndarray  # (..., parameters), as the summary has them
+    covariance: np.ndarray  # (..., d, d): that of a set of coefficients, over sigma2
+    coefficients: np.ndarray | None  # (..., width); None where they were integrated out
 
 
 class Draws(NamedTuple):
@@ -12,25 +19,25 @@ class Draws(NamedTuple):
     beta: np.ndarray  # (..., covariates)
     sigma2: np.ndarray
     lambda_: np.ndarray
-    lambda_subject: np.ndarray  # zero without a random intercept
+    terms: tuple[TermDraws, ...]
     r: np.ndarray  # (..., exposures), zero where excluded
-    eta: np.ndarray  # (..., exposures) bool
-    parameters: Any = None  # (..., parameters): the family's own, or None if it has none
+    of_kernel: np.ndarray  # (..., its other parameters), as the summary has them
+    of_family: np.ndarray  # (..., its parameters)
+    included: np.ndarray  # (..., the kernel's inputs) bool
 
     def flat(self) -> "Draws":
         """The chains end to end, so that every array begins with (draws,)."""
         return self.map(lambda values: values.reshape(self.sigma2.size, *values.shape[2:]))
 
     def map(self, function: Callable[[np.ndarray], np.ndarray]) -> "Draws":
-        return join_draws(lambda values: function(*values), [self])
+        return jax.tree.map(function, self)
 
     def columns(self) -> np.ndarray:
-        """beta, sigma2, lambda, lambda_subject, r and the family's own side by side: (chains, draws, parameters)."""
-        own = [] if self.parameters is None else [self.parameters]
-        return np.dstack([self.beta, self.sigma2, self.lambda_, self.lambda_subject, self.r, *own])
+        """(chains, draws, parameters), in the order of `specification.summary_rows`."""
+        of_terms = (term.values for term in self.terms)
+        return np.dstack([self.beta, self.sigma2, self.lambda_, *of_terms, self.r, self.of_kernel, self.of_family])
 
 
-def join_draws(join: Callable[[Any], np.ndarray], draws: Sequence[Draws]) -> Draws:
+def join_draws(join: Callable[[Sequence[np.ndarray]], np.ndarray], draws: Sequence[Draws]) -> Draws:
     """One set of draws from several, with `join` given each parameter's arrays."""
-    joined: list[Any] = [None if values[0] is None else join(values) for values in zip(*draws, strict=True)]
-    return Draws(*joined)
+    return jax.tree.map(lambda *values: join(values), *draws)

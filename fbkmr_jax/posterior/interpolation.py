@@ -5,9 +5,10 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import cho_solve, solve_triangular
 
+from fbkmr_jax.model.model import Scales
+from fbkmr_jax.numerics.spacing import evenly
 from fbkmr_jax.posterior.surface import Surface
-from fbkmr_jax.solvers.basis import Basis, Cloud, Mixture, grow_basis, join, mix, sample_rows
-from fbkmr_jax.spacing import evenly
+from fbkmr_jax.solvers.basis import Basis, Mixture, grow_basis, mix, sample_rows
 
 EXACT_WORK = 2e9  # kernel values; a few seconds
 RANKS = (64, 128, 256, 512, 1024, 1536)
@@ -86,9 +87,9 @@ def mean_over(surface: Surface, z: np.ndarray, counts: np.ndarray, totals: Kerne
 
 
 def _mixture(surface: Surface) -> Mixture:
-    cloud = join([Cloud(part.r, part.amplitude**2) for part in surface.parts])
-    cloud = cloud.take(evenly(4000, len(cloud.r)))
-    return mix(surface.parts[0].kernel, cloud, cloud.take(np.arange(0)))
+    draws = Scales.join([Scales(part.r, part.amplitude**2) for part in surface.parts])
+    draws = draws.take(evenly(4000, draws.length))
+    return mix(surface.parts[0].kernel, draws, draws.take(np.arange(0)))
 
 
 def _left_out(basis: Basis, features: np.ndarray) -> np.ndarray:

@@ -1,11 +1,12 @@
-"""Everything that a finished fit consists of. These field names are part of the saved format."""
+"""Everything that a finished fit consists of."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fbkmr_jax.design.survey import Survey
-from fbkmr_jax.posterior.convergence import InclusionSummary
+from fbkmr_jax.model.parameters import Parameter
+from fbkmr_jax.posterior.convergence import RARELY_INCLUDED, InclusionSummary
 from fbkmr_jax.posterior.draws import Draws
 from fbkmr_jax.posterior.surface import Surface
 
@@ -37,6 +38,7 @@ class Record(NamedTuple):
     """In the data's own units."""
 
     draws: Draws
+    parameters: tuple[Parameter, ...]  # the columns of `Draws.columns`
     surface: Surface
     identified: np.ndarray  # (covariates,) bool
     mixing: Mixing
@@ -52,3 +54,8 @@ class Record(NamedTuple):
     def imputations(self) -> int:
         """How many data sets' chains lie side by side in the draws."""
         return self.diagnostics.get("imputations", 1)
+
+
+def telling_parameters(parameters: tuple[Parameter, ...], pip: np.ndarray) -> np.ndarray:
+    """Which have an R-hat and ESS that mean something: not those of an input that is rarely included."""
+    return np.array([row.input is None or pip[row.input] >= RARELY_INCLUDED for row in parameters])

@@ -12,15 +12,15 @@ import pyarrow as pa
 
 from fbkmr_jax.reading.cells import SAMPLE_ROWS, find_header, tidy
 from fbkmr_jax.reading.columns import Unreadable, as_text
-from fbkmr_jax.reading.shelves import Shelved, optional
+from fbkmr_jax.reading.file_tables import FileTable, optional
 
 
-def excel_tables(content: bytes, decimal: str | None) -> list[Shelved]:
+def excel_tables(content: bytes, decimal: str | None) -> list[FileTable]:
     """The sheets that hold anything."""
     book = optional("python_calamine", "python-calamine", "Excel").CalamineWorkbook.from_filelike(io.BytesIO(content))
     sheets = (book.get_sheet_by_name(sheet.name) for sheet in book.sheets_metadata if "WorkSheet" in str(sheet.typ))
     return [
-        Shelved(sheet.name, partial(_read_sheet, sheet, decimal), partial(_sheet_names, sheet))
+        FileTable(sheet.name, partial(_read_sheet, sheet, decimal), partial(_sheet_names, sheet))
         for sheet in sheets
         if sheet.height
     ]

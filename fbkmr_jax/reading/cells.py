@@ -9,9 +9,9 @@ import pyarrow as pa
 import pyarrow.compute as arrow
 
 from fbkmr_jax.errors import DataError
-from fbkmr_jax.messages import option
-from fbkmr_jax.names import quote
 from fbkmr_jax.reading.columns import MISSING_TEXT
+from fbkmr_jax.text.messages import option
+from fbkmr_jax.text.names import quote
 
 SAMPLE_ROWS = 200  # looked at to find the header, and to rule a type out cheaply
 

@@ -11,8 +11,8 @@ import pandas as pd
 from pandas.api import types
 
 from fbkmr_jax.errors import DataError
-from fbkmr_jax.messages import option, phrase
-from fbkmr_jax.names import counted, fold, listing, quote
+from fbkmr_jax.text.messages import option, phrase
+from fbkmr_jax.text.names import counted, fold, listing, quote
 
 # "None" is absent on purpose: it is a common level of education, smoking or prenatal care.
 MISSING_TEXT = ("", ".", "NA", "na", "N/A", "n/a", "#N/A", "NaN", "nan", "NAN", "NULL", "null", "<NA>")

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from fbkmr_jax.errors import DataError
-from fbkmr_jax.names import counted, listing, match_names, quote
 from fbkmr_jax.reading.columns import Unreadable, categories, is_numeric, numbered, row_name
-from fbkmr_jax.reading.shelves import LABELS, LOST_ROWS, OTHER_TABLES
+from fbkmr_jax.reading.file_tables import LABELS, LOST_ROWS, OTHER_TABLES
+from fbkmr_jax.text.names import counted, listing, match_names, quote
 
 
 class Joined(NamedTuple):

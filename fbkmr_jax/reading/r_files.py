@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fbkmr_jax.names import quote
 from fbkmr_jax.reading.columns import Unreadable
+from fbkmr_jax.reading.file_tables import FileTable, with_value_labels, with_variable_labels
 from fbkmr_jax.reading.r_objects import INTEGER, LIST, LOGICAL, PAIRS, REAL, TEXT, RValue, floats, parse
-from fbkmr_jax.reading.shelves import Shelved, with_value_labels, with_variable_labels
+from fbkmr_jax.text.names import quote
 
 # Classes whose stored numbers are the values that R shows.
 _PLAIN = {
@@ -23,16 +23,16 @@ _LATEST = 1e12  # seconds from 1970; microseconds in 64 bits reach further
 _QUARTER_HOUR = 900  # clocks change on one
 
 
-def r_tables(content: bytes, encoding: str | None) -> list[Shelved]:
+def r_tables(content: bytes, encoding: str | None) -> list[FileTable]:
     """Every data frame in the file, named as R would reach it."""
     return list(_frames("", parse(content, encoding), incidental=False))
 
 
-def _frames(name: str, value: RValue, incidental: bool) -> Iterator[Shelved]:
+def _frames(name: str, value: RValue, incidental: bool) -> Iterator[FileTable]:
     if value.kind not in (LIST, PAIRS):
         return
     if "data.frame" in (classes := value.attribute("class")):
-        yield Shelved(name, partial(_frame, value), partial(value.attribute, "names"), incidental)
+        yield FileTable(name, partial(_frame, value), partial(value.attribute, "names"), incidental)
         return
     with suppress(NotImplementedError):
         for position, (key, item) in enumerate(value.pairs(), 1):

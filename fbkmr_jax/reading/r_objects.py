@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fbkmr_jax.reading.shelves import optional
+from fbkmr_jax.reading.file_tables import optional
 
 # The type codes of "R Internals".
 PAIRS, LOGICAL, INTEGER, REAL, TEXT, LIST, WEAK_REFERENCE, RAW = 2, 10, 13, 14, 16, 19, 23, 24

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from fbkmr_jax.messages import option
 from fbkmr_jax.reading.columns import Unreadable
-from fbkmr_jax.reading.shelves import Shelved, with_value_labels, with_variable_labels
+from fbkmr_jax.reading.file_tables import FileTable, with_value_labels, with_variable_labels
+from fbkmr_jax.text.messages import option
 
 RECORD = 80  # bytes, in a transport file
 DAY = 86_400
@@ -51,7 +51,7 @@ _CALENDARS = {
 }
 
 
-def transport_tables(content: bytes, encoding: str | None) -> list[Shelved]:
+def transport_tables(content: bytes, encoding: str | None) -> list[FileTable]:
     """Each member of a transport file. The library would take the later ones for rows of the first."""
     if len(content) % RECORD:
         raise ValueError("its last record is incomplete")  # the library would return the rows before it
@@ -64,7 +64,7 @@ def transport_tables(content: bytes, encoding: str | None) -> list[Shelved]:
         member = content if len(starts) == 1 else content[: starts[0]] + content[start:end]
         meta = _parse("xport", member, encoding="ISO-8859-1", metadataonly=True)[1]
         read = partial(read_statistical, "xport", member, encoding)
-        tables.append(Shelved(meta.table_name or "", read, partial(list, meta.column_names)))
+        tables.append(FileTable(meta.table_name or "", read, partial(list, meta.column_names)))
     return tables
 
 

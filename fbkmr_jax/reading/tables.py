@@ -18,15 +18,15 @@ from typing import IO, Any, NamedTuple
 import pandas as pd
 
 from fbkmr_jax.errors import DataError, FitWarning, check_choice
-from fbkmr_jax.machine import free_memory
-from fbkmr_jax.messages import option
-from fbkmr_jax.names import find_name, listing, match_names, name_list, quote
 from fbkmr_jax.reading.binary_files import excel_tables, read_feather, read_parquet
+from fbkmr_jax.reading.file_tables import OTHER_TABLES, FileTable
 from fbkmr_jax.reading.joining import Joined, join_tables
 from fbkmr_jax.reading.r_files import r_tables
-from fbkmr_jax.reading.shelves import OTHER_TABLES, Shelved
 from fbkmr_jax.reading.statistical_files import read_statistical, transport_tables
 from fbkmr_jax.reading.text_files import read_text
+from fbkmr_jax.system.machine import free_memory
+from fbkmr_jax.text.messages import option
+from fbkmr_jax.text.names import find_name, listing, match_names, name_list, quote
 
 # Formats are told by their first bytes, since exports are often misnamed (tab-separated text called .xls).
 _SIGNATURES = {
@@ -51,13 +51,13 @@ _FORMATS = "CSV, TSV, Excel, Parquet, Feather, SAS, Stata, SPSS, rds or RData"
 FilePath = str | os.PathLike[str]
 
 
-def _alone(read: Callable[..., pd.DataFrame]) -> Callable[..., list[Shelved]]:
+def _alone(read: Callable[..., pd.DataFrame]) -> Callable[..., list[FileTable]]:
     """The reader of a format that holds one table."""
-    return lambda content, **options: [Shelved("", partial(read, content, **options))]
+    return lambda content, **options: [FileTable("", partial(read, content, **options))]
 
 
 class _Format(NamedTuple):
-    tables: Callable[..., list[Shelved]]
+    tables: Callable[..., list[FileTable]]
     options: tuple[str, ...]
     noun: str = ""  # what it calls a table, if it can hold several
 
@@ -194,7 +194,7 @@ class _File:
         names = [table.name if wanted else Path(self.path).stem for table in chosen]
         return list(zip(names, frames, strict=True))
 
-    def _choose(self, wanted: Sequence[str]) -> list[Shelved]:
+    def _choose(self, wanted: Sequence[str]) -> list[FileTable]:
         noun = self.format.noun
         if not self.tables:
             raise DataError(f"It holds no {noun} with data. Export the table again.")
@@ -230,7 +230,7 @@ class _File:
             ) from error
 
 
-def _column_names(table: Shelved) -> list[str]:
+def _column_names(table: FileTable) -> list[str]:
     try:
         return [str(name) for name in table.columns()]
     except DataError:  # such as a sheet of notes, which has no header

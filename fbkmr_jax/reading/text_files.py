@@ -13,9 +13,9 @@ import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
 from fbkmr_jax.errors import DataError, unavailable
-from fbkmr_jax.messages import option
-from fbkmr_jax.names import counted, quote
 from fbkmr_jax.reading.cells import SAMPLE_ROWS, find_header, tidy
+from fbkmr_jax.text.messages import option
+from fbkmr_jax.text.names import counted, quote
 
 _BOMS = (  # UTF-32's begins with UTF-16's, so it comes first
     (codecs.BOM_UTF32_LE, "utf-32"),

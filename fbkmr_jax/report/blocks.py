@@ -28,7 +28,7 @@ class Image(NamedTuple):
     description: str
 
 
-class Block(NamedTuple):
+class Section(NamedTuple):
     """Figures and a table on one subject. Whatever could not be made is named in `failures`."""
 
     title: str
@@ -48,7 +48,7 @@ class Builder:
         note = f"These are the {MOST_CURVES} of {len(exposures)} exposures with {leading_by(digest.contents)}."
         self.curves_note = note if len(exposures) > MOST_CURVES else ""
 
-    def blocks(self) -> dict[str, Block | list[Block] | None]:
+    def blocks(self) -> dict[str, Section | list[Section] | None]:
         """The blocks, under the names that the template uses. None for one that this fit does not have."""
         digest, names, table = self.digest, self.names, self.digest.table
         scales = [*digest.scales, None]
@@ -80,7 +80,7 @@ class Builder:
             **(self._timed() if digest.contents.family.has_times else {}),
         }
 
-    def basic_blocks(self) -> dict[str, Block]:
+    def basic_blocks(self) -> dict[str, Section]:
         """Those that a mediation's report also has, for each of its fits."""
         digest, names, table = self.digest, self.names, self.digest.table
         return {
@@ -110,7 +110,7 @@ class Builder:
         for failure in self.failures:
             warnings.warn(f"The report is incomplete. {failure}", RuntimeWarning, stacklevel=4)
 
-    def _modification(self) -> Block:
+    def _modification(self) -> Section:
         name, table = "modifier_effects", self.digest.table
         return self.block(
             "Differences between the modifier's levels",
@@ -118,7 +118,7 @@ class Builder:
             lambda: formatting.named_effects(table(name), "exposure"),
         )
 
-    def _timed(self) -> dict[str, Block]:
+    def _timed(self) -> dict[str, Section]:
         table = self.digest.table
         return {
             "survival": self.block(
@@ -131,7 +131,7 @@ class Builder:
             ),
         }
 
-    def _overall(self, scale: str | None) -> Block:
+    def _overall(self, scale: str | None) -> Section:
         table = self.digest.table
         return self.block(
             f"{self.names.effect(scale)}, all exposures together",
@@ -139,7 +139,7 @@ class Builder:
             lambda: formatting.overall_effect(table("overall_effect", scale)),
         )
 
-    def _single(self, scale: str | None) -> Block:
+    def _single(self, scale: str | None) -> Section:
         name, table = "single_exposure_effects", self.digest.table
         return self.block(
             f"{self.names.effect(scale)}, one exposure at a time",
@@ -147,7 +147,7 @@ class Builder:
             lambda: formatting.exposure_effects(table(name, scale)),
         )
 
-    def _interactions(self) -> Block:
+    def _interactions(self) -> Section:
         name, table = "interaction_effects", self.digest.table
         return self.block(
             "Interactions",
@@ -173,7 +173,7 @@ class Builder:
 
     def block(
         self, title: str, figures: Callable[[], Iterable[Figure]] = list, grid: Callable[[], Grid] | None = None
-    ) -> Block:
+    ) -> Section:
         images, table, failures = [], None, []
         try:
             for figure in figures():
@@ -185,7 +185,7 @@ class Builder:
         except Exception as error:
             failures.append(f'The table "{title}" could not be made ({type(error).__name__}: {error}).')
         self.failures += failures
-        return Block(title, images, table, failures)
+        return Section(title, images, table, failures)
 
 
 def _image(figure: Figure, title: str) -> Image:

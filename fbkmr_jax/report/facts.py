@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from fbkmr_jax.model.selection import ALWAYS
-from fbkmr_jax.names import counted
 from fbkmr_jax.report import survey
 from fbkmr_jax.report.formatting import fixed, significant
 from fbkmr_jax.report.wording import below_limit, exposure_coding, modifier
 from fbkmr_jax.results.contents import Contents
+from fbkmr_jax.solvers import SOLVERS
+from fbkmr_jax.text.names import counted
 
 Facts = dict[str, str]
 FEW_CODES = 6
@@ -41,7 +42,7 @@ class Check(NamedTuple):
 def checks(contents: Contents) -> list[Check]:
     """The figures behind the verdict. Whether each is good enough is for the fit's own warnings to say."""
     found = contents.record.diagnostics
-    exact = found["solver"] == "dense"
+    exact = found["solver"] in SOLVERS and SOLVERS[found["solver"]].is_exact
     return [
         Check("Largest R-hat", fixed(found["max_r_hat"], 3), "Near 1 when the chains agree."),
         Check("Smallest ESS", fixed(found["min_ess_bulk"], 0), f"Effective draws, of {found['draws']:,} kept."),
@@ -94,9 +95,9 @@ def model(contents: Contents) -> Facts:
         "Covariates": coding.covariate_terms or "None",
         "Coded as": covariate_coding(contents),
         "Intercept": "Yes" if coding.intercept and contents.family.has_level else "No",
-        "Random intercept": f"By {coding.subject}" if coding.subject else "",
+        "Random effects and smooths": "; ".join(term.describe() for term in coding.terms),
         **survey.model_facts(contents),
-        "Kernel": KERNELS[record.diagnostics["kernel"]],
+        "Kernel": KERNELS.get(record.diagnostics["kernel"], record.diagnostics["kernel"]),
         "Selection": selection if contents.selects else "None: every exposure is kept",
         "Groups": "; ".join(f"{label}: {', '.join(names)}" for label, names in members.items()),
     }
@@ -133,7 +134,9 @@ def run(contents: Contents) -> Facts:
     return {
         "Seed": str(found["seed"]),
         "Subsets": f"{found['subsets']:,} ({found['combine']})",
-        "Solver": "dense" if found["solver"] == "dense" else f"{found['solver']}, rank {found['rank']:,}",
+        "Solver": "dense"
+        if found["solver"] in SOLVERS and SOLVERS[found["solver"]].is_exact
+        else f"{found['solver']}, rank {found['rank']:,}",
         "Likelihood": found["likelihood"],
         "Chains": f"{found['chains']:,}{each}, of {counted(found['iterations'], 'iteration')}",
         "Kept draws": f"{found['draws']:,}, thinned by {found['thin']}",

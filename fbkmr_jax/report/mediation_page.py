@@ -6,7 +6,6 @@ from typing import Any
 
 import pandas as pd
 
-from fbkmr_jax.files import atomic_path
 from fbkmr_jax.plots import captions
 from fbkmr_jax.plots.mediation import effects
 from fbkmr_jax.plots.naming import Labels, Names
@@ -15,6 +14,7 @@ from fbkmr_jax.report.blocks import LEVEL, Builder
 from fbkmr_jax.report.digest import Digest
 from fbkmr_jax.report.rendering import render
 from fbkmr_jax.results.tables import Tables
+from fbkmr_jax.system.files import atomic_path
 
 
 def write_report(

@@ -2,11 +2,11 @@
 
 import pandas as pd
 
-from fbkmr_jax.messages import spell
-from fbkmr_jax.names import counted
 from fbkmr_jax.plots.captions import EFFECT_NAMES
 from fbkmr_jax.report import formatting, wording
 from fbkmr_jax.results.contents import Contents
+from fbkmr_jax.text.messages import spell
+from fbkmr_jax.text.names import counted
 
 ASSUMPTIONS = (
     "Given the covariates, nothing unmeasured confounds the exposures and the outcome.",

@@ -2,13 +2,13 @@
 
 import os
 
-from fbkmr_jax.files import atomic_path
 from fbkmr_jax.plots.captions import from_to
 from fbkmr_jax.plots.naming import Labels, Names
 from fbkmr_jax.report import facts, wording
 from fbkmr_jax.report.blocks import Builder
 from fbkmr_jax.report.digest import Digest
 from fbkmr_jax.report.rendering import render
+from fbkmr_jax.system.files import atomic_path
 
 
 def write_report(digest: Digest, path: str | os.PathLike[str], labels: Labels = None) -> None:

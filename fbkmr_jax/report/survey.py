@@ -1,7 +1,7 @@
 """What summaries and the report say of a survey's design."""
 
-from fbkmr_jax.names import counted
 from fbkmr_jax.results.contents import Contents
+from fbkmr_jax.text.names import counted
 
 
 def summary(contents: Contents) -> str:

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from fbkmr_jax.messages import option, spell
-from fbkmr_jax.names import counted
 from fbkmr_jax.plots.captions import doubtful_exposures, outcome_name
 from fbkmr_jax.report import survey
 from fbkmr_jax.results.contents import Contents
+from fbkmr_jax.text.messages import option, spell
+from fbkmr_jax.text.names import counted
 
 NAMED_EXPOSURES = 8
 NO_SELECTION = "Without selection every exposure is in the model, so every PIP is 1 and says nothing."

@@ -1,1 +1,1 @@
-"""A finished fit: its tables, diagnostics and storage."""
+"""A finished fit: its tables and diagnostics."""

@@ -1,8 +1,10 @@
 """What the tables are computed from."""
 
 from collections.abc import Mapping, Sequence
+from operator import itemgetter
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -22,7 +24,7 @@ class FittedRows(NamedTuple):
     outcome: np.ndarray  # (n,)
     exposures: np.ndarray  # (n, exposures)
     covariates: np.ndarray  # (n, covariates), coded
-    subject: np.ndarray | None  # (n,) codes, not the IDs
+    term_values: tuple[np.ndarray, ...]  # (n, ...) each: see `Term.values`
     kept: np.ndarray | None = None  # (n,) bool: in a subset that has weight. None if all are
     offset: np.ndarray | None = None  # (n,), as are the next two
     time: np.ndarray | None = None
@@ -36,14 +38,13 @@ class FittedRows(NamedTuple):
 
     def parts(self, count: int) -> list["FittedRows"]:
         """Undo `stack_rows`."""
-        fields: Any = ([None] * count if values is None else np.split(values, count) for values in self)
-        return [FittedRows(*part) for part in zip(*fields, strict=True)]
+        size = len(self.outcome) // count
+        return [jax.tree.map(itemgetter(slice(k * size, (k + 1) * size)), self) for k in range(count)]
 
 
 def stack_rows(parts: Sequence[FittedRows]) -> FittedRows:
     """The imputations' rows, one after another."""
-    fields: Any = (None if values[0] is None else np.concatenate(values) for values in zip(*parts, strict=True))
-    return parts[0] if len(parts) == 1 else FittedRows(*fields)
+    return parts[0] if len(parts) == 1 else jax.tree.map(lambda *values: np.concatenate(values), *parts)
 
 
 def kept_rows(split: Mapping[Any, np.ndarray], record: Record) -> np.ndarray | None:

@@ -9,7 +9,6 @@ import pandas as pd
 
 from fbkmr_jax.design.coding import with_levels
 from fbkmr_jax.errors import DataError
-from fbkmr_jax.names import quote
 from fbkmr_jax.results.contents import Contents, probabilities
 from fbkmr_jax.results.estimates import between_share, effect_columns, in_blocks, summarise_effect, tails
 from fbkmr_jax.results.notes import furthest, noted, outside_note
@@ -17,6 +16,7 @@ from fbkmr_jax.results.prediction import indexed_like
 from fbkmr_jax.results.profiles import ends, grids, positions, tie_note
 from fbkmr_jax.results.risk import EffectScale
 from fbkmr_jax.results.support import Support
+from fbkmr_jax.text.names import quote
 
 QUARTILES, DECILES = (0.25, 0.75), (0.1, 0.9)  # what the default tables span
 NOTABLE_TIE = 0.2  # of the rows, between two equal quantiles

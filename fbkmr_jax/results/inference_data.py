@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from fbkmr_jax.errors import DataError, check_switch
-from fbkmr_jax.messages import option
-from fbkmr_jax.options import check_count
+from fbkmr_jax.options.records import check_count
 from fbkmr_jax.results.contents import Contents
 from fbkmr_jax.results.log_likelihood import pointwise
 from fbkmr_jax.results.notes import warn
 from fbkmr_jax.results.prediction import replicate
+from fbkmr_jax.text.messages import option
 
 SAMPLE = ("chain", "draw")
 
@@ -45,26 +45,20 @@ def posterior_dataset(contents: Contents, subset: int | str | None = None) -> An
         if str(subset) not in labels:
             raise DataError(f"There is no subset {subset!r}. The index of fit.subsets() lists the labels.")
         draws = record.subsets.draws.map(lambda values: values[labels.index(str(subset))])
-    variables = {
-        "beta": ((*SAMPLE, "covariate"), draws.beta),
-        "sigma2": (SAMPLE, draws.sigma2),
-        "lambda": (SAMPLE, draws.lambda_),
-        "lambda_subject": (SAMPLE, draws.lambda_subject),
-        "r": ((*SAMPLE, "exposure"), draws.r[..., : len(coding.exposures)]),
-        "eta": ((*SAMPLE, "exposure"), draws.eta[..., : len(coding.exposures)].astype(np.int64)),
-    }
-    if coding.modifier is not None:
-        variables["rho"] = (SAMPLE, np.exp(-draws.r[..., -1]))
-    variables |= {name: (SAMPLE, draws.parameters[..., j]) for j, name in enumerate(contents.family.parameters)}
-    coordinates: dict[str, Any] = {name: np.arange(size) for name, size in zip(SAMPLE, draws.sigma2.shape, strict=True)}
-    coordinates |= {"covariate": np.array(coding.covariates, str), "exposure": np.array(coding.exposures, str)}
+    columns, coordinates = draws.columns(), dict[str, Any](zip(SAMPLE, map(np.arange, draws.sigma2.shape), strict=True))
+    variables: dict[str, Any] = {}
+    for name, dimension in dict.fromkeys((row.name, row.dimension) for row in record.parameters):
+        own = [j for j, row in enumerate(record.parameters) if row.name == name]
+        variables[name] = (
+            (SAMPLE, columns[..., own[0]]) if dimension is None else ((*SAMPLE, dimension), columns[..., own])
+        )
+        if dimension is not None:
+            coordinates[dimension] = np.array([record.parameters[j].label for j in own], str)
+    variables["eta"] = ((*SAMPLE, "exposure"), draws.included[..., : len(coding.exposures)].astype(np.int64))
     if record.imputations > 1:
         chains = len(draws.sigma2)
         coordinates["imputation"] = ("chain", 1 + np.arange(chains) * record.imputations // chains)
-    absent = [] if coding.covariates else ["beta", "covariate"]
-    if coding.subject is None:
-        absent.append("lambda_subject")
-    return xr.Dataset(variables, coordinates, {"inference_library": "fbkmr_jax"}).drop_vars(absent).copy(deep=True)
+    return xr.Dataset(variables, coordinates, {"inference_library": "fbkmr_jax"}).copy(deep=True)
 
 
 def to_arviz(contents: Contents, subset: int | str | None, predictive_rows: int, log_likelihood: bool = False) -> Any:

@@ -4,11 +4,12 @@ import numpy as np
 
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.families.family import Noise
-from fbkmr_jax.machine import free_memory
-from fbkmr_jax.messages import option, phrase
 from fbkmr_jax.model.likelihood import Observed
 from fbkmr_jax.results.contents import Contents
 from fbkmr_jax.results.prediction import predictor_draws
+from fbkmr_jax.results.terms import TermsAt
+from fbkmr_jax.system.machine import free_memory
+from fbkmr_jax.text.messages import option, phrase
 
 COPIES = 5  # of the array, at the peak here and again in az.loo
 _INSTEAD = f"To compare models, use {phrase('fit.sensitivity()', r='fit$sensitivity()')}."
@@ -35,8 +36,8 @@ def _undefined(contents: Contents) -> str | None:
     found = contents.record.diagnostics
     if contents.family.has_times:
         return "Cox's partial likelihood compares each event with all the rows at risk"
-    if contents.rows.subject is not None:
-        return "a subject's rows share a random intercept, which is integrated out"
+    if TermsAt.fitted(contents).clusters() is not None:
+        return "the rows of a level share a random intercept or slope, which is integrated out"
     if "survey" in found:
         return "a survey's draws come from a weighted pseudo-posterior, and its rows are not independent"
     if contents.record.imputations > 1:

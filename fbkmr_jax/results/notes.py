@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from fbkmr_jax.errors import FitWarning
-from fbkmr_jax.messages import option, phrase, spell
-from fbkmr_jax.names import counted, quote
 from fbkmr_jax.results.contents import Contents
+from fbkmr_jax.text.messages import option, phrase, spell
+from fbkmr_jax.text.names import counted, quote
 
 NAMED_REASONS = 4
 _EACH_ROW = f"{phrase('fit.outside()', r='The method outside()')} marks each one."

@@ -4,33 +4,25 @@ import numpy as np
 import pandas as pd
 
 from fbkmr_jax.results.contents import Contents
-from fbkmr_jax.results.estimates import COLUMNS, between_share, summarise, summarise_effect, tails
+from fbkmr_jax.results.estimates import COLUMNS, between_share, summarise, tails
 
 
 def summary(contents: Contents, level: float) -> pd.DataFrame:
-    coding, record = contents.coding, contents.record
-    betas, rs = [f"beta[{name}]" for name in coding.covariates], [f"r[{name}]" for name in coding.exposures]
-    columns = record.draws.columns()
-    draws = columns.reshape(-1, columns.shape[-1])
-    values = np.vstack([summarise(draws, level), record.mixing.mcse, record.mixing.ess_bulk, record.mixing.r_hat]).T
-    family = contents.family
-    for row in range(len(betas) + 3, len(betas) + 3 + len(rs)):
-        values[row, :5] = _summarise_r(draws[:, row], record.mixing.ess_bulk[row], level)
-    heads, spread = [*COLUMNS, "mcse", "ess_bulk", "r_hat"], draws.copy()
-    if coding.modifier is not None:
-        row, rs = len(betas) + 3 + len(rs), [*rs, f"rho[{coding.modifier}]"]
-        spread[:, row] = np.exp(-draws[:, row])
-        values[row, :5] = summarise_effect(spread[:, [row]], level, record, median=False)[:5, 0]
+    record, mixing = contents.record, contents.record.mixing
+    draws = record.draws.columns().reshape(-1, len(record.parameters))
+    values = np.vstack([summarise(draws, level), mixing.mcse, mixing.ess_bulk, mixing.r_hat]).T
+    heads, of_r = (
+        [*COLUMNS, "mcse", "ess_bulk", "r_hat"],
+        [j for j, row in enumerate(record.parameters) if row.name == "r"],
+    )
+    for j in of_r:
+        values[j, :5] = _summarise_r(draws[:, j], mixing.ess_bulk[j], level)
     if record.imputations > 1:
-        of_r = slice(len(betas) + 3, len(betas) + 3 + len(coding.exposures))
-        spread[:, of_r] = pd.DataFrame(draws[:, of_r]).rank()  # r has no variance
-        values, heads = np.column_stack([values, between_share(spread, record.imputations)]), [*heads, "between"]
-    values[: len(betas)][~record.identified] = np.nan
-    index = pd.Index([*betas, "sigma2", "lambda", "lambda_subject", *rs, *family.parameters], name="parameter")
-    absent = [] if family.has_variance else ["sigma2"]
-    if coding.subject is None:
-        absent.append("lambda_subject")
-    return pd.DataFrame(values, index, heads).drop(absent)
+        draws[:, of_r] = pd.DataFrame(draws[:, of_r]).rank()  # r has no variance
+        values, heads = np.column_stack([values, between_share(draws, record.imputations)]), [*heads, "between"]
+    values[: len(record.identified)][~record.identified] = np.nan
+    table = pd.DataFrame(values, pd.Index([row.title for row in record.parameters], name="parameter"), heads)
+    return table if contents.family.has_variance else table.drop("sigma2")
 
 
 def _summarise_r(draws: np.ndarray, ess: float, level: float) -> np.ndarray:
@@ -53,7 +45,7 @@ def pips(contents: Contents) -> pd.DataFrame:
         table["group"], table["group_pip"] = record.group_labels, inclusion.group_pip
         table["conditional_pip"] = (table["pip"] / table["group_pip"]).fillna(0.0)
     if len(record.subsets.labels) > 1:
-        table["subset_sd"] = record.subsets.draws.eta.mean((1, 2)).std(0, ddof=1)
+        table["subset_sd"] = record.subsets.draws.included.mean((1, 2)).std(0, ddof=1)
     return table
 
 

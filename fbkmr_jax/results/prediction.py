@@ -12,6 +12,7 @@ from fbkmr_jax.families.family import Noise
 from fbkmr_jax.posterior.interpolation import Evaluator
 from fbkmr_jax.results.contents import Contents
 from fbkmr_jax.results.estimates import estimate_table, in_blocks
+from fbkmr_jax.results.terms import TermsAt
 from fbkmr_jax.runtime.workers import one_blas_thread
 
 Blocks = Callable[[slice], np.ndarray]
@@ -38,16 +39,18 @@ def h_draws(contents: Contents, profiles: Any) -> np.ndarray:
 def predict(contents: Contents, data: Any, level: float) -> pd.DataFrame:
     frame = as_frame(data)
     exposures, covariates = contents.coding.exposure_matrix(frame), contents.coding.covariate_matrix(frame)
-    mean = _mean_outcome(contents, exposures, covariates, contents.coding.offset_values(frame))
+    terms = TermsAt.new(contents, contents.coding.term_values(frame))
+    mean = _mean_outcome(contents, exposures, covariates, terms, contents.coding.offset_values(frame))
     # Without a level, the prediction is a ratio.
     return indexed_like(data, estimate_table(mean, len(exposures), level, median=not contents.family.has_level))
 
 
 def mean_parts(contents: Contents, positions: np.ndarray | slice = slice(None)) -> tuple[np.ndarray, np.ndarray]:
-    """The posterior means of h and of x'beta at some fitted rows."""
+    """The posterior means of h, and of x'beta with the terms, at some fitted rows."""
     exposures, covariates = contents.rows.profiles(positions), contents.rows.covariates[positions]
     h = in_blocks(h_blocks(contents, exposures, mean_only=True), len(exposures))[0]
-    return h, covariates @ contents.record.draws.beta.mean((0, 1))
+    terms = TermsAt.fitted(contents, positions).of_mean()
+    return h, (terms.draws.beta @ covariates.T + terms.known())[0]
 
 
 def residuals(contents: Contents, positions: np.ndarray | slice = slice(None)) -> pd.DataFrame:
@@ -65,24 +68,29 @@ def residuals(contents: Contents, positions: np.ndarray | slice = slice(None)) -
         fitted = cast(Cox, family).expected_events(eta, observed, family.prepare(observed))[positions]
         more["predictor"] = eta[positions] - np.average(eta, weights=observed.weight)
     else:
-        mean = _mean_outcome(contents, exposures, covariates, observed.offset[positions])
+        mean = _mean_outcome(
+            contents, exposures, covariates, TermsAt.fitted(contents, positions), observed.offset[positions]
+        )
         fitted = in_blocks(lambda block: mean(block).mean(0), len(outcome))
     return pd.DataFrame({"fitted": fitted, "residual": outcome - fitted, **more}, contents.row_labels[positions])
 
 
 def predictor_draws(contents: Contents, positions: np.ndarray) -> np.ndarray:
-    """Draws (draws, rows) of the linear predictor at some fitted rows, with the offset and no random intercept."""
+    """Draws (draws, rows) of the linear predictor at some fitted rows, without the terms that are averaged over."""
     rows, beta = contents.rows, contents.record.draws.flat().beta
     h = in_blocks(h_blocks(contents, rows.profiles(positions)), len(positions))
-    return h + beta @ rows.covariates[positions].T + contents.observed.offset[positions]
+    return (
+        h
+        + beta @ rows.covariates[positions].T
+        + TermsAt.fitted(contents, positions).known()
+        + contents.observed.offset[positions]
+    )
 
 
 def replicate(contents: Contents, positions: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Posterior predictive draws (draws, rows) of the outcome at some fitted rows, for new subjects."""
     draws, eta = contents.record.draws.flat(), predictor_draws(contents, positions)
-    if contents.rows.subject is not None:
-        subject = np.unique(contents.rows.subject[positions], return_inverse=True)[1]
-        eta += np.sqrt(draws.sigma2 * draws.lambda_subject)[:, None] * rng.standard_normal(eta.shape)[:, subject]
+    eta += TermsAt.fitted(contents, positions).draw_others(rng)
     return contents.family.draw(eta, Noise.of(draws), rng)
 
 
@@ -99,12 +107,14 @@ def _whole_h(contents: Contents, profiles: np.ndarray) -> Blocks:
     return lambda block: blocks(block) + shifts[:, profiles[block, -1].astype(int)]
 
 
-def _mean_outcome(contents: Contents, exposures: np.ndarray, covariates: np.ndarray, offset: np.ndarray) -> Blocks:
+def _mean_outcome(
+    contents: Contents, exposures: np.ndarray, covariates: np.ndarray, terms: TermsAt, offset: np.ndarray
+) -> Blocks:
     draws, h_at, family = contents.record.draws.flat(), h_blocks(contents, exposures), contents.family
     origin = 0 if family.has_level else np.average(contents.whole.rows.covariates, 0, contents.whole.weights)
 
     def mean(block: slice) -> np.ndarray:
-        eta = h_at(block) + draws.beta @ (covariates[block] - origin).T + offset[block]
-        return family.mean(eta, (draws.sigma2 * draws.lambda_subject)[:, None])
+        eta = h_at(block) + draws.beta @ (covariates[block] - origin).T + terms.known(block) + offset[block]
+        return family.mean(eta, terms.variance(block))
 
     return mean

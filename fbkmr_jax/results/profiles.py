@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from fbkmr_jax.errors import DataError
-from fbkmr_jax.messages import option, phrase, spell
-from fbkmr_jax.names import listing
-from fbkmr_jax.options import check_count
+from fbkmr_jax.options.records import check_count
 from fbkmr_jax.results.contents import Contents, probabilities
+from fbkmr_jax.text.messages import option, phrase, spell
+from fbkmr_jax.text.names import listing
 
 WIDER = (0.1, 0.05, 0.01, 0.0)  # tails to suggest where quantiles tie
 

@@ -7,8 +7,9 @@ from scipy.special import ndtr
 
 from fbkmr_jax.families import scale_named
 from fbkmr_jax.families.scales import is_ratio
+from fbkmr_jax.numerics.spacing import evenly
 from fbkmr_jax.results.contents import Contents
-from fbkmr_jax.spacing import evenly
+from fbkmr_jax.results.terms import TermsAt
 
 AVERAGED_ROWS = 10_000
 BINS = 24
@@ -50,7 +51,9 @@ def covariate_bins(contents: Contents) -> list[tuple[float, np.ndarray, np.ndarr
         groups = np.split(np.sort(beta @ x.T), edges[1:-1], axis=1)
         moments.append([(group.mean(1), group.var(1)) for group in groups])
     means, variances = np.concatenate(moments, axis=-1).swapaxes(0, 1)
-    return list(zip(np.diff(edges) / len(x), means, draws.lambda_subject + variances, strict=True))
+    return list(
+        zip(np.diff(edges) / len(x), means, TermsAt.fitted(contents.whole).mean_variance() + variances, strict=True)
+    )
 
 
 def tilted_shares(contents: Contents, shares: np.ndarray, tilts: Iterable[np.ndarray]) -> np.ndarray:

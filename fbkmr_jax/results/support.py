@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from fbkmr_jax.names import quote
 from fbkmr_jax.results.contents import Contents
+from fbkmr_jax.text.names import quote
 
 # In sds. Combinations are many, and their space is emptier, so a new row of the same population needs more room there.
 MARGIN, JOINT_MARGIN = 0.5, 1.0

@@ -13,8 +13,8 @@ from fbkmr_jax.errors import DataError
 from fbkmr_jax.families.family import normal_average
 from fbkmr_jax.families.risk_sets import event_rows, risk_sets, risk_totals, tied_times, while_at_risk
 from fbkmr_jax.inference.clusters import Clusters
-from fbkmr_jax.messages import option
 from fbkmr_jax.model.likelihood import Observed
+from fbkmr_jax.numerics.spacing import evenly
 from fbkmr_jax.posterior.interpolation import Evaluator
 from fbkmr_jax.posterior.record import Record
 from fbkmr_jax.results.contents import Contents
@@ -23,7 +23,7 @@ from fbkmr_jax.results.notes import noted
 from fbkmr_jax.results.prediction import mean_parts
 from fbkmr_jax.results.risk import covariate_bins, tilted_shares
 from fbkmr_jax.runtime.workers import one_blas_thread
-from fbkmr_jax.spacing import evenly
+from fbkmr_jax.text.messages import option
 
 DEFAULT_QUANTILES = {"25th percentile": 0.25, "median": 0.5, "75th percentile": 0.75}
 DEFAULT_TIMES = 60

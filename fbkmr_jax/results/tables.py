@@ -11,12 +11,12 @@ import pandas as pd
 
 from fbkmr_jax.design.frames import as_frame
 from fbkmr_jax.errors import DataError, check_switch
-from fbkmr_jax.messages import option, spell
 from fbkmr_jax.results import inference_data, parameters, prediction, survival
 from fbkmr_jax.results.contents import Contents
 from fbkmr_jax.results.effects import Effects, for_each_level
 from fbkmr_jax.results.notes import noted, outside_note, unmodified_note, warn
 from fbkmr_jax.results.support import Support
+from fbkmr_jax.text.messages import option, spell
 
 QUANTILES = tuple(round(0.05 * step, 2) for step in range(2, 19))
 WHOLE_RANGE = (0.0, 1.0)

@@ -14,7 +14,7 @@ import platformdirs
 from jax.experimental.compilation_cache import compilation_cache
 
 from fbkmr_jax.errors import DataError
-from fbkmr_jax.files import writable_folder
+from fbkmr_jax.system.files import writable_folder
 
 # A chain is hundreds of tiny kernels around one LAPACK call. These halve its compilation and cost it no speed.
 QUICK_CPU_OPTIONS = {

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import jax
 
-from fbkmr_jax import machine
-from fbkmr_jax.choices import DEVICES
 from fbkmr_jax.errors import DataError, check_choice
-from fbkmr_jax.messages import option
+from fbkmr_jax.options.choices import DEVICES
+from fbkmr_jax.system import machine
+from fbkmr_jax.text.messages import option
 
 
 class Placement(NamedTuple):

@@ -26,7 +26,7 @@ class Call(NamedTuple):
     function: Callable[..., Any]
     own: tuple[Any, ...]
     shared: tuple[int | bool, ...]
-    single: bool  # in float32
+    float32: bool
     memory: int
 
 
@@ -57,15 +57,15 @@ def run_calls(calls: list[Call], placement: Placement, workers: Workers) -> list
     """The calls' results as NumPy arrays, in order."""
     alike = defaultdict(list)
     for number, call in enumerate(calls):
-        batched = placement.is_batched(call.single)
-        alike[(call.function, _signature(call.own), call.shared, call.single) if batched else None].append(number)
+        batched = placement.is_batched(call.float32)
+        alike[(call.function, _signature(call.own), call.shared, call.float32) if batched else None].append(number)
     results: dict[int, Any] = {}
     for key, numbers in alike.items():
         group = [calls[number] for number in numbers]
         if key is None:
             outcomes = list(workers.map(run_alone, [(call, placement) for call in group]))
         else:
-            outcomes = _run_sharded(group, placement.devices(group[0].single))
+            outcomes = _run_sharded(group, placement.devices(group[0].float32))
         results.update(zip(numbers, outcomes, strict=True))
     return [results[number] for number in range(len(calls))]
 
@@ -80,7 +80,7 @@ def jitted(function: Callable[..., Any], own: int, shared: int, batched: bool) -
 
 
 def run_alone(call: Call, placement: Placement) -> Any:
-    return _execute(call, call.own, False, placement.devices(call.single)[0])
+    return _execute(call, call.own, False, placement.devices(call.float32)[0])
 
 
 def _run_sharded(calls: list[Call], devices: list[Any]) -> list[Any]:
@@ -112,10 +112,10 @@ def _unstack(tree: Any, index: int) -> Any:
 
 
 def _execute(call: Call, own: tuple[Any, ...], batched: bool, device: Any) -> Any:
-    dtype = np.float32 if call.single else np.float64
+    dtype = np.float32 if call.float32 else np.float64
     arguments = jax.tree.map(lambda leaf: _canonical(leaf, dtype), ordered((*own, *call.shared)))
     key = (call.function, _signature(arguments), batched, device)
-    with numerics(device, call.single):
+    with numerics(device, call.float32):
         with _compiling[key]:  # so that threads wait for one compilation rather than repeat it
             if key not in _executables:
                 function = jitted(call.function, len(own), len(call.shared), batched)

@@ -24,11 +24,11 @@ from jax.experimental import serialize_executable
 from numpyro.distributions import Distribution
 
 from fbkmr_jax.errors import DataError
-from fbkmr_jax.files import atomic_path
 from fbkmr_jax.runtime.compilation import forget_entries, own_cache_folder
+from fbkmr_jax.system.files import atomic_path
 
 KNOWN_CODE = ("fbkmr_jax.", "numpyro.", "builtins")
-TRACED = ("arrays.py", "families", "inference", "model", "runtime", "sampling", "solvers")
+TRACED = ("numerics", "families", "inference", "model", "runtime", "sampling", "solvers")
 CPU_INFO = Path("/proc/cpuinfo")
 CPU_FIELDS = ("vendor_id", "cpu family", "model", "flags", "CPU implementer", "CPU part", "Features", "cpu", "isa")
 

@@ -11,8 +11,8 @@ from typing import Any
 from threadpoolctl import ThreadpoolController
 
 from fbkmr_jax.errors import DataError
-from fbkmr_jax.machine import cores
-from fbkmr_jax.messages import option
+from fbkmr_jax.system.machine import cores
+from fbkmr_jax.text.messages import option
 
 __all__ = ["ExecutorWorkers", "RemoteWorkers", "Workers", "cores", "local_workers", "one_blas_thread"]
 

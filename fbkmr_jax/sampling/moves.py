@@ -1,20 +1,21 @@
-"""Metropolis-Hastings proposals for (lambda, r, eta).
+"""Metropolis-Hastings proposals for the model's parameters and the inclusion of its inputs.
 
-Every move maps (noise, position, tuning, model) to a proposed position and the log ratio of the reverse to the
+Every move maps (randoms, position, tuning, model) to a proposed position and the log ratio of the reverse to the
 forward proposal density. How often each is tried depends on the tuning alone, never on the position.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logit, logsumexp
 
-from fbkmr_jax.arrays import cholesky, solve_lower
+from fbkmr_jax.model.model import LAMBDA, Model, Position
+from fbkmr_jax.model.part import Array
 from fbkmr_jax.model.selection import ALWAYS
-from fbkmr_jax.model.specification import Model, Position
+from fbkmr_jax.numerics.arrays import cholesky, solve_lower
 from fbkmr_jax.sampling.adaptation import Tuning
 
 TAIL_DEGREES = 8
@@ -26,19 +27,19 @@ FRESH_WEIGHTS = (0.6, 0.3, 0.1)
 LOGISTIC_SCALE = 0.6  # per unit of sd
 
 
-class Noise(NamedTuple):
+class Randoms(NamedTuple):
     """One step's random numbers."""
 
-    choose: Any
-    accept: Any
-    uniform: Any  # (UNIFORMS,)
-    normal: Any  # (2 * coordinates + TAIL_DEGREES,)
+    choose: Array
+    accept: Array
+    uniform: Array  # (UNIFORMS,)
+    normal: Array  # (2 * coordinates + TAIL_DEGREES,)
 
 
 class Move(NamedTuple):
     name: str
-    propose: Callable[[Noise, Position, Tuning, Model], tuple[Position, jax.Array]]
-    frequency: Callable[[Tuning, Model], Any]
+    propose: Callable[[Randoms, Position, Tuning, Model], tuple[Position, jax.Array]]
+    frequency: Callable[[Tuning, Model], Array]
 
 
 def pick(uniform: jax.Array, weights: jax.Array) -> jax.Array:
@@ -47,78 +48,88 @@ def pick(uniform: jax.Array, weights: jax.Array) -> jax.Array:
     return jnp.argmax((totals >= uniform * totals[-1]) & (weights > 0)).astype(jnp.int32)
 
 
-def joint(noise: Noise, position: Position, tuning: Tuning, model: Model) -> tuple[Position, jax.Array]:
+def joint(randoms: Randoms, position: Position, tuning: Tuning, model: Model) -> tuple[Position, jax.Array]:
     """Move all active coordinates by a Crank-Nicolson step that leaves a fitted multivariate t invariant.
 
     Short steps make a random walk, and the longest an independence sampler.
     """
-    size, active = model.coordinates, model.active(position.eta)
+    size, active = model.coordinates, model.active(position.included)
     identity = jnp.eye(size)
     covariance = tuning.covariance * (1 + WIDENING * identity) + VARIANCE_FLOOR * identity
     root = cholesky(jnp.where(active[:, None] & active, covariance, identity))
     white = solve_lower(root, jnp.where(active, position.theta - tuning.mean, 0))
     # The t is a scale mixture of normals: draw the scale given the position, and step under that normal.
-    chi_square = jnp.append(active, np.ones(TAIL_DEGREES, bool)) @ noise.normal[size:] ** 2
+    chi_square = jnp.append(active, np.ones(TAIL_DEGREES, bool)) @ randoms.normal[size:] ** 2
     scale = jnp.sqrt((TAIL_DEGREES + white @ white) / chi_square)
     step = jnp.exp(tuning.log_step)
-    proposed = jnp.sqrt(1 - step**2) * white + step * scale * active * noise.normal[:size]
+    proposed = jnp.sqrt(1 - step**2) * white + step * scale * active * randoms.normal[:size]
     theta = jnp.where(active, tuning.mean + root @ proposed, position.theta)
     tail_ratio = (TAIL_DEGREES + proposed @ proposed) / (TAIL_DEGREES + white @ white)
     return position._replace(theta=theta), (TAIL_DEGREES + active.sum()) / 2 * jnp.log(tail_ratio)
 
 
-def single(noise: Noise, position: Position, tuning: Tuning, model: Model) -> tuple[Position, jax.Array]:
+def single(randoms: Randoms, position: Position, tuning: Tuning, model: Model) -> tuple[Position, jax.Array]:
     """A random walk in one active coordinate, at a random scale: it works however poor the tuning is."""
-    coordinate = _pick_coordinate(noise, position, model)
+    coordinate = _pick_coordinate(randoms, position, model)
     sd = jnp.sqrt(tuning.covariance[coordinate, coordinate] + 0.01 * tuning.prior_sd[coordinate] ** 2)
-    theta = position.theta.at[coordinate].add(1.5 * sd * jnp.exp(0.7 * noise.normal[0]) * noise.normal[1])
+    theta = position.theta.at[coordinate].add(1.5 * sd * jnp.exp(0.7 * randoms.normal[0]) * randoms.normal[1])
     return position._replace(theta=theta), jnp.zeros(())
 
 
-def flip(noise: Noise, position: Position, tuning: Tuning, model: Model) -> tuple[Position, jax.Array]:
-    """The birth or death of one exposure. If another of its group is included, it takes that one's place."""
-    theta, eta = position
-    weights = _flip_weights(tuning, model)
-    chosen = pick(noise.uniform[0], weights)
-    dies = eta[chosen]
-    rivals = eta & (model.group == model.group[chosen])
+def flip(randoms: Randoms, position: Position, tuning: Tuning, model: Model) -> tuple[Position, jax.Array]:
+    """The birth or death of one input. If another of its group is included, it takes that one's place, and its r."""
+    (theta, included), weights = position, _flip_weights(tuning, model)
+    chosen = pick(randoms.uniform[0], weights)
+    dies, rivals = included[chosen], included & (model.group == model.group[chosen])
     rival, replaces = jnp.argmax(rivals), rivals.any() & ~dies
+    own, rivals_own = jnp.asarray(model.coordinate_of)[jnp.array([chosen, rival])]
 
-    fresh = jnp.where(dies, theta[1 + chosen], _draw_fresh(noise.uniform[1:3], tuning, 1 + chosen))
-    log_ratio = jnp.where(dies, 1, -1) * _log_fresh(fresh, tuning, 1 + chosen)
+    fresh = jnp.where(dies, theta[own], _draw_fresh(randoms.uniform[1:3], tuning, own))
+    log_ratio = jnp.where(dies, 1, -1) * _log_fresh(fresh, tuning, own)
     log_ratio = jnp.where(replaces, jnp.log(weights[rival] / weights[chosen]), log_ratio)
-    theta = theta.at[1 + chosen].set(jnp.where(replaces, theta[1 + rival], fresh))
-    new_eta = (eta & ~rivals).at[chosen].set(~dies)
+    theta = theta.at[own].set(jnp.where(replaces, theta[rivals_own], fresh))
+    proposed = (included & ~rivals).at[chosen].set(~dies)
 
     # The empty model and the others can want lambdas a thousandfold apart, so a jump between them redraws it.
-    crosses = ~model.kernel.exposures(eta).any() | ~model.kernel.exposures(new_eta).any()
-    new_lambda = jnp.where(crosses, _draw_fresh(noise.uniform[3:5], tuning, 0), theta[0])
-    log_ratio += _log_fresh(theta[0], tuning, 0) - _log_fresh(new_lambda, tuning, 0)
-    return Position(theta.at[0].set(new_lambda), new_eta), log_ratio
+    crosses = ~(included & model.is_exposure).any() | ~(proposed & model.is_exposure).any()
+    theta, of_lambda = _redraw_lambda(crosses, randoms, theta, tuning)
+    return Position(theta, proposed), log_ratio + of_lambda
 
 
-def swap(noise: Noise, position: Position, tuning: Tuning, model: Model) -> tuple[Position, jax.Array]:
+def swap(randoms: Randoms, position: Position, tuning: Tuning, model: Model) -> tuple[Position, jax.Array]:
     """Hand one included exposure's r to an excluded one: the way between correlated exposures."""
-    theta, eta = position
-    included = eta & (model.group != ALWAYS) & model.is_exposure
-    leaves = pick(noise.uniform[0], included)
-    staying = included.at[leaves].set(False)
+    theta, included = position
+    may_leave = included & (model.group != ALWAYS) & model.is_exposure
+    leaves = pick(randoms.uniform[0], may_leave)
+    staying = may_leave.at[leaves].set(False)
     # The reverse swap has as many candidates, so the proposal is symmetric.
-    candidates = ~eta & model.is_exposure & ~((model.group[:, None] == model.group) & staying).any(1)
-    enters = pick(noise.uniform[1], candidates)
-    proposed = Position(theta.at[1 + enters].set(theta[1 + leaves]), eta.at[leaves].set(False).at[enters].set(True))
-    possible = included.any() & candidates.any()
-    return jax.tree.map(lambda new, old: jnp.where(possible, new, old), proposed, position), jnp.where(
-        possible, 0.0, -jnp.inf
-    )
+    candidates = ~included & model.is_exposure & ~((model.group[:, None] == model.group) & staying).any(1)
+    enters = pick(randoms.uniform[1], candidates)
+    source, target = jnp.asarray(model.coordinate_of)[jnp.array([leaves, enters])]
+    proposed = Position(theta.at[target].set(theta[source]), included.at[leaves].set(False).at[enters].set(True))
+    possible = may_leave.any() & candidates.any()
+    proposed = jax.tree.map(lambda new, old: jnp.where(possible, new, old), proposed, position)
+    return proposed, jnp.where(possible, 0.0, -jnp.inf)
 
 
-def _pick_coordinate(noise: Noise, position: Position, model: Model) -> jax.Array:
-    """An active one. Births keep redrawing the exposures' r, but not that of a sure modifier, so it is picked more."""
-    weights = np.ones(model.coordinates)
-    if model.kernel.levels:
-        weights[model.slabs] = model.slabs
-    return pick(noise.uniform[0], model.active(position.eta) * weights)
+def redraw(randoms: Randoms, position: Position, tuning: Tuning, model: Model) -> tuple[Position, jax.Array]:
+    """A fresh value for one active coordinate, and half the time for lambda: the way to and from rough curves."""
+    theta, coordinate = position.theta, _pick_coordinate(randoms, position, model)
+    fresh = _draw_fresh(randoms.uniform[1:3], tuning, coordinate)
+    log_ratio = _log_fresh(theta[coordinate], tuning, coordinate) - _log_fresh(fresh, tuning, coordinate)
+    theta, of_lambda = _redraw_lambda((coordinate != LAMBDA) & (randoms.normal[0] > 0), randoms, theta, tuning)
+    return position._replace(theta=theta.at[coordinate].set(fresh)), log_ratio + of_lambda
+
+
+def _redraw_lambda(wanted: Array, randoms: Randoms, theta: Array, tuning: Tuning) -> tuple[jax.Array, jax.Array]:
+    fresh = jnp.where(wanted, _draw_fresh(randoms.uniform[3:5], tuning, LAMBDA), theta[LAMBDA])
+    return theta.at[LAMBDA].set(fresh), _log_fresh(theta[LAMBDA], tuning, LAMBDA) - _log_fresh(fresh, tuning, LAMBDA)
+
+
+def _pick_coordinate(randoms: Randoms, position: Position, model: Model) -> jax.Array:
+    """An active one."""
+    visits = np.repeat([block.visits for block in model.blocks], [block.size for block in model.blocks])
+    return pick(randoms.uniform[0], model.active(position.included) * visits)
 
 
 def _flip_weights(tuning: Tuning, model: Model) -> jax.Array:
@@ -126,32 +137,21 @@ def _flip_weights(tuning: Tuning, model: Model) -> jax.Array:
     return (model.group != ALWAYS) * (0.08 + 4 * tuning.inclusion * (1 - tuning.inclusion))
 
 
-def _fresh_components(tuning: Tuning, coordinate: Any) -> tuple[jax.Array, jax.Array]:
+def _fresh_components(tuning: Tuning, coordinate: Array) -> tuple[jax.Array, jax.Array]:
     prior_mean, prior_sd = tuning.prior_mean[coordinate], tuning.prior_sd[coordinate]
     sd = jnp.sqrt(tuning.covariance[coordinate, coordinate] + VARIANCE_FLOOR)
     locations = jnp.stack([tuning.mean[coordinate], prior_mean, prior_mean])
     return locations, LOGISTIC_SCALE * jnp.stack([sd, prior_sd, 4 * prior_sd])
 
 
-def _draw_fresh(uniform: jax.Array, tuning: Tuning, coordinate: Any) -> jax.Array:
+def _draw_fresh(uniform: jax.Array, tuning: Tuning, coordinate: Array) -> jax.Array:
     locations, scales = _fresh_components(tuning, coordinate)
     return (locations + scales * logit(uniform[1]))[pick(uniform[0], jnp.array(FRESH_WEIGHTS))]
 
 
-def _log_fresh(value: jax.Array, tuning: Tuning, coordinate: Any) -> jax.Array:
+def _log_fresh(value: jax.Array, tuning: Tuning, coordinate: Array) -> jax.Array:
     locations, scales = _fresh_components(tuning, coordinate)
     return logsumexp(jax.scipy.stats.logistic.logpdf(value, locations, scales) + jnp.log(jnp.array(FRESH_WEIGHTS)))
-
-
-def redraw(noise: Noise, position: Position, tuning: Tuning, model: Model) -> tuple[Position, jax.Array]:
-    """A fresh value for one active coordinate, and half the time for lambda: the way to and from rough curves."""
-    theta, coordinate = position.theta, _pick_coordinate(noise, position, model)
-    fresh = _draw_fresh(noise.uniform[1:3], tuning, coordinate)
-    both = (coordinate > 0) & (noise.normal[0] > 0)
-    new_lambda = jnp.where(both, _draw_fresh(noise.uniform[3:5], tuning, 0), theta[0])
-    log_ratio = _log_fresh(theta[coordinate], tuning, coordinate) - _log_fresh(fresh, tuning, coordinate)
-    log_ratio += _log_fresh(theta[0], tuning, 0) - _log_fresh(new_lambda, tuning, 0)
-    return position._replace(theta=theta.at[0].set(new_lambda).at[coordinate].set(fresh)), log_ratio
 
 
 def moves_for(model: Model) -> tuple[Move, ...]:

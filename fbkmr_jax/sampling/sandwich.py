@@ -6,18 +6,19 @@ in its standard normals, so this finds the normals that give that mode.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.sparse.linalg import cg
 
-from fbkmr_jax.arrays import cholesky, solve_lower
 from fbkmr_jax.families.risk_sets import RiskSets, risk_totals
-from fbkmr_jax.model.specification import Scales
-from fbkmr_jax.sampling.likelihood import Effects, Target
-from fbkmr_jax.solvers.interface import Factor
+from fbkmr_jax.model.model import Scales
+from fbkmr_jax.model.part import Array
+from fbkmr_jax.numerics.arrays import cholesky, solve_lower
+from fbkmr_jax.sampling.likelihood import Coefficients, Target
+from fbkmr_jax.solvers.solver import Factorisation
 
 SOLVED, MOST_STEPS = 1e-5, 500  # of the conjugate gradients
 
@@ -26,13 +27,13 @@ class RiskMeans(NamedTuple):
     """Means over each event's risk set, in which the rows count by their hazards."""
 
     sets: RiskSets
-    hazards: Any  # (n,)
-    totals: Any  # (events,)
+    hazards: Array  # (n,)
+    totals: Array  # (events,)
 
-    def of(self, column: Any, xp: Any = np) -> Any:
+    def of(self, column: Array, xp: Array = np) -> Array:
         return risk_totals(self.hazards * column, self.sets, xp) / self.totals
 
-    def excess(self, column: Any, xp: Any = np) -> Any:
+    def excess(self, column: Array, xp: Array = np) -> Array:
         """(events,). Its squares are the information that Poisson's likelihood has and Cox's lacks, but for a level."""
         means, weight = self.of(column, xp), self.sets.weight
         return xp.sqrt(weight) * (means - weight @ means / weight.sum())
@@ -41,9 +42,9 @@ class RiskMeans(NamedTuple):
 class Excess(NamedTuple):
     """For Cox, H is the solver's less A.T @ A. A is `matrix`; or, where the values are h at the rows, from `means`."""
 
-    matrix: Any  # (any, scores); with `means`, the covariates (n, covariates)
+    matrix: Array  # (any, scores); with `means`, the covariates (n, covariates)
     means: RiskMeans | None
-    expanded_at: Any  # A @ [beta, values] where the stand-in touches the likelihood
+    expanded_at: Array  # A @ [beta, values] where the approximation touches the likelihood
 
     def times(self, point: jax.Array) -> jax.Array:
         if self.means is None:
@@ -55,25 +56,25 @@ class Excess(NamedTuple):
 class Sandwich(NamedTuple):
     """What every draw shares. A score has an entry for each of beta and then each of `SurfaceDraw.values`."""
 
-    cross: Any  # (covariates, values): the information between those two
+    cross: Array  # (covariates, values): the information between those two
     excess: Excess | None
 
 
 class Shock(NamedTuple):
     """The random part of a draw."""
 
-    normals: Any  # (normals,) standard, for the prior
-    score: Any  # (scores,), times sigma2
+    normals: Array  # (normals,) standard, for the prior
+    score: Array  # (scores,), times sigma2
 
 
 def design_normals(
     target: Target,
     scales: Scales,
-    factor: Factor,
-    effects: Callable[[Any, None], Effects],
+    factor: Factorisation,
+    effects: Callable[[Array, None], Coefficients],
     sandwich: Sandwich,
     shock: Shock,
-    sigma2: Any,
+    sigma2: Array,
 ) -> jax.Array:
     """The normals at which `effects`, the ordinary draw, gives the design's."""
     count, precision = len(target.beta_precision), target.beta_precision
@@ -87,7 +88,7 @@ def design_normals(
         if not count:
             return own
         h = (point(jnp.append(jnp.zeros(count), own)) - mode)[count:]  # its move while beta is held
-        pull = jnp.sqrt(precision) * prior[:count] + score[:count] - sandwich.cross @ h
+        pull = target.prior_root(scales) @ prior[:count] + score[:count] - sandwich.cross @ h
         return jnp.append(solve_lower(cholesky(factor.gram[:-1, :-1] + jnp.diag(precision)), pull), own)
 
     zeros, excess = jnp.zeros(target.normals), sandwich.excess

@@ -4,72 +4,78 @@ Both see the data as noisy observations of h at m anchor profiles U, so that V =
 likelihood costs one m x m Cholesky factorisation. For the dense solver the anchors are the rows themselves.
 """
 
-from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from fbkmr_jax.arrays import cholesky, log_det, namespace, solve_lower
-from fbkmr_jax.model.covariance import Kernel, diagonal_jitter, is_computable
-from fbkmr_jax.model.features import Features, prior_path
-from fbkmr_jax.model.specification import Scales
-from fbkmr_jax.solvers.interface import DrawSurface, Factor, SurfaceDraw
+from fbkmr_jax.model.kernels import Kernel
+from fbkmr_jax.model.kernels.prior_paths import Waves, prior_path
+from fbkmr_jax.model.model import Scales
+from fbkmr_jax.model.part import Array
+from fbkmr_jax.numerics.arrays import cholesky, log_det, namespace, solve_lower
+from fbkmr_jax.solvers.planning import Plan, Shape
+from fbkmr_jax.solvers.solver import DrawSurface, Factorisation, Solver, SurfaceDraw
 
 
 class PseudoRows(NamedTuple):
     """The data, as observations of h at the anchors."""
 
-    columns: Any  # (m, covariates + 1): [X y]
-    noise: Any  # (m, m): the observations' covariance N
-    noise_root: Any  # (m, m) with noise_root @ noise_root.T = N, or None where N has a simpler form
-    remainder: Any  # the part of [X y]' V^-1 [X y] that h cannot touch
-    log_det: Any  # and the same of log |V|
+    columns: Array  # (m, columns): C
+    noise: Array  # (m, m): the observations' covariance N
+    noise_root: Array  # (m, m) with noise_root @ noise_root.T = N, or None where N has a simpler form
+    remainder: Array  # the part of C' V^-1 C that h cannot touch
+    log_det: Array  # and the same of log |V|
 
 
-class AnchoredSolver(ABC):
+class AnchoredSolver(Solver):
     kernel: Kernel
 
-    @abstractmethod
-    def anchor_set(self) -> tuple[Any, Any]:
-        """The anchors (m, exposures), and a mask (m,) that is 0 for padding."""
+    @classmethod
+    def seconds(cls, plan: Plan, shape: Shape) -> float:
+        return plan.rank**2 * (1.2e-11 * plan.rank + 7.5e-9 + 3e-11 * (shape.columns + shape.inputs))
 
-    @abstractmethod
-    def pseudo_rows(self, lambda_subject: Any) -> PseudoRows: ...
+    def anchor_set(self) -> tuple[Array, Array]:
+        """The anchors (m, inputs), and a mask (m,) that is 0 for padding."""
+        raise NotImplementedError
 
-    @abstractmethod
-    def noise(self, white: Any, pseudo: PseudoRows, lambda_subject: Any) -> Any:
-        """A draw from N(0, pseudo.noise), made of these standard normals."""
+    def pseudo_rows(self, scales: Scales) -> PseudoRows:
+        raise NotImplementedError
 
-    @abstractmethod
-    def values(self, at_anchors: Any) -> Any:
+    def draw_noise(self, normals: Array, pseudo: PseudoRows, scales: Scales) -> Array:
+        """A draw from N(0, pseudo.noise)."""
+        raise NotImplementedError
+
+    def values(self, at_anchors: Array) -> Array:
         """Those of `SurfaceDraw`."""
+        raise NotImplementedError
 
-    def factorise(self, scales: Scales) -> Factor:
-        (anchors, mask), pseudo = self.anchor_set(), self.pseudo_rows(scales.lambda_subject)
+    def factorise(self, scales: Scales) -> Factorisation:
+        (anchors, mask), pseudo = self.anchor_set(), self.pseudo_rows(scales)
         kernel = mask[:, None] * mask * self.kernel.between(anchors, anchors, scales.r)
         root = cholesky(pseudo.noise + scales.lambda_ * kernel)
         whitened = solve_lower(root, pseudo.columns)
         gram = pseudo.remainder + whitened.T @ whitened
-        total = namespace(root).where(is_computable(anchors, scales.r), pseudo.log_det + log_det(root), float("nan"))
-        return Factor(total, gram, (pseudo, root, kernel))
+        total = namespace(root).where(
+            self.kernel.is_computable(anchors, scales.r), pseudo.log_det + log_det(root), float("nan")
+        )
+        return Factorisation(total, gram, (pseudo, root, kernel))
 
-    def mean_values(self, scales: Scales, factor: Factor, residual: Any) -> Any:
-        """The `values` of h's mean, which need no second factorisation."""
+    def mean_values(self, scales: Scales, factor: Factorisation, residual: Array) -> Array:
         pseudo, root, kernel = factor.parts
         update = solve_lower(root, solve_lower(root, pseudo.columns @ residual), transpose=True)
         return self.values(scales.lambda_ * kernel @ update)
 
-    def drawing(self, scales: Scales, factor: Factor) -> DrawSurface:
+    def drawing(self, scales: Scales, factor: Factorisation) -> DrawSurface:
         (pseudo, root, kernel), (anchors, mask) = factor.parts, self.anchor_set()
         xp, amplitude = namespace(root), scales.lambda_**0.5 * mask
-        prior_root = cholesky(kernel + diagonal_jitter(anchors, scales.r) * xp.eye(len(mask)))
+        prior_root = cholesky(kernel + self.kernel.jitter(anchors, scales.r) * xp.eye(len(mask)))
 
-        def draw(normals: Any, residual: Any, features: Features | None) -> SurfaceDraw:
+        def draw(normals: Array, residual: Array, waves: Waves | None) -> SurfaceDraw:
             # Matheron's rule: draw h and the noise from their priors, and add the kriged misfit to the data.
             white = amplitude * normals[: len(mask)]
             prior = prior_root @ white
-            misfit = pseudo.columns @ residual - prior - self.noise(normals[len(mask) :], pseudo, scales.lambda_subject)
+            misfit = pseudo.columns @ residual - prior - self.draw_noise(normals[len(mask) :], pseudo, scales)
             update = scales.lambda_ * solve_lower(root, solve_lower(root, misfit), transpose=True)
-            if features is not None:
-                white = white - solve_lower(prior_root, amplitude * prior_path(features, anchors, scales.r))
+            if waves is not None:
+                white = white - solve_lower(prior_root, amplitude * prior_path(self.kernel, waves, anchors, scales.r))
             coefficients = mask * (update + solve_lower(prior_root, white, transpose=True))
             return SurfaceDraw(coefficients, None, self.values(prior + kernel @ update))
 

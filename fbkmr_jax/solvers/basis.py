@@ -11,15 +11,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
-from fbkmr_jax.model.covariance import Kernel
-from fbkmr_jax.spacing import evenly
+from fbkmr_jax.model.kernels import Kernel
+from fbkmr_jax.model.model import Scales
 
 # Edges of the strata of roughness that each give Kbar one kernel. They narrow toward the rough end, which is
 # hardest to interpolate, and leave out the last 1%, which would take every anchor.
 STRATA = 0.99 * (1 - np.linspace(1, 0, 25) ** 1.5)
 BIRTH_SHARE = 0.05
 PIVOT_FLOOR = 1e-13
-CHECKED_DRAWS = 24
 BATCH_VALUES = 2**18  # every NumPy call hands the GIL to another thread, so small kernels are computed together
 TASK_ROWS = 400  # fixed, so that sums do not depend on the number of cores
 
@@ -27,29 +26,12 @@ TASK_ROWS = 400  # fixed, so that sums do not depend on the number of cores
 RunEach = Callable[[Callable[..., Any], Iterable[tuple[Any, ...]]], Iterator[Any]]
 
 
-class Cloud(NamedTuple):
-    """Values of (r, lambda) that a solver must serve."""
-
-    r: np.ndarray  # (draws, exposures)
-    lambda_: np.ndarray  # (draws,)
-
-    def take(self, index: np.ndarray) -> "Cloud":
-        return Cloud(self.r[index], self.lambda_[index])
-
-    def by_roughness(self) -> "Cloud":
-        return self.take(np.argsort(self.r.sum(1), kind="stable"))
-
-    def spread(self, count: int = CHECKED_DRAWS) -> "Cloud":
-        """A few draws that stand for all of them equally."""
-        return self.by_roughness().take(evenly(count, len(self.r)))
-
-
 class Mixture(NamedTuple):
     """The kernel Kbar = sum_s weights[s] K_r[s]."""
 
-    r: np.ndarray  # (kernels, exposures)
+    r: np.ndarray  # (kernels, inputs)
     weights: np.ndarray  # (kernels,)
-    kernel: Kernel = Kernel()
+    kernel: Kernel
 
     def between(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         total = np.zeros(len(a) * len(b))
@@ -59,7 +41,7 @@ class Mixture(NamedTuple):
 
 
 class Basis(NamedTuple):
-    anchors: np.ndarray  # (m, exposures)
+    anchors: np.ndarray  # (m, inputs)
     mixture: Mixture
     root: np.ndarray  # (m, m): L
 
@@ -81,45 +63,49 @@ class Basis(NamedTuple):
 class Sample(NamedTuple):
     """Rows that stand for all of them, the far-out ones included."""
 
-    z: np.ndarray  # (rows, exposures)
+    z: np.ndarray  # (rows, inputs)
     weights: np.ndarray  # (rows,): how many rows each stands for
     rows: np.ndarray  # (rows,): their positions
 
 
-def join(clouds: Sequence[Cloud]) -> Cloud:
-    return Cloud(*map(np.concatenate, zip(*clouds, strict=True)))
-
-
-def mix(kernel: Kernel, draws: Cloud, births: Cloud) -> Mixture:
-    """Summarise a cloud by a few of its kernels."""
-    rough = draws.take(np.flatnonzero(draws.r.any(1))).by_roughness()
-    count, total = len(rough.r), len(draws.r)
-    parts = [Cloud(births.r, BIRTH_SHARE * births.lambda_)]
-    if count:
-        middles = rough.take(((STRATA[:-1] + STRATA[1:]) / 2 * count).astype(int))
-        parts.append(Cloud(middles.r, middles.lambda_ * np.diff(STRATA) * count / total))
-    # A stratum's kernel need not be rough in every direction, so each exposure adds one that is rough in its own.
-    for column in rough.r.T:
+def mix(kernel: Kernel, draws: Scales, births: Scales) -> Mixture:
+    """Summarise pilot draws by a few of their kernels."""
+    rough, total = _rough(kernel, draws), draws.length
+    parts = [(births.r, BIRTH_SHARE * births.lambda_)]
+    if rough.length:
+        middles = rough.take(((STRATA[:-1] + STRATA[1:]) / 2 * rough.length).astype(int))
+        parts.append((middles.r, middles.lambda_ * np.diff(STRATA) * rough.length / total))
+    # A stratum's kernel need not be rough in every direction, so each input adds one that is rough in its own.
+    for column in rough.r.T[: kernel.inputs]:
         if len(included := np.flatnonzero(column)):
             high = rough.take(included[np.argsort(column[included])[[int(0.9 * len(included))]]])
-            parts.append(Cloud(high.r, 0.1 * high.lambda_ * len(included) / total))
+            parts.append((high.r, 0.1 * high.lambda_ * len(included) / total))
     # The constant kernel makes the interpolation all but exact for a constant, whose variance is the largest.
-    parts.append(Cloud(np.zeros((1, draws.r.shape[1])), draws.lambda_.mean(keepdims=True)))
-    return Mixture(*join(parts), kernel)
+    parts.append((_constant(kernel, draws)[None], draws.lambda_.mean(keepdims=True)))
+    r, weights = map(np.concatenate, zip(*parts, strict=True))
+    return Mixture(r, weights, kernel)
 
 
-def brief_mix(kernel: Kernel, draws: Cloud, births: Cloud) -> Mixture:
+def brief_mix(kernel: Kernel, draws: Scales, births: Scales) -> Mixture:
     """The same by four kernels, which need a few more anchors and make a pass several times faster."""
-    rough = draws.take(np.flatnonzero(draws.r.any(1))).by_roughness()
-    if len(rough.r) < 4:
+    if (rough := _rough(kernel, draws)).count < 4:
         return mix(kernel, draws, births)
-    floor, lambda_ = BIRTH_SHARE * births.r.max(0, initial=0), rough.lambda_.sum() / len(draws.r)
+    floor, lambda_ = BIRTH_SHARE * births.r.max(0, initial=0), rough.lambda_.sum() / draws.length
     caps = np.quantile(rough.r, 0.99, axis=0)
-    halves = [rough.take(half) for half in np.array_split(np.arange(len(rough.r)), 2)]
+    halves = [rough.take(half) for half in np.array_split(np.arange(rough.length), 2)]
     r = [np.average(np.minimum(half.r, caps), axis=0, weights=half.lambda_) for half in halves]
     r = np.maximum([*r, np.quantile(rough.r, 0.95, axis=0)], floor)
-    weights = [*(half.lambda_.sum() / len(draws.r) for half in halves), 0.03 * lambda_, draws.lambda_.mean()]
-    return Mixture(np.vstack([r, 0 * floor]), np.array(weights), kernel)
+    weights = [*(half.lambda_.sum() / draws.length for half in halves), 0.03 * lambda_, draws.lambda_.mean()]
+    return Mixture(np.vstack([r, _constant(kernel, draws)]), np.array(weights), kernel)
+
+
+def _rough(kernel: Kernel, draws: Scales) -> Scales:
+    """Those that include an input, the smoothest first."""
+    return draws.take(np.flatnonzero(draws.r[:, : kernel.inputs].any(1))).by_roughness()
+
+
+def _constant(kernel: Kernel, draws: Scales) -> np.ndarray:
+    return np.where(np.arange(kernel.size) < kernel.inputs, 0, draws.r[0])
 
 
 def sample_rows(z: np.ndarray, sizes: Sequence[int], rng: np.random.Generator) -> list[Sample]:
@@ -148,7 +134,7 @@ def pivot(
     summed over all the rows that the sample stands for.
     """
     z, variance = sample.z, mixture.weights.sum()
-    by_exposure = np.ascontiguousarray(z.T)
+    by_input = np.ascontiguousarray(z.T)
     features, left = np.empty((min(max_rank, len(z)), len(z))), np.full(len(z), variance)
     pivots: list[int] = []
     priority = sample.weights**preference
@@ -156,7 +142,7 @@ def pivot(
         row = int(np.argmax(left * priority))
         if left[row] <= PIVOT_FLOOR * variance:
             return
-        column = mixture.weights @ mixture.kernel.to_one(by_exposure, z[row], mixture.r)
+        column = mixture.weights @ mixture.kernel.to_one(by_input, z[row], mixture.r)
         features[rank] = (column - features[:rank, row] @ features[:rank]) / np.sqrt(left[row])
         left -= features[rank] ** 2
         pivots.append(row)
@@ -172,23 +158,23 @@ def grow_basis(sample: Sample, mixture: Mixture, ranks: Sequence[int]) -> Iterat
         yield Basis(sample.z[pivots], mixture, np.tril(features[:, pivots].T)), left
 
 
-def interpolation_errors(basis: Basis, sample: Sample, cloud: Cloud, run_each: RunEach = starmap) -> np.ndarray:
+def interpolation_errors(basis: Basis, sample: Sample, at: Scales, run_each: RunEach = starmap) -> np.ndarray:
     """For each draw, lambda * sum over rows of Var_r[h(z) - W h(U)]: the lost variance over the noise's."""
     kernel = basis.mixture.kernel
 
     def over_rows(z: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         weights = np.ascontiguousarray(basis.interpolation(basis.features(z)))
         weighted = weights * counts[:, None]
-        return weighted.T @ weights, _inner_products(kernel, weighted, z, basis.anchors, cloud.r)
+        return weighted.T @ weights, _inner_products(kernel, weighted, z, basis.anchors, at.r)
 
-    gram, shared = np.zeros(basis.root.shape), np.zeros(len(cloud.r))
+    gram, shared = np.zeros(basis.root.shape), np.zeros(at.length)
     edges = range(TASK_ROWS, len(sample.z), TASK_ROWS)
     for part in run_each(over_rows, zip(np.split(sample.z, edges), np.split(sample.weights, edges), strict=True)):
         gram += part[0]
         shared += part[1]
-    tasks = ((kernel, gram, basis.anchors, basis.anchors, cloud.r[some]) for some in _batches(len(cloud.r), gram.size))
+    tasks = ((kernel, gram, basis.anchors, basis.anchors, at.r[some]) for some in _batches(at.length, gram.size))
     kept = np.concatenate([[], *run_each(_inner_products, tasks)])
-    return cloud.lambda_ * np.maximum(sample.weights.sum() - 2 * shared + kept, 0)
+    return at.lambda_ * np.maximum(sample.weights.sum() - 2 * shared + kept, 0)
 
 
 def _inner_products(kernel: Kernel, matrix: np.ndarray, a: np.ndarray, b: np.ndarray, r: np.ndarray) -> np.ndarray:

@@ -1,53 +1,88 @@
 """The solver whose cost does not depend on the number of rows.
 
 h at the rows is interpolated from h at the anchors, h(Z) = F L^-1 h(U) (see `basis`). The data then enter only
-through Gram matrices of [F X y], which add across rows.
+through the Gram matrix of [F, the columns], which adds across rows.
 """
 
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Self
 
-import jax
 import numpy as np
 
-from fbkmr_jax.arrays import cholesky, log_det, namespace, pad, solve_lower
-from fbkmr_jax.model.covariance import Kernel
-from fbkmr_jax.model.specification import Scales
+from fbkmr_jax.model.kernels import Kernel
+from fbkmr_jax.model.model import Scales
+from fbkmr_jax.model.part import Array
+from fbkmr_jax.numerics.arrays import cholesky, log_det, namespace, pad, solve_lower
 from fbkmr_jax.solvers.anchored import AnchoredSolver, PseudoRows
-from fbkmr_jax.solvers.basis import Basis
-from fbkmr_jax.solvers.interface import Factor
+from fbkmr_jax.solvers.basis import Basis, RunEach, Sample, interpolation_errors
+from fbkmr_jax.solvers.grams import Grams
+from fbkmr_jax.solvers.planning import Plan, Shape
+from fbkmr_jax.solvers.solver import Factorisation, Ingredients
 
 RIDGE = 1e-13  # relative to the diagonal: ties can make F'F singular
 WIDE_PRIOR = 1e-4  # a precision for beta where X is projected out, lest that leave F'F singular
+USUAL_RANK = 512
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
 class CompressedSolver(AnchoredSolver):
-    anchors: Any  # (m, exposures)
-    mask: Any  # (m,)
-    basis_root: Any  # (m, m): L
-    # (1 + sizes, width, width): the Gram matrix within subjects, then one between the subjects of each size.
-    grams: Any
-    sizes: Any  # (sizes,) rows of a subject; empty unless lambda_subject varies
-    subjects: Any  # (sizes,) how many subjects have each size
-    kernel: Kernel = field(metadata={"static": True})
-    reduced: PseudoRows | None = None  # in place of the Gram matrices, where it does not change from step to step
+    anchors: Array  # (m, inputs)
+    mask: Array  # (m,)
+    basis_root: Array  # (m, m): L
+    grams: Grams | None
+    reduced: PseudoRows | None = None  # in place of those, where they do not change from step to step
+
+    name = "compressed"
+
+    @classmethod
+    def cheapest(cls, shape: Shape) -> Plan:
+        return compressed_plan(min(USUAL_RANK, shape.rows))
+
+    @classmethod
+    def seconds(cls, plan: Plan, shape: Shape) -> float:
+        own = super().seconds(plan, shape)
+        return 4 * own + 1e-9 * shape.gram_parts * (plan.rank + shape.term_columns) ** 2 if shape.gram_parts else own
+
+    @classmethod
+    def basis(cls, plan: Plan) -> Basis | None:
+        return plan.basis and plan.basis.first(plan.rank)
+
+    @classmethod
+    def lost_variance(cls, plan: Plan, kernel: Kernel, sample: Sample, at: Scales, run_each: RunEach) -> np.ndarray:
+        assert plan.basis is not None
+        return interpolation_errors(plan.basis.first(plan.rank), sample, at, run_each)
+
+    @classmethod
+    def make(cls, plan: Plan, source: Ingredients) -> Self:
+        return cls._unreduced(plan, source)._reduced()
+
+    @classmethod
+    def projected(cls, plan: Plan, source: Ingredients, held: Scales, precision: np.ndarray) -> Self:
+        """With every column but y integrated out once, under this prior precision and the noise of `held`.
+
+        Its likelihood in lambda and r is nearly the same, and costs less.
+        """
+        solver, m = cls._unreduced(plan, source), plan.rank
+        assert solver.grams is not None
+        gram, x, rest = solver.grams.at(held)[0], slice(m, -1), np.r_[:m, -1]
+        if len(precision):
+            prior = precision + np.diag(np.maximum(WIDE_PRIOR - precision.diagonal(), 0))
+            explained = solve_lower(cholesky(gram[x, x] + prior), gram[x][:, rest])
+            gram = gram[rest[:, None], rest] - explained.T @ explained
+        return solver.replace(grams=Grams(gram))._reduced()
 
     @property
     def normals(self) -> int:
         return 2 * len(self.mask)
 
-    def anchor_set(self) -> tuple[Any, Any]:
+    def anchor_set(self) -> tuple[Array, Array]:
         return self.anchors, self.mask
 
-    def pseudo_rows(self, lambda_subject: Any) -> PseudoRows:
-        if self.reduced is not None:
+    def pseudo_rows(self, scales: Scales) -> PseudoRows:
+        if self.grams is None:
+            assert self.reduced is not None
             return self.reduced
-        xp, m, inflation = namespace(self.grams), len(self.mask), 1 + self.sizes * lambda_subject
-        gram = self.grams[0] + xp.tensordot(1 / inflation, self.grams[1:], 1)
+        m, (gram, of_noise) = len(self.mask), self.grams.at(scales)
         information = gram[:m, :m]
-        root = cholesky(information + xp.diag(RIDGE * information.diagonal() + (1 - self.mask)))
+        root = cholesky(information + namespace(gram).diag(RIDGE * information.diagonal() + (1 - self.mask)))
         noise_root = solve_lower(root, self.basis_root.T).T
         whitened = solve_lower(root, gram[:m, m:])
         return PseudoRows(
@@ -55,48 +90,48 @@ class CompressedSolver(AnchoredSolver):
             noise=noise_root @ noise_root.T,
             noise_root=noise_root,
             remainder=gram[m:, m:] - whitened.T @ whitened,
-            log_det=log_det(root) - log_det(self.basis_root) + self.subjects @ xp.log(inflation),
+            log_det=log_det(root) - log_det(self.basis_root) + of_noise,
         )
 
-    def noise(self, white: Any, pseudo: PseudoRows, lambda_subject: Any) -> Any:
-        return pseudo.noise_root @ white
+    def draw_noise(self, normals: Array, pseudo: PseudoRows, scales: Scales) -> Array:
+        return pseudo.noise_root @ normals
 
-    def normals_for(self, scales: Scales, factor: Factor, prior: Any, score: Any) -> Any:
+    def normals_for(self, scales: Scales, factor: Factorisation, prior: Array, score: Array) -> Array:
         white = solve_lower(self.basis_root, score, transpose=True) @ factor.parts[0].noise_root
         return namespace(prior).append(prior[: len(score)], -white)
 
-    def values(self, at_anchors: Any) -> Any:
+    def values(self, at_anchors: Array) -> Array:
         return solve_lower(self.basis_root, at_anchors)
 
+    @classmethod
+    def _unreduced(cls, plan: Plan, source: Ingredients) -> Self:
+        """On the first anchors, padded to the plan's rank. The anchors are nested, so one pass serves every rank."""
+        assert plan.basis is not None
+        basis, top, rank = plan.basis.first(plan.rank), len(plan.basis.anchors), plan.rank
+        size, root = len(basis.anchors), np.eye(rank)
+        root[:size, :size] = basis.root
 
-class Compression(NamedTuple):
-    """What one pass over the rows gives. The anchors are nested, so it serves every lower rank too."""
+        def first_features(values: np.ndarray) -> np.ndarray:
+            return np.concatenate(
+                [values[..., :size], np.zeros((*values.shape[:-1], rank - size)), values[..., top:]], -1
+            )
 
-    basis: Basis
-    grams: np.ndarray  # as in `CompressedSolver`, without padding
-    sizes: np.ndarray
-    subjects: np.ndarray
+        grams = source.grams(plan.basis).map(first_features)
+        return cls(source.kernel, pad(basis.anchors, rank), pad(np.ones(size), rank), root, grams)
 
-    def solver(self, rank: int, beta_precision: np.ndarray | None = None) -> CompressedSolver:
-        """The solver on the first anchors, padded to `rank`.
+    def _reduced(self) -> Self:
+        if self.grams is None or self.grams.parts:
+            return self
+        pseudo = self.pseudo_rows(Scales(None, None))
+        return self.replace(grams=None, reduced=PseudoRows(*(np.array(part, order="C") for part in pseudo)))
 
-        Given beta's prior precision, it has X projected out where that can be done once. It then has only the column
-        y, and a likelihood that is nearly the same.
-        """
-        basis, top = self.basis.first(rank), len(self.basis.anchors)
-        size, width = len(basis.anchors), self.grams.shape[1] - top
-        kept, places = np.r_[:size, top : top + width], np.r_[:size, rank : rank + width]
-        grams, root = np.zeros((len(self.grams), rank + width, rank + width)), np.eye(rank)
-        grams[:, places[:, None], places], root[:size, :size] = self.grams[:, kept[:, None], kept], basis.root
-        if beta_precision is not None and not len(self.sizes) and width > 1:
-            x, rest = slice(rank, -1), np.r_[:rank, -1]
-            prior = np.diag(np.maximum(beta_precision, WIDE_PRIOR))
-            explained = solve_lower(cholesky(grams[0, x, x] + prior), grams[0, x][:, rest])
-            grams = (grams[0, rest[:, None], rest] - explained.T @ explained)[None]
-        anchors, mask = pad(basis.anchors, rank), pad(np.ones(size), rank)
-        solver = CompressedSolver(anchors, mask, root, grams, self.sizes, self.subjects, basis.mixture.kernel)
-        if len(self.sizes):
-            return solver
-        return replace(
-            solver, grams=None, reduced=PseudoRows(*(np.array(part, order="C") for part in solver.pseudo_rows(0.0)))
-        )
+
+def compressed_plan(rank: int, basis: Basis | None = None) -> Plan:
+    return Plan(CompressedSolver, rank, basis, rank)
+
+
+def plan_for_draws(plan: Plan) -> Plan:
+    """That of the solver which draws beta, sigma2 and h."""
+    if not plan.draw_rank:
+        return plan
+    return plan._replace(solver=CompressedSolver, rank=plan.draw_rank, typical_rank=plan.draw_rank, draw_rank=0)

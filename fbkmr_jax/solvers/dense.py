@@ -1,47 +1,54 @@
 """The exact solver: an n x n Cholesky factorisation for each likelihood."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from typing import Self
 
-import jax
-
-from fbkmr_jax.arrays import namespace
-from fbkmr_jax.model.covariance import Kernel
-from fbkmr_jax.model.specification import Scales
+from fbkmr_jax.model.model import Scales
+from fbkmr_jax.model.part import Array
+from fbkmr_jax.numerics.arrays import namespace
 from fbkmr_jax.solvers.anchored import AnchoredSolver, PseudoRows
-from fbkmr_jax.solvers.interface import Factor, Rows
+from fbkmr_jax.solvers.planning import Plan, Shape
+from fbkmr_jax.solvers.rows import Rows
+from fbkmr_jax.solvers.solver import Factorisation, Ingredients
+
+OBVIOUS_ROWS, MOST_ROWS = 160, 4000  # for solver="auto"
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
 class DenseSolver(AnchoredSolver):
     rows: Rows
-    kernel: Kernel = field(metadata={"static": True})
+
+    name, is_exact = "dense", True
+
+    @classmethod
+    def competes(cls, shape: Shape) -> bool:
+        return shape.rows <= MOST_ROWS
+
+    @classmethod
+    def is_obvious(cls, shape: Shape) -> bool:
+        return shape.rows <= OBVIOUS_ROWS
+
+    @classmethod
+    def memory(cls, plan: Plan, shape: Shape) -> int:
+        return super().memory(plan, shape._replace(gram_parts=0))
+
+    @classmethod
+    def make(cls, plan: Plan, source: Ingredients) -> Self:
+        return cls(source.kernel, source.rows.padded(plan.rank))
 
     @property
     def normals(self) -> int:
-        return len(self.rows.z) * (2 if self.rows.subject is None else 3)
+        return 2 * len(self.rows.z) + self.rows.noise.effect_count
 
-    def anchor_set(self) -> tuple[Any, Any]:
-        return self.rows.z, self.rows.mask
+    def anchor_set(self) -> tuple[Array, Array]:
+        return self.rows.z, self.rows.noise.mask
 
-    def pseudo_rows(self, lambda_subject: Any) -> PseudoRows:
-        mask, subject = self.rows.mask, self.rows.subject
-        noise = namespace(mask).eye(len(mask)) * self._variances()
-        if subject is not None:
-            noise = noise + lambda_subject * mask[:, None] * mask * (subject[:, None] == subject)
-        return PseudoRows(self.rows.columns, noise, None, 0.0, 0.0)
+    def pseudo_rows(self, scales: Scales) -> PseudoRows:
+        return PseudoRows(self.rows.columns, self.rows.noise.at(scales).covariance(), None, 0.0, 0.0)
 
-    def noise(self, white: Any, pseudo: PseudoRows, lambda_subject: Any) -> Any:
-        rows = self.rows
-        own = self._variances() ** 0.5 * white[: len(rows.z)]
-        return own if rows.subject is None else own + lambda_subject**0.5 * white[len(rows.z) :][rows.subject]
+    def draw_noise(self, normals: Array, pseudo: PseudoRows, scales: Scales) -> Array:
+        return self.rows.noise.at(scales).draw(normals)
 
-    def normals_for(self, scales: Scales, factor: Factor, prior: Any, score: Any) -> Any:
-        return namespace(prior).append(prior[: len(score)], -score * self._variances() ** 0.5)
+    def normals_for(self, scales: Scales, factor: Factorisation, prior: Array, score: Array) -> Array:
+        return namespace(prior).append(prior[: len(score)], -self.rows.noise.draw(score))
 
-    def values(self, at_anchors: Any) -> Any:
+    def values(self, at_anchors: Array) -> Array:
         return at_anchors
-
-    def _variances(self) -> Any:
-        return 1 / (self.rows.weights + (1 - self.rows.mask))

@@ -1,54 +1,62 @@
-"""Plans for solving one posterior, what they must serve, and what they cost."""
+"""Plans for solving one posterior, and what they must serve."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from fbkmr_jax.solvers.basis import Basis, Cloud
-from fbkmr_jax.solvers.tilt import Tilt
+from fbkmr_jax.model.model import Scales
+from fbkmr_jax.solvers.basis import Basis
+from fbkmr_jax.solvers.correction import Correction, Profiles
 
-RANKS = (32, 48, 64, 96, 128, 192, 256, 320, 384, 512, 640, 768, 1024, 1280, 1536, 2048, 2560, 3072, 4096)
-LOW_RANKS = (64, 128, 256, 512, 1024)
-ALWAYS_DENSE_ROWS = 160
-AUTO_DENSE_ROWS = 4000
-LOW_RANK_ROWS = 50_000
-LOW_RANK_BREADTH = 6  # exposures, or sizes of subject; with fewer, a fixed basis always wins
+if TYPE_CHECKING:
+    from fbkmr_jax.solvers.solver import Solver
+
 STEP_SECONDS = 1.2e-5  # all of a step but its likelihood
+ACCURATE = 0.25  # a `Solver.lost_variance` that is sure to do no harm
 
 
 class Shape(NamedTuple):
     """What a solver's cost depends on."""
 
     rows: int
-    exposures: int
+    inputs: int
     columns: int
-    subject_sizes: int  # distinct ones; 0 unless the chains move lambda_subject
+    gram_parts: float = 0  # see `Grams.parts`
+    term_columns: int = 0  # among the columns
+
+    @property
+    def padded_rows(self) -> int:
+        return padded_size(self.rows)
 
 
 class Plan(NamedTuple):
-    solver: str
-    rank: int  # the arrays' size: padded rows if dense, and a cap if low_rank
-    basis: Basis | None  # its first anchors serve the compressed solver and the cheap steps, and the rest check them
-    typical_rank: float  # the same as `rank`, except for low_rank
-    small_rank: int = 0  # of the cheap steps; 0 where they use the solver itself
-    period: int = 1  # iterations from one test, or on one level one kept draw, to the next
-    weighing: str = "none"  # where a stand-in's draws meet the exact likelihood: "chain", "afterwards" or "none"
-    sketch: bool = False  # it only finds the way, and is not checked
+    solver: type["Solver"]
+    rank: int  # the size of its arrays
+    basis: Basis | None  # its first anchors serve compression and the surrogate, and the rest check them
+    typical_rank: float  # where that varies from step to step; otherwise `rank`
+    surrogate_rank: int = 0  # 0 where the steps use the solver itself
+    period: int = 1  # iterations from one test, or without tests one kept draw, to the next
+    weighing: str = "none"  # where an approximation's draws meet the exact likelihood: "chain", "afterwards" or "none"
+    provisional: bool = False  # it only finds the way, and is not checked
     draw_rank: int = 0  # h needs fewer anchors than the likelihood does; 0 where it comes from the solver itself
-    tilt: Tilt | None = None  # of the cheap steps' likelihood
+    correction: Correction | None = None  # of the surrogate's likelihood
+    profiles: Profiles | None = None  # what the surrogate knows of the terms' parameters
 
-    def for_draws(self) -> "Plan":
-        """The solver that draws beta, sigma2 and h."""
-        if not self.draw_rank:
-            return self
-        return self._replace(solver="compressed", rank=self.draw_rank, typical_rank=self.draw_rank, draw_rank=0)
+    @property
+    def own_basis(self) -> Basis | None:
+        return self.solver.basis(self)
+
+    def seconds(self, shape: Shape) -> float:
+        """The cost of a step."""
+        terms = shape.term_columns**2 * (1e-8 + 4e-11 * self.rank + 1.2e-11 * shape.term_columns)
+        return self.solver.seconds(self, shape) + terms + STEP_SECONDS
 
 
 class Needs(NamedTuple):
-    """Where a solver must be accurate: at the draws, and at the births that would be proposed from them."""
+    """Where a solver must be accurate: at the pilot draws, and at the births that would be proposed from them."""
 
-    draws: Cloud
-    births: Cloud
+    draws: Scales
+    births: Scales
 
 
 def padded_size(rows: int) -> int:
@@ -57,52 +65,24 @@ def padded_size(rows: int) -> int:
     return -(-rows // step) * step
 
 
-def needs_of(draws: Cloud, rivals: np.ndarray, selectable: np.ndarray, typical_r: float | np.ndarray) -> Needs:
-    """Add to some draws a birth of each exposure that they often exclude.
+def needs_of(draws: Scales, rivals: np.ndarray, selectable: np.ndarray, typical_r: np.ndarray) -> Needs:
+    """Add to some draws a birth of each input that they often exclude.
 
     Parameters
     ----------
-    rivals : (exposures, exposures) bool
-        Whether two exposures share a group.
-    selectable : (exposures,) bool
-    typical_r : a number, or (exposures,)
+    rivals : (inputs, inputs) bool
+        Whether two inputs share a group.
+    selectable : (inputs,) bool
+    typical_r : (inputs,)
     """
-    occupied = draws.take(np.flatnonzero(draws.r.any(1))).by_roughness()
-    born = np.flatnonzero(selectable & ((draws.r > 0).mean(0) < 0.5))
-    r, lambda_ = np.zeros((len(born), draws.r.shape[1])), np.full(len(born), 0.01 * np.median(draws.lambda_))
-    for i, exposure in enumerate(born):
-        if len(parents := np.flatnonzero(occupied.r[:, exposure] == 0)):
-            parent = parents[len(parents) // 2]
-            r[i], lambda_[i] = occupied.r[parent] * ~rivals[exposure], np.median(occupied.lambda_[parents])
-        r[i, exposure] = np.broadcast_to(typical_r, selectable.shape)[exposure]
-    return Needs(draws, Cloud(r, lambda_))
-
-
-def seconds(plan: Plan, shape: Shape) -> float:
-    """A rough cost of one likelihood on one core. Never timed, so that a seed always gives the same fit."""
-    m, n = plan.rank, shape.rows
-    if plan.solver == "low_rank":
-        k = plan.typical_rank
-        cost = k * (4e-6 + n * (2e-10 * k + 4e-10 * shape.exposures + 5e-9)) + n * m * (m + shape.columns) * 4e-11
-    else:
-        cost = m * m * (1.2e-11 * m + 7.5e-9 + 3e-11 * (shape.columns + shape.exposures))
-        if plan.solver == "compressed" and shape.subject_sizes:
-            cost = 4 * cost + 1e-9 * shape.subject_sizes * m * m
-    return cost + STEP_SECONDS
-
-
-def memory(plan: Plan, shape: Shape) -> int:
-    """The bytes that one running chain needs."""
-    m, n = plan.rank, shape.rows
-    if plan.solver == "low_rank":
-        return 8 * 6 * n * (m + shape.columns)
-    held = 2 * n * min(plan.for_draws().rank, n) if plan.weighing == "chain" else 0
-    return 8 * ((8 + 3 * shape.subject_sizes) * (m + shape.columns) ** 2 + held + 2**18)
-
-
-def dense_plan(rows: int) -> Plan:
-    return Plan("dense", padded_size(rows), None, rows)
-
-
-def compressed_plan(rank: int, basis: Basis | None = None) -> Plan:
-    return Plan("compressed", rank, basis, rank)
+    inputs = len(selectable)
+    occupied = draws.take(np.flatnonzero(draws.r[:, :inputs].any(1))).by_roughness()
+    born = np.flatnonzero(selectable & ((draws.r[:, :inputs] > 0).mean(0) < 0.5))
+    births = Scales(*(None if v is None else np.repeat(v[None], len(born), axis=0) for v in draws.typical()))
+    births.r[:, :inputs], births.lambda_[:] = 0, 0.01 * births.lambda_
+    for i, j in enumerate(born):
+        if len(parents := np.flatnonzero(occupied.r[:, j] == 0)):
+            births.r[i, :inputs] = occupied.r[parents[len(parents) // 2], :inputs] * ~rivals[j]
+            births.lambda_[i] = np.median(occupied.lambda_[parents])
+        births.r[i, j] = typical_r[j]
+    return Needs(draws, births)

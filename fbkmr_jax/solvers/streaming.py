@@ -1,17 +1,17 @@
 """The streaming pass: everything that the compressed solver needs of the rows, a chunk at a time."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fbkmr_jax.arrays import pad, solve_lower
-from fbkmr_jax.model.covariance import Kernel
+from fbkmr_jax.model.kernels import Kernel
+from fbkmr_jax.model.part import Array, Part
+from fbkmr_jax.numerics.arrays import pad, solve_lower
 from fbkmr_jax.solvers.basis import Basis
-from fbkmr_jax.solvers.interface import Rows
+from fbkmr_jax.solvers.grams import Grams, LevelSums
+from fbkmr_jax.solvers.rows import Rows
 
 CHUNK_ROWS = 1024
 KERNEL_SLOTS = 32
@@ -19,46 +19,16 @@ BAND = 96
 LATE_WHITENING = 100.0  # the largest ratio of pivots; its square multiplies the Gram matrix's rounding error
 
 # Runs a compiled function on arrays, and returns arrays.
-Compute = Callable[..., Any]
+Compute = Callable[..., Array]
 
 
-def pad_rows(rows: Rows, length: int) -> Rows:
-    return jax.tree.map(lambda values: pad(values, length), rows)
-
-
-def take_rows(rows: Rows, index: Any) -> Rows:
-    """Some of the rows, with their subjects numbered afresh."""
-    subject = None if rows.subject is None else np.unique(rows.subject[index], return_inverse=True)[1].astype(np.int32)
-    return Rows(rows.z[index], rows.columns[index], rows.weights[index], subject)
-
-
-def subject_sizes(rows: Rows) -> np.ndarray:
-    """For each row, how many rows its subject has."""
-    return np.ones(len(rows.z), int) if rows.subject is None else np.bincount(rows.subject)[rows.subject]
-
-
-def blocks(rows: Rows, length: int) -> Iterator[tuple[int, Any]]:
-    """Cut the rows into blocks of about `length`: (size, index) pairs, each of whole subjects of that one size."""
-    if rows.subject is None:
-        yield from ((1, slice(start, start + length)) for start in range(0, len(rows.z), length))
-        return
-    sizes = subject_sizes(rows)
-    order = np.lexsort((rows.subject, sizes))
-    distinct, starts = np.unique(sizes[order], return_index=True)
-    for size, index in zip(distinct.tolist(), np.split(order, starts[1:]), strict=True):
-        step = max(length // size, 1) * size
-        yield from ((size, index[start : start + step]) for start in range(0, len(index), step))
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class PaddedMixture:
+class PaddedMixture(Part):
     """Kbar in one of few shapes, so that little is compiled."""
 
-    r: Any  # (slots, exposures)
-    weights: Any  # (slots,)
-    used: Any
-    kernel: Kernel = field(metadata={"static": True})
+    r: Array  # (slots, `Kernel.size`)
+    weights: Array  # (slots,)
+    used: Array
+    kernel: Kernel
 
 
 def chunk_kernel(mixture: PaddedMixture, z: jax.Array, anchors: jax.Array) -> jax.Array:
@@ -79,35 +49,34 @@ def kernel_chunks(basis: Basis, z: np.ndarray, compute: Compute) -> Iterator[np.
         yield compute(chunk_kernel, mixture, pad(chunk, CHUNK_ROWS), anchors)[: len(chunk), :rank]
 
 
-def block_grams(basis: Basis, rows: Rows, held_subject: float | None, compute: Compute) -> np.ndarray:
-    """The weighted Gram matrix (1, width, width) of [F X y] for one of `blocks`.
-
-    With subjects whose variance is not held, its parts (2, width, width) within and between them.
-    """
-    apart, rank = rows.subject is not None and held_subject is None, len(basis.anchors)
-    width, split = rank + rows.columns.shape[1], rank if rows.subject is not None else _first_features(basis)
-    projection, grams = basis.first(split).projection(), np.zeros((1 + apart, width, width))
-    for _, index in blocks(rows, CHUNK_ROWS):
-        chunk = take_rows(rows, index)
-        kernel, values = np.concatenate(list(kernel_chunks(basis, chunk.z, compute))), np.empty((len(chunk.z), width))
+def block_grams(basis: Basis, rows: Rows, empty: Grams, compute: Compute) -> Grams:
+    """Those of [F, the columns] for one of the noise's blocks, but for `finish_grams`."""
+    rank, split, within, levels = len(basis.anchors), _first_features(basis), 0.0, list[LevelSums]()
+    projection = basis.first(split).projection()
+    for index in rows.noise.blocks(CHUNK_ROWS):
+        chunk = rows.take(index)
+        kernel = np.concatenate(list(kernel_chunks(basis, chunk.z, compute)))
+        values = np.empty((len(chunk.z), len(empty.within)))
         for start in range(0, split, BAND):  # in bands, which skip most of the triangle's zeros
             end = min(start + BAND, split)
             np.matmul(kernel[:, :end], projection[:end, start:end], out=values[:, start:end])
         np.subtract(kernel[:, split:], values[:, :split] @ basis.root[split:, :split].T, out=values[:, split:rank])
-        values[:, rank:] = chunk.columns
-        parts = [
-            values
-            if chunk.subject is None and (chunk.weights == 1).all()
-            else chunk.whiten(values, np.inf if apart else held_subject)
-        ]
-        if apart:
-            parts.append(np.sqrt(chunk.weights)[:, None] * values - parts[0])
-        for gram, part in zip(grams, parts, strict=True):
-            gram += part.T @ part
-    if split < rank:
-        for gram in (grams[0], grams[0].T):
-            gram[split:rank] = solve_lower(basis.root[split:, split:], gram[split:rank])
-    return grams
+        values[:, rank:] = chunk.dense()
+        gram, sums = chunk.noise.split(values)
+        within, levels = within + gram, levels + sums
+    return rows.noise.grams(empty.replace(within=within), levels)
+
+
+def finish_grams(basis: Basis, grams: Grams) -> Grams:
+    """Whiten the features that the pass left for later."""
+    late = slice(_first_features(basis), len(basis.anchors))
+
+    def whiten(values: np.ndarray) -> np.ndarray:
+        flat = values.reshape(-1, values.shape[-1]).copy()
+        flat[:, late] = solve_lower(basis.root[late, late], flat[:, late].T).T
+        return flat.reshape(values.shape)
+
+    return grams.map(whiten) if late.start < late.stop else grams
 
 
 def _first_features(basis: Basis) -> int:

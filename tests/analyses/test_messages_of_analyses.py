@@ -7,9 +7,9 @@ import pytest
 
 import fbkmr_jax as fb
 from fbkmr_jax.analyses.completed import read_completed
-from fbkmr_jax.fitting import imputed
-from fbkmr_jax.keywords import defaults_of
-from fbkmr_jax.options import Options, gather
+from fbkmr_jax.api.fitting import imputed
+from fbkmr_jax.options.keywords import defaults_of
+from fbkmr_jax.options.records import Options, gather
 from tests.fitting import SHORT
 
 DATA = fb.simulate(60, exposures=3, seed=2).assign(lead=np.geomspace(0.2, 5, 60), adult=np.arange(60) < 40)

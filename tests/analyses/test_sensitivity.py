@@ -14,7 +14,7 @@ from fbkmr_jax import fitting
 from fbkmr_jax.analyses import refitting, sensitivity
 from fbkmr_jax.cli import main
 from fbkmr_jax.cli.outputs import FitOutput
-from fbkmr_jax.pipeline.course import Pipeline
+from fbkmr_jax.pipeline.stages import Pipeline
 from fbkmr_jax.report import sensitivity_text
 from tests.fitting import SHORT, quiet_fit
 

@@ -6,7 +6,7 @@ import pytest
 
 from fbkmr_jax.cli.cluster import connected
 from fbkmr_jax.errors import DataError
-from fbkmr_jax.messages import speaking
+from fbkmr_jax.text.messages import speaking
 
 
 @pytest.mark.parametrize(("language", "name"), [("shell", "--executor"), ("r", "executor")])

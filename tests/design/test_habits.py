@@ -12,7 +12,7 @@ import fbkmr_jax as fb
 from fbkmr_jax.design.coding import Coding
 from fbkmr_jax.design.split import split_rows
 from fbkmr_jax.errors import DataError
-from fbkmr_jax.messages import spell
+from fbkmr_jax.text.messages import spell
 
 
 @pytest.fixture(scope="module")

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import fbkmr_jax as fb
-from fbkmr_jax.keywords import defaults_of
-from fbkmr_jax.options import RunOptions, gather
+from fbkmr_jax.options.keywords import defaults_of
+from fbkmr_jax.options.records import RunOptions, gather
 from fbkmr_jax.pipeline.survey import with_design_effect
 from tests.fitting import SHORT, warned
 

@@ -10,12 +10,12 @@ import pytest
 from scipy import integrate, stats
 
 import fbkmr_jax as fb
-from fbkmr_jax import choices
 from fbkmr_jax.design.coding import Coding
 from fbkmr_jax.design.split import split_rows
 from fbkmr_jax.families import FAMILIES, every_family, family_named
 from fbkmr_jax.families.family import Fitted, Noise
 from fbkmr_jax.model.likelihood import Observed
+from fbkmr_jax.options import choices
 from tests.designs import design_from
 
 COUNTS, COX = {"family": "poisson", "offset": "o"}, {"family": "cox", "time": "t", "entry": "e"}

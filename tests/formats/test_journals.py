@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from fbkmr_jax.pipeline.journals import RETIRED_TYPES
+from fbkmr_jax.pipeline.products import CHECKPOINT_TYPES
 
 import fbkmr_jax as fb
 from fbkmr_jax.inference.chains import Setup
-from fbkmr_jax.pipeline.journals import RETIRED_TYPES
-from fbkmr_jax.pipeline.products import CHECKPOINT_TYPES
 from fbkmr_jax.runtime.checkpoint import Store
 from tests.fitting import assert_identical, quiet_fit, warned
 from tests.helpers import REFERENCE
@@ -93,7 +93,7 @@ def test_a_chain_in_its_warm_up_goes_on_from_its_last_state(tmp_path, monkeypatc
     fit = quiet_fit(data, **options)
     for (old, _), new in zip(stopped, began[0], strict=True):
         np.testing.assert_array_equal(new.position.theta, old.position.theta[:4])
-        np.testing.assert_array_equal(new.position.eta, old.position.eta)
+        np.testing.assert_array_equal(new.position.included, old.position.included)
     assert fit.contents.record.draws.lambda_.shape == np.shape(expected["lambda"])
     assert np.isfinite(fit.h_draws(data[:2])).all()
 

@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
+from fbkmr_jax.solvers.interface import Rows
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fbkmr_jax import InverseUniform, Priors
 from fbkmr_jax.inference.curves import ALARMING, Search
-from fbkmr_jax.solvers.interface import Rows
 from tests.fitting import quiet_fit, warned
 from tests.helpers import assert_agrees
 

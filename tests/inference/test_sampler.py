@@ -57,7 +57,7 @@ def test_a_run_that_goes_on_keeps_evenly_spaced_draws_with_their_own_h(monkeypat
 
     def stamped(self):
         """Note the iteration of each kept lambda."""
-        before = 0 if self.state.trace is None else self.state.trace.eta.shape[1]
+        before = 0 if self.state.trace is None else self.state.trace.included.shape[1]
         yield from run_on(self)
         if not self.state.rounds:
             last = self.state.iterations - self.state.done % self.state.thin

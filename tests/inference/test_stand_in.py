@@ -11,7 +11,7 @@ from scipy.special import log_ndtr, logsumexp, ndtr, softmax
 import fbkmr_jax as fb
 from fbkmr_jax.sampling.exact import POWER, expand
 from tests.fitting import quiet_fit, warned
-from tests.helpers import assert_agrees, mean_and_error, problem_of, sd_and_error, workbench
+from tests.helpers import assert_agrees, mean_and_error, one_core, problem_of, sd_and_error
 
 OPTIONS = {"family": "binomial", "subject": "subject", "subsets": 1}
 # So small a lambda leaves h a constant, which a grid can take as the intercept.
@@ -40,7 +40,7 @@ def test_the_quadrature_has_the_value_and_slopes_of_the_integrated_likelihood(se
     steps = 1e-3 * np.arange(-1, 2)
     slopes = np.gradient(values := np.array([[integrated(a, t) for t in steps] for a in steps]), 1e-3)
     outcome = problem_of(y, np.zeros((60, 1)), np.ones(60), subject, "binomial").outcome(lambda_subject)
-    found = workbench().compute(density_and_slopes, outcome, np.pad(predictor, (0, 4)), np.array([extra]))
+    found = one_core().compute(density_and_slopes, outcome, np.pad(predictor, (0, 4)), np.array([extra]))
     np.testing.assert_allclose(
         [found[0], found[1][:60] @ direction, found[2], found[3][:60] @ direction, found[4]],
         [

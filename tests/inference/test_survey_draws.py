@@ -3,14 +3,15 @@
 import jax
 import numpy as np
 import pytest
+from fbkmr_jax.solvers.interface import Rows
 from scipy import stats
 
 from fbkmr_jax.families import family_named
 from fbkmr_jax.inference import clusters as clusters_module
 from fbkmr_jax.inference import passes
+from fbkmr_jax.inference.approximation import fit_approximation
 from fbkmr_jax.inference.clusters import Clusters
 from fbkmr_jax.inference.problem import Data, Problem
-from fbkmr_jax.inference.stand_in import fit_stand_in
 from fbkmr_jax.inference.survey import Scores, design_effect
 from fbkmr_jax.model.likelihood import Observed
 from fbkmr_jax.model.specification import Scales, specify
@@ -18,9 +19,8 @@ from fbkmr_jax.sampling.likelihood import drawing
 from fbkmr_jax.sampling.sandwich import Shock, design_normals
 from fbkmr_jax.solvers import low_rank
 from fbkmr_jax.solvers.basis import Mixture, Sample, grow_basis
-from fbkmr_jax.solvers.interface import Rows
 from fbkmr_jax.solvers.planning import Plan
-from tests.helpers import Z_LIMIT, kernel, workbench
+from tests.helpers import Z_LIMIT, kernel, one_core
 
 ROWS, DRAWS = 60, 40_000
 SCALES = Scales(np.array([0.05, 0.02]), np.float64(0.7), np.float64(0))
@@ -106,19 +106,21 @@ def lin_and_wei(columns, observed, predictor):
 )
 def test_draws_have_the_sandwich_covariance(family, solver, monkeypatch):
     monkeypatch.setattr(low_rank, "TOLERANCE", 1e-6)  # the variance that it drops would otherwise show
-    (data, model), bench, sigma2 = sample_of(family), workbench(), 1.7 if family == "gaussian" else 1.0
+    (data, model), resources, sigma2 = sample_of(family), one_core(), 1.7 if family == "gaussian" else 1.0
     problem, z = Problem(data, model), data.rows.z
     ((basis, _),) = grow_basis(Sample(z, np.ones(ROWS), np.arange(ROWS)), Mixture(SCALES.r[None], np.ones(1)), [24])
     if family != "gaussian":
-        problem.use(fit_stand_in(problem, basis, bench))
+        problem.use(fit_approximation(problem, basis, resources))
     rows, to_rows = problem.rows, np.eye(ROWS, 64)
     if solver == "compressed":
-        target = problem.compressed_target(passes.compress(basis, rows, None, bench), 32)
+        target = problem.compressed_target(passes.compress(basis, rows, None, resources), 32)
         to_rows = np.pad(basis.features(z), ((0, 0), (0, 8)))
     else:
         target = problem.dense_target() if solver == "dense" else problem.low_rank_target(40)
-    residual = rows.columns[:, -1] - (0.8 * z[:, 0] if problem.stand_in is None else problem.stand_in.predictor)
-    scores = Scores(problem, Plan(solver, 32, basis, 32), residual, bench)
+    residual = rows.columns[:, -1] - (
+        0.8 * z[:, 0] if problem.approximation is None else problem.approximation.predictor
+    )
+    scores = Scores(problem, Plan(solver, 32, basis, 32), residual, resources)
 
     def slopes(target, sandwich, shock):
         factor = target.solver.factorise(SCALES)
@@ -132,14 +134,14 @@ def test_draws_have_the_sandwich_covariance(family, solver, monkeypatch):
         return jax.jacrev(reported)(shock)
 
     shocks = scores.shocks(np.random.default_rng(2), DRAWS, target.normals)
-    found = bench.compute(slopes, target, scores.sandwich, Shock(shocks.normals[0], shocks.score[0]))
+    found = resources.compute(slopes, target, scores.sandwich, Shock(shocks.normals[0], shocks.score[0]))
 
     variances, axes = np.linalg.eigh(sigma2 * SCALES.lambda_ * kernel(z, z, SCALES.r))
     root = axes * np.sqrt(np.maximum(variances, 0))
     columns, by_row = np.c_[rows.columns[:, :-1], root], rows.weights * residual / sigma2
     information, row_scores = columns.T @ (rows.weights[:, None] * columns) / sigma2, by_row[:, None] * columns
     if model.family.has_times:
-        information, row_scores = lin_and_wei(columns, data.observed, problem.stand_in.predictor)
+        information, row_scores = lin_and_wei(columns, data.observed, problem.approximation.predictor)
     prior = np.diag(np.append(problem.beta_precision, np.ones(ROWS)))
     reported = np.vstack([np.eye(ROWS + 2)[1], np.c_[np.zeros((5, 2)), root[1:6] - root[0]]])
     bread = reported @ np.linalg.inv(information + prior)
@@ -154,4 +156,4 @@ def test_copies_of_a_row_in_one_psu_have_their_number_as_design_effect():
     data = Data(Rows(z, np.c_[ones, y], ones, None), Observed(y, ones, 0 * y), Clusters(psu, np.zeros(3000, int), 2999))
     model = specify(y, ["z1", "z2"], family=family_named("gaussian")).model
     # The ratio for one slope has a relative variance of 4 / PSUs.
-    assert design_effect(data, model, workbench()) == pytest.approx(4, rel=Z_LIMIT * np.sqrt(2 / 3000))
+    assert design_effect(data, model, one_core()) == pytest.approx(4, rel=Z_LIMIT * np.sqrt(2 / 3000))

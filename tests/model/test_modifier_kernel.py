@@ -3,12 +3,12 @@
 import jax
 import numpy as np
 import pytest
+from fbkmr_jax.model.features import draw_features, prior_path
 from numpy.testing import assert_allclose
 from scipy.special import ndtr
 
 from fbkmr_jax.families import family_named
-from fbkmr_jax.model.covariance import Kernel
-from fbkmr_jax.model.features import draw_features, prior_path
+from fbkmr_jax.model.kernels import Kernel
 from fbkmr_jax.model.specification import specify
 from tests.helpers import assert_agrees
 

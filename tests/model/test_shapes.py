@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-
-from fbkmr_jax.model.covariance import Kernel
 from fbkmr_jax.model.features import draw_features, prior_path
 from fbkmr_jax.model.shapes import SHAPES
+
+from fbkmr_jax.model.kernels import Kernel
 from tests.helpers import assert_agrees, mean_and_error
 
 DEFINITIONS = {

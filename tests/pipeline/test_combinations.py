@@ -7,9 +7,9 @@ import pytest
 import fbkmr_jax as fb
 from benchmarks.robustness import CORRUPT, corrupted
 from fbkmr_jax.inference import planner
-from fbkmr_jax.messages import speaking
 from fbkmr_jax.pipeline import recording
 from fbkmr_jax.results.inference_data import arviz
+from fbkmr_jax.text.messages import speaking
 from tests.fitting import SHORT, assert_same_fit, quiet_fit, warned
 
 MODEST = {"warmup": 200, "draws": 150, "thin": 2}

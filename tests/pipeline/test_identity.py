@@ -9,9 +9,9 @@ import pytest
 
 import fbkmr_jax as fb
 from fbkmr_jax.analyses.imputations import Imputations
-from fbkmr_jax.choices import KERNELS, PRESETS
-from fbkmr_jax.keywords import defaults_of
-from fbkmr_jax.pipeline.course import Pipeline
+from fbkmr_jax.options.choices import KERNELS, PRESETS
+from fbkmr_jax.options.keywords import defaults_of
+from fbkmr_jax.pipeline.stages import Pipeline
 
 pytestmark = pytest.mark.filterwarnings("ignore::fbkmr_jax.FitWarning")
 ROW = np.arange(120)

@@ -166,7 +166,7 @@ def test_a_figure_shows_in_a_notebook_and_leaves_the_settings_alone(fit):
 
 def test_matplotlib_is_imported_late_and_pyplot_never():
     code = (
-        "import sys, fbkmr_jax.fitted; assert 'matplotlib' not in sys.modules;"
+        "import sys, fbkmr_jax.api.fitted; assert 'matplotlib' not in sys.modules;"
         "import fbkmr_jax.plots.plotter, fbkmr_jax.report.page; assert 'matplotlib.pyplot' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -11,10 +11,10 @@ import pytest
 
 import fbkmr_jax as fb
 from fbkmr_jax.combine.median import weiszfeld
+from fbkmr_jax.inference.approximation import fit_approximation
 from fbkmr_jax.inference.chains import Setup
 from fbkmr_jax.inference.planner import Planner, Rules
-from fbkmr_jax.inference.stand_in import fit_stand_in
-from fbkmr_jax.model.covariance import Kernel
+from fbkmr_jax.model.kernels import Kernel
 from fbkmr_jax.model.selection import Selection
 from fbkmr_jax.runtime import engine
 from fbkmr_jax.runtime.ordering import ordered
@@ -24,7 +24,7 @@ from fbkmr_jax.solvers.basis import Mixture, grow_basis
 from fbkmr_jax.solvers.planning import Plan
 from fbkmr_jax.solvers.streaming import PaddedMixture, chunk_kernel
 from tests.fitting import SHORT, assert_same_fit, quiet_fit
-from tests.helpers import assert_same_posterior, every_row, problem_of, workbench
+from tests.helpers import assert_same_posterior, every_row, one_core, problem_of
 
 OPTIONS = {"subsets": 4, "solver": "compressed", "warmup": 300, "draws": 400, "thin": 4, "max_rank": 48}
 ON_FOUR_DEVICES = f"""
@@ -47,7 +47,7 @@ CHAINS = {
 
 @cache
 def programs(name):
-    rng, bench = np.random.default_rng(0), workbench()
+    rng, resources = np.random.default_rng(0), one_core()
     z, y = rng.normal(size=(64, 3)), rng.integers(2, size=64) * 1.0
     if name == "weiszfeld":
         return weiszfeld, (np.eye(5),)
@@ -57,10 +57,10 @@ def programs(name):
     binary, subject = "probit" in name, np.arange(64) // 2 if "subjects" in name else None
     problem = problem_of(y, z, np.ones(64), subject, "binomial" if binary else "gaussian")
     if binary:
-        problem.use(fit_stand_in(problem, basis, bench))
+        problem.use(fit_approximation(problem, basis, resources))
     (solver, small_rank), ones = CHAINS[name], np.ones(problem.model.coordinates)
     plan = Plan(solver, 16, basis, 16, small_rank, period=5, weighing="chain" if binary else "none")
-    planner = Planner(problem, Rules(Selection((0, 1, 2), None), solver, 16, False), None, bench, (0,))
+    planner = Planner(problem, Rules(Selection((0, 1, 2), None), solver, 16, False), None, resources, (0,))
     states = [start_chain(rng, problem.model, initial_tuning(ones, ones, ones, 3)) for _ in range(4)]
     calls = next(Setup(plan, planner).run(states, rng, range(10), 5, True, False))
     call, batch = calls[0], jax.tree.map(lambda *leaves: np.stack(leaves), *(call.own for call in calls))

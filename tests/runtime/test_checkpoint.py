@@ -6,9 +6,9 @@ import sys
 import time
 
 import pytest
+from fbkmr_jax.pipeline.products import CHECKPOINT_TYPES
 
 import fbkmr_jax as fb
-from fbkmr_jax.pipeline.products import CHECKPOINT_TYPES
 from fbkmr_jax.runtime.checkpoint import Store
 from tests.fitting import SHORT, assert_identical, quiet_fit
 

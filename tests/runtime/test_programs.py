@@ -18,7 +18,7 @@ import numpyro.distributions as dist
 from fbkmr_jax.families import family_named
 from fbkmr_jax.model.priors import Priors
 from fbkmr_jax.model.specification import Model, specify
-from fbkmr_jax.inference.workbench import compute
+from fbkmr_jax.inference.resources import compute
 from fbkmr_jax.runtime import compilation, devices, engine
 
 built, compile_for = [], engine.compile_for

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from fbkmr_jax.sampling.chain import advance
-from fbkmr_jax.sampling.script import CYCLES, STEPS, cycles_from, write_script
+from fbkmr_jax.sampling.segments import CYCLES, STEPS, cycles_from, draw_segment
 
 run_script = jax.jit(advance)
 
@@ -15,13 +15,13 @@ def script_for(levels, seed, thin, period):
     """As many whole draws as one call takes, and the places of those in its trace."""
     cycles = list(islice(cycles_from(0, thin, period, levels.accurate is not None), min(CYCLES, STEPS // period) - 1))
     kept = 1 + np.flatnonzero([cycle.kept for cycle in cycles])
-    return write_script(np.random.default_rng(seed), levels.cheap.model, cycles[: kept[-1]], 0), kept
+    return draw_segment(np.random.default_rng(seed), levels.cheap.model, cycles[: kept[-1]], 0), kept
 
 
 def sample(levels, state, draws, thin, seed=0, adapting=False, run=run_script):
     """The last state, and a trace (1, at least `draws`, ...)."""
     traces = []
-    while sum(len(trace.eta) for trace in traces) < draws:
+    while sum(len(trace.included) for trace in traces) < draws:
         script, kept = script_for(levels, (seed, int(adapting), len(traces)), thin, thin)
         state, trace = jax.tree.map(np.asarray, run(levels, state, script, adapting))
         traces.append(jax.tree.map(lambda values: values[kept], trace))  # noqa: B023

@@ -8,13 +8,14 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from fbkmr_jax.solvers.interface import Rows
 from scipy import stats
 from scipy.special import betaln
 
 import fbkmr_jax as fb
 from fbkmr_jax.families import family_named
 from fbkmr_jax.inference import passes
-from fbkmr_jax.model.covariance import Kernel
+from fbkmr_jax.model.kernels import Kernel
 from fbkmr_jax.model.specification import specify
 from fbkmr_jax.sampling.adaptation import initial_tuning
 from fbkmr_jax.sampling.chain import Levels, advance
@@ -23,8 +24,7 @@ from fbkmr_jax.sampling.moves import moves_for
 from fbkmr_jax.sampling.warm_start import start_chain
 from fbkmr_jax.solvers.basis import Mixture, grow_basis
 from fbkmr_jax.solvers.dense import DenseSolver
-from fbkmr_jax.solvers.interface import Rows
-from tests.helpers import assert_agrees, assert_same_posterior, every_row, mean_and_error, problem_of, workbench
+from tests.helpers import assert_agrees, assert_same_posterior, every_row, mean_and_error, one_core, problem_of
 from tests.sampling.running import run_script, sample, script_for
 
 NAMES = ["a", "b", "c", "d", "e"]
@@ -86,20 +86,20 @@ def test_without_a_likelihood_the_chain_returns_the_prior(case, misled):
     etas, probabilities = map(
         np.array, zip(*inclusion_prior(groups, *((2, 3) if case == "gamma" else (1, 1))), strict=True)
     )
-    visits = (trace.eta[..., None, :] == etas).all(-1)
+    visits = (trace.included[..., None, :] == etas).all(-1)
     assert visits.any(-1).all()
     assert_agrees(*mean_and_error(visits), probabilities, what="eta")
     sizes = np.arange(6)
     expected = probabilities @ (etas.sum(1)[:, None] == sizes)
-    assert_agrees(*mean_and_error(trace.eta.sum(-1)[..., None] == sizes), expected, what="model size")
+    assert_agrees(*mean_and_error(trace.included.sum(-1)[..., None] == sizes), expected, what="model size")
 
     lambda_prior = stats.gamma(2, scale=2) if case == "gamma" else stats.expon(scale=10)
     below = (trace.scales.lambda_[..., None] < lambda_prior.ppf(LEVELS)) - LEVELS
     assert_agrees(*mean_and_error(below), 0, what="lambda")
-    assert_agrees(*mean_and_error(below * ~trace.eta.any(-1)[..., None]), 0, what="lambda of the empty model")
-    assert np.array_equal(trace.scales.r > 0, trace.eta)
+    assert_agrees(*mean_and_error(below * ~trace.included.any(-1)[..., None]), 0, what="lambda of the empty model")
+    assert np.array_equal(trace.scales.r > 0, trace.included)
     below = (trace.scales.r[..., None] < r_quantiles) - LEVELS
-    assert_agrees(*mean_and_error(below * trace.eta[..., None]), 0, what="r")
+    assert_agrees(*mean_and_error(below * trace.included[..., None]), 0, what="r")
     if case == "uniform":
         below = trace.scales.lambda_subject[..., None] < stats.lognorm(0.5, scale=np.e).ppf(LEVELS)
         assert_agrees(*mean_and_error(below), LEVELS, what="lambda_subject")
@@ -132,11 +132,11 @@ def test_compression_without_loss_leaves_the_posterior_of_lambda_subject_as_it_i
     y = np.sin(z[:, 0]) + rng.normal(size=12)[subject] + 0.5 * rng.normal(size=32)
     problem, found = problem_of(y, z, np.ones(32), subject), []
     basis, _ = next(grow_basis(every_row(z), Mixture(np.ones((1, 5)), np.ones(1), Kernel()), [8]))
-    compressed = problem.compressed_target(passes.compress(basis, problem.rows, None, workbench()), 8)
+    compressed = problem.compressed_target(passes.compress(basis, problem.rows, None, one_core()), 8)
     for seed, target in enumerate([problem.dense_target(), compressed]):
         state, _ = sample(Levels(target), make_state(target.model), 100, 10, seed, adapting=True)
         _, trace = sample(Levels(target), state, 3840, 6, seed)
-        found.append(np.dstack([np.log(trace.scales.lambda_subject), np.log(trace.scales.lambda_), trace.eta]))
+        found.append(np.dstack([np.log(trace.scales.lambda_subject), np.log(trace.scales.lambda_), trace.included]))
     assert_same_posterior(*found)
     last = jax.tree.map(lambda values: values[0, -1], trace)
     assert last.log_likelihood == pytest.approx(log_likelihood(target, last.scales), abs=1e-8)
@@ -161,7 +161,7 @@ def test_a_failed_factorisation_is_rejected_and_counted():
     _, failing, start = with_a_failing_exposure()
     state, trace = sample(Levels(failing), start, 128, 20)
     tried, accepted, failed = state.tally.T
-    assert not trace.eta[..., 2].any()
+    assert not trace.included[..., 2].any()
     assert np.isfinite(trace.log_likelihood).all()
     assert tried.sum() == trace.log_likelihood.size * 20
     assert [move.name for move, count in zip(moves_for(failing.model), failed, strict=True) if count] == [
@@ -174,7 +174,7 @@ def test_a_failed_factorisation_is_rejected_and_counted():
 def test_a_factorisation_that_fails_only_in_the_test_is_rejected_and_counted():
     sound, failing, start = with_a_failing_exposure()
     state, trace = sample(Levels(sound, failing), start, 128, 20)
-    assert not trace.eta[..., 2].any()
+    assert not trace.included[..., 2].any()
     assert np.isfinite(trace.log_likelihood).all()
     assert state.tally[:, 2].sum() > 0.1 * state.tally[:, 0].sum(), (
         "half of the prior is lost, which must get a warning"

@@ -6,7 +6,7 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from fbkmr_jax.sampling.script import DIRECT_EVERY, STEPS, cycles_from
+from fbkmr_jax.sampling.segments import DIRECT_EVERY, STEPS, cycles_from
 
 runs = given(thin=st.integers(1, 40) | st.integers(1, 6000), period=st.integers(4, 256), tested=st.booleans())
 seeded = settings(max_examples=150, derandomize=True, deadline=None, database=None)

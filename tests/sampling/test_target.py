@@ -10,7 +10,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import fbkmr_jax as fb
-from fbkmr_jax.inference.problem import StandIn
+from fbkmr_jax.inference.problem import Approximation
 from fbkmr_jax.model.specification import Position, Scales, robust_scale
 from fbkmr_jax.sampling.likelihood import draw_sigma2, drawing, log_likelihood, log_posterior, posterior_shape
 from tests.helpers import assert_agrees, kernel, noise_covariance, problem_of
@@ -88,7 +88,7 @@ def test_a_stand_ins_likelihood_is_the_normal_density_of_its_response():
     problem = problem_of(1.0 * (Y > 0), Z, X, SUBJECT, "binomial", priors=fb.Priors(beta_sd=2.0))
     rng, gaps = np.random.default_rng(3), []
     weights, (extra, response) = rng.exponential(size=ROWS), rng.normal(size=(2, ROWS))
-    problem.use(StandIn(response, weights, weights, np.c_[extra, response], np.ones(1), np.eye(1), 0.7))
+    problem.use(Approximation(response, weights, weights, np.c_[extra, response], np.ones(1), np.eye(1), 0.7))
     for _ in range(4):
         scales = Scales(rng.exponential(size=4), rng.exponential(3), 0.7)
         v = noise_covariance(ROWS, SUBJECT, 0.7, weights) + scales.lambda_ * kernel(Z, Z, scales.r)

@@ -10,13 +10,13 @@ import pandas as pd
 import pytest
 
 from fbkmr_jax.inference import passes
-from fbkmr_jax.model.covariance import Kernel
+from fbkmr_jax.model.kernels import Kernel
 from fbkmr_jax.sampling import chain
 from fbkmr_jax.sampling.adaptation import initial_tuning
 from fbkmr_jax.sampling.chain import Levels
 from fbkmr_jax.sampling.warm_start import start_chain
 from fbkmr_jax.solvers.basis import Mixture, grow_basis
-from tests.helpers import REFERENCE, assert_agrees, every_row, mean_and_error, problem_of, workbench
+from tests.helpers import REFERENCE, assert_agrees, every_row, mean_and_error, one_core, problem_of
 from tests.sampling.running import run_script, sample
 
 RANK, BAD_RANK = 48, 10
@@ -38,7 +38,7 @@ def levels_of(name, stand_in):
     exact, cheap = (problem_of(y, own, x, subject, **options) for own in (z, seen))
     mixture = Mixture(np.full((1, z.shape[1]), 0.05), np.ones(1), Kernel())
     basis, _ = next(grow_basis(every_row(seen), mixture, [BAD_RANK if stand_in == "bad" else RANK]))
-    compression = passes.compress(basis, cheap.rows, None, workbench())
+    compression = passes.compress(basis, cheap.rows, None, one_core())
     return Levels(cheap.compressed_target(compression, RANK, projected=True), exact.dense_target())
 
 
@@ -56,11 +56,11 @@ def posterior(name, stand_in, run=run_script):
 def assert_is_known(trace, name):
     known = json.loads((REFERENCE / f"{name}.json").read_text())
     if name != "no_selection":
-        expected, (pips, errors) = pd.DataFrame(known["pip"]).T, mean_and_error(trace.eta)
+        expected, (pips, errors) = pd.DataFrame(known["pip"]).T, mean_and_error(trace.included)
         assert_agrees(pips, errors, expected["mean"], expected["mcse"], "pip")
         assert errors.max() < 0.03
     if name == "weak":
-        assert_agrees(*mean_and_error(~trace.eta.any(-1)), known["p_no_exposure"], 1e-4, "empty model")
+        assert_agrees(*mean_and_error(~trace.included.any(-1)), known["p_no_exposure"], 1e-4, "empty model")
         return
     for draws, part in [(trace.scales.lambda_, "kernel"), (trace.scales.lambda_subject, "subject")]:
         if value := known["lambda"].get(part):

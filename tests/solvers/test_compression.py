@@ -5,17 +5,17 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from fbkmr_jax.solvers.accuracy import measure
+from fbkmr_jax.solvers.interface import Rows
 
 import fbkmr_jax as fb
-from fbkmr_jax.model.covariance import Kernel
+from fbkmr_jax.model.kernels import Kernel
 from fbkmr_jax.model.specification import Scales
-from fbkmr_jax.solvers.accuracy import measure
 from fbkmr_jax.solvers.basis import Cloud, Mixture, grow_basis, interpolation_errors, mix, sample_rows
 from fbkmr_jax.solvers.dense import DenseSolver
-from fbkmr_jax.solvers.interface import Rows
 from fbkmr_jax.solvers.planning import Needs, Plan
 from fbkmr_jax.solvers.streaming import block_grams, take_rows
-from tests.helpers import REFERENCE, assert_agrees, every_row, kernel, workbench
+from tests.helpers import REFERENCE, assert_agrees, every_row, kernel, one_core
 
 ROWS = 200
 RNG = np.random.default_rng(0)
@@ -48,7 +48,7 @@ def test_the_sketched_model_is_the_plain_model_on_the_subsets_rows():
 
 
 def test_gram_matrices_add_over_unequal_blocks():
-    weights, compute = np.linspace(0.5, 2, ROWS), workbench().compute
+    weights, compute = np.linspace(0.5, 2, ROWS), one_core().compute
     rows = replace(DATA, weights=weights)
     root = np.linalg.cholesky(mixture_kernel(BASIS.anchors, BASIS.anchors))
     values = np.c_[np.linalg.solve(root, mixture_kernel(BASIS.anchors, Z)).T, COLUMNS]
@@ -62,7 +62,7 @@ def test_wide_gram_matrices_are_right_in_every_band():
     z, r = np.random.default_rng(2).normal(size=(500, 3)), np.full(3, 4.0)
     basis, _ = next(grow_basis(every_row(z), Mixture(r[None], np.ones(1), Kernel()), [390]))
     values = np.c_[np.linalg.solve(basis.root, kernel(basis.anchors, z, r)).T, z]
-    found = block_grams(basis, Rows(z, z, np.ones(500), None), None, workbench().compute)
+    found = block_grams(basis, Rows(z, z, np.ones(500), None), None, one_core().compute)
     np.testing.assert_allclose(found[0], values.T @ values, atol=1e-8)
 
 

@@ -10,20 +10,20 @@ from itertools import product
 import jax
 import numpy as np
 import pytest
+from fbkmr_jax.model.features import draw_features
+from fbkmr_jax.solvers.interface import Rows
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fbkmr_jax.inference import passes
-from fbkmr_jax.model.covariance import Kernel
-from fbkmr_jax.model.features import draw_features
+from fbkmr_jax.model.kernels import Kernel
 from fbkmr_jax.model.specification import Scales
 from fbkmr_jax.posterior.surface import Terms
 from fbkmr_jax.solvers.basis import Cloud, grow_basis, mix
 from fbkmr_jax.solvers.dense import DenseSolver
-from fbkmr_jax.solvers.interface import Rows
 from fbkmr_jax.solvers.low_rank import TOLERANCE, LowRankSolver
 from fbkmr_jax.solvers.streaming import pad_rows
-from tests.helpers import assert_agrees, every_row, kernel, noise_covariance, workbench
+from tests.helpers import assert_agrees, every_row, kernel, noise_covariance, one_core
 
 ROWS, PADDED, DRAWS, FEATURE_SEED = 90, 96, 20_000, 5
 RNG = np.random.default_rng(0)
@@ -48,7 +48,7 @@ def solver_for(name, kind):
     subject, weights = KINDS[kind]
     rows, held = Rows(Z, COLUMNS, weights, subject), SCALES.lambda_subject if kind == "weighted subjects" else None
     if name == "compressed":
-        return passes.compress(BASIS, rows, held, workbench()).solver(48)
+        return passes.compress(BASIS, rows, held, one_core()).solver(48)
     rows = pad_rows(rows, PADDED)
     return DenseSolver(rows, Kernel()) if name == "dense" else LowRankSolver(rows, PADDED, Kernel())
 

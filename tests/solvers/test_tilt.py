@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fbkmr_jax.solvers.tilt import fit_tilt
+from fbkmr_jax.solvers.correction import fit_correction
 
 
 def cloud(rng, draws=150):
@@ -15,7 +15,7 @@ def test_it_cancels_a_trend_at_new_draws_and_is_flat_far_from_them():
 
     rng = np.random.default_rng(0)
     fitted, new = cloud(rng), cloud(rng)
-    tilt, _ = fit_tilt(*fitted, errors(*fitted))
+    tilt, _ = fit_correction(*fitted, errors(*fitted))
     assert np.std(errors(*new) + tilt.at(*new)) < 0.2 * np.std(errors(*new))
     assert tilt.at(np.full(4, 1e3), np.float64(1e3)) == tilt.at(np.full(4, 1e6), np.float64(1e6))
 
@@ -23,4 +23,4 @@ def test_it_cancels_a_trend_at_new_draws_and_is_flat_far_from_them():
 def test_it_claims_nothing_of_errors_that_are_noise():
     rng = np.random.default_rng(1)
     errors = rng.standard_normal(30)
-    assert np.std(fit_tilt(*cloud(rng, 30), errors)[1]) > np.std(errors)
+    assert np.std(fit_correction(*cloud(rng, 30), errors)[1]) > np.std(errors)

@@ -1,0 +1,1 @@
+"""Saved fits and checkpoints. `schema` names what they hold, and `older` reads the rest."""

@@ -1,0 +1,101 @@
+"""The driver's tuning constants, each with its reason. Costs are in seconds of one core, by the solvers' estimates."""
+
+import numpy as np
+
+# ---- When the draws are adequate
+TARGET_R_HAT = 1.02
+TARGET_ESS = 400  # Vehtari et al. (2021) ask for 100 a chain
+TARGET_PIP_MCSE = 0.0125  # a PIP is then good to the 0.025 that a reader would mind
+TARGET_CONDITIONAL_MCSE = 0.015  # in groups with a PIP of NOTABLE_GROUP or more; others' are never read
+NOTABLE_GROUP = 0.25
+GROWTH = (1.15, 1.7)  # of a run that falls short: enough to be worth a check, and not so much as to overshoot
+MAX_GROWTH = 64  # times the first length; a run that needs more has a fault that length will not mend
+MAX_WORK_SECONDS = 900  # after which a warning serves the user better than a longer wait
+MOST_DRAWS = 1500  # a chain; beyond these, the thinning grows, since every table costs time by the draw
+IMPUTATION_DRAWS = 150  # a chain, at the least, and
+IMPUTATION_ESS = 120  # enough to judge an imputation's own convergence
+
+# ---- Warm-up. Each round's kind (see `state.Round`) and share, for a start that is a guess and for one from like data
+ROUNDS = (("enter", 0.2), ("pilot", 0.15), ("again", 0.4), ("settle", 0.25))
+INFORMED_ROUNDS = (("pilot", 0.6), ("settle", 0.4))
+WARM_THIN = 4  # pilot draws need not be independent
+START_ROWS = 192  # the optimum on so few costs nothing at any size
+START_ROWS_A_LEVEL = 12  # so that those rows hold several levels of a grouping
+GUESSES = 64  # about that optimum, which stand for pilot draws until there are some
+THETAS = np.linspace(-25, 25, 1001)  # on which the parameters' transforms are tabulated, to be inverted
+
+# ---- Starting again
+SLACK = (1.5, 2.5)  # times the tolerance: a plan stands after warm-up, and its draws after they are kept
+COSTLY_SECONDS = 2e-3  # a test that is worth checking before any draws are spent on it
+RECHECK_GROWTH = 3  # a run that has grown this much may have found new ground, and is checked again
+MAX_RESTARTS = 5  # what is still wrong then is warned of
+POOR_ACCEPTANCE = 0.3  # below it, a better surrogate or a test within the chain repays a restart
+FEWEST_TESTS = 20  # that say anything of the acceptance
+FLOAT32_ERROR = 0.05  # the sd of the log likelihood's rounding error over the draws; a PIP moves by half of it
+RESCALED_SWEEPS = 8  # tests of a draw that no chain has tested, which forget its start at any usual acceptance
+
+# ---- The rank
+PROVISIONAL_RANKS, WIDER_PROVISIONAL_RANKS = (32, 64, 96), (192, 256)
+# Of a basis's own kernel, over the noise variance: enough for pilot draws, for a screen, and too much for a narrow one.
+PROVISIONAL_LEFT_OUT = (0.5, 5.0, 15.0)
+# Few, since each is a program to compile.
+RANKS = (32, 48, 64, 96, 128, 192, 256, 320, 384, 512, 640, 768, 1024, 1280, 1536, 2048, 2560, 3072, 4096)
+SOLVER_RANKS = (RANKS[0], *RANKS[2:])  # the one between would save less time than it takes to compile
+SURROGATE_RANKS = RANKS[1:12]
+TOP_RANKS = (96, 192, 384, 768, 1536, 3072)  # of the basis that checks the lower ranks
+TOP_RANKS_OF_MANY = (128, 256, 384, 512, 768, 1024, 1536, 3072)  # beyond MANY_ROWS
+MANY_ROWS = 50_000  # a pass then costs enough to be worth a basis of few kernels, and a closer guess at the top rank
+# Times the square of the tolerance: what the top may leave out of its own kernel; or, beyond MANY_ROWS, what the
+# highest rank that it checks may leave out of the draws'.
+TOP_LEFT_OUT, CHECKED_LEFT_OUT = 5.0, 80.0
+CHECKED_SHARE = 2 / 3  # of the top rank: the highest that it can check
+AT_THE_TOP = 1.5  # times the tolerance: a change this small on the way to the top vouches for the top itself
+DRAW_SHARE = 0.7  # of the tolerance on h, for a rank that is lowered only to draw it
+NEGLIGIBLE = 1e-3  # left out of the basis's own kernel, which is then as good as exact
+CHEAP_SECONDS = 1e-3  # a likelihood; while it costs less, the tightest tolerance is affordable
+PASS_SECONDS, LIKELIHOODS = 2e-10, 3000  # a row and squared rank, with its check; and how many a pass serves
+SAMPLE_ROWS = (4000, 2000)  # to take the anchors from, and to check them on
+CHECKED_DRAWS, CHECKED_BIRTHS = 24, 8  # each costs a likelihood at every rank that is tried
+BIRTH_ALLOWANCE = 4.0  # a birth's error only shifts its acceptance, so it may be this much larger
+SINGLE_DRAW_ALLOWANCE = 2.5  # changes in h that cancel over the draws only add, in squares, to its variance
+WORST = 3.0  # the most that one draw's error in the log likelihood counts for, lest one outlier decide
+THREADED_RANK = 200  # below it, threads would only queue for the GIL
+
+# ---- The surrogate
+CORRECTED_SECONDS, CORRECTED_DRAWS = 3e-4, 100  # a likelihood worth fitting a correction to, and the draws that needs
+CORRECTION_DRAWS, MOST_CORRECTION_DRAWS = 8, 160  # for each of its predictors, and in all
+PROFILE_START = (-9, -3, -1, -0.25, 0, 0.25, 1, 3, 9)  # about a term's typical theta, from a narrow posterior to none
+PROFILE_POINTS = 32  # halving the likeliest gaps this often leaves errors of a few hundredths
+DEAR_SECONDS, HOPED_ACCEPTANCE = 0.02, 0.7  # a likelihood too dear to do without one; the warm-up checks the hope
+PERIODS = (4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)  # steps from one test to the next
+STEPS_A_COORDINATE = 1.5  # a chain forgets its state by a factor of e in this many steps, for each and two more
+STICKINESS = 2.5  # a few draws miss the worst-served states, so rejections cost about this many times their share
+SURROGATE_GAIN = 1.2  # it is another program to compile, so must save this much
+DRAW_COST = 2.2  # of h, in likelihoods
+
+# ---- The Gaussian approximation. The exact test corrects it, so these cost only acceptance
+NEWTON_STEPS = 30
+SETTLED = 0.3  # the length of a step, in posterior sds; Newton's error is about its square
+LONGEST_STEP = 3.0  # of any row's predictor, beyond which an exponential's expansion is no guide
+LONGEST_EXTRA_STEP = 0.15  # as a share of the extra, whose sixth power is the parameter
+FIRST_PARAMETER, FIRST_MARGIN = 0.5, 0.05  # where an extra starts, and how far inside its prior's bounds
+LOOSEST_EXTRA = 0.25  # its sd, where the data say nothing
+WIDEST_SD = 3.0  # of a row's predictor; three nodes cannot average over more
+APPROXIMATION_RANKS, APPROXIMATION_VALUES = (64, 256), 2e7  # rows times rank, which sets the rank between those two
+ROW_SECONDS, FEATURE_SECONDS = 2e-8, 4e-10  # a row of an exact likelihood; a row and anchor of h
+IN_CHAIN_SECONDS = 2e-3  # an exact test that costs more is cheaper afterwards, many draws at once
+HELD_IN_CHAIN, HELD_VALUES = 1e8, 3e8  # the most features in memory: for a test in the chain, and in float32
+
+# ---- The search for missed curves
+BINS = 64  # along an exposure: fine enough for the roughest curve that is tried
+ROUGHNESS = np.geomspace(0.3, 100, 7)  # r, for an exposure of sd 1
+STRENGTHS = np.geomspace(1, 1e6, 25)  # a curve's variance times the rows' information
+# Log Bayes factors, beyond the log of the number of exposures. Noise passes the first in a few fits of a hundred.
+NOTABLE, ALARMING = 2.5, 5.0
+SUPPORT = (-2.0, 3.0)  # that a curve needs for a first attempt at fitting it, and for a second
+SEARCHED_DRAWS, SCORED_DRAWS = 6, 24  # their mean stands for the posterior's: in this search, and in a survey's scores
+
+# ---- Pieces of work
+PIECE_SECONDS = 12.0  # for all the chains together: the most that a kill loses, or Ctrl-C waits for
+BLOCK_ROWS, NEWTON_BLOCK_ROWS = 8192, 2048  # of one task in a pass; fixed, so that sums do not depend on the cores
+WEIGHED_AT_ONCE = 32  # draws, whose predictors are held together

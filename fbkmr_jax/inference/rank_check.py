@@ -1,0 +1,152 @@
+"""What more anchors change: the direct measure of a compression's error."""
+
+from collections.abc import Callable
+from itertools import starmap
+from typing import NamedTuple
+
+import numpy as np
+
+from fbkmr_jax.inference import constants as tuned
+from fbkmr_jax.inference.problem import Problem
+from fbkmr_jax.inference.resources import Resources
+from fbkmr_jax.model.model import Scales
+from fbkmr_jax.numerics.arrays import cholesky, pad, solve_lower
+from fbkmr_jax.sampling.likelihood import Target, draw_beta, draw_sigma2, likelihood_of, log_likelihood, posterior_shape
+from fbkmr_jax.solvers.basis import Basis
+from fbkmr_jax.solvers.compressed import compressed_plan
+from fbkmr_jax.solvers.correction import Correction, Profiles, fit_correction
+from fbkmr_jax.solvers.planning import Needs
+
+
+class Change(NamedTuple):
+    """Between two ranks."""
+
+    likelihood: float  # the mean absolute change in the log likelihood, less what all draws share
+    h: float  # the rms change in the fitted values, in posterior sds
+    acceptance: float  # of a test at the higher rank, after many steps at the lower
+
+
+class Means(NamedTuple):
+    """A target at each of some draws."""
+
+    log_likelihood: np.ndarray  # (draws,)
+    sigma2: np.ndarray  # (draws,)
+    values: np.ndarray  # (draws, rank): the means of `SurfaceDraw.values`
+    beta: np.ndarray  # (draws, columns)
+
+
+def conditional_means(target: Target, draws: Scales, resources: Resources) -> Means:
+    """In NumPy, since compiling would take longer than these few likelihoods."""
+
+    def at(scales: Scales) -> tuple[np.ndarray, ...]:
+        with np.errstate(all="ignore"):
+            factor = target.factorise(scales)
+            beta = draw_beta(target, factor, np.zeros(len(target.beta_precision)))
+            values = target.solver.mean_values(scales, factor, np.append(-beta, 1))
+            return likelihood_of(target, factor), draw_sigma2(target, factor, posterior_shape(target)), values, beta
+
+    return Means(*map(np.array, zip(*resources.each(at, zip(draws.each())), strict=True)))
+
+
+class RankCheck:
+    """One basis at any of its ranks, over a few draws and births."""
+
+    def __init__(self, problem: Problem, basis: Basis, needs: Needs) -> None:
+        self.problem, self.basis, self.top, self._means = problem, basis, len(basis.anchors), dict[int, Means]()
+        draws = needs.draws.spread(tuned.CHECKED_DRAWS)
+        self.draws, self.checked = draws.length, Scales.join([draws, needs.births.spread(tuned.CHECKED_BIRTHS)])
+        self.gram = problem.grams(basis).at(needs.draws.typical())[0][:-1, :-1]
+        # The rows' posterior variances add up to the fit's degrees of freedom. Those of h and its level are these.
+        size = min(self.top, 128)
+        root = cholesky(self.gram[:size, :size] + np.eye(size))
+        self.freedom = max(size - float((solve_lower(root, np.eye(size)) ** 2).sum()), 1.0)
+
+    def change(self, rank: int) -> Change:
+        """From this rank to the top."""
+        low, high, draws, worst = self._at(rank), self._at(self.top), slice(self.draws), tuned.WORST
+        usable = np.isfinite(low.log_likelihood + high.log_likelihood)[draws]
+        if not usable.any():
+            return Change(worst, worst, 0.0)
+        errors = low.log_likelihood - high.log_likelihood
+        shared = np.median(errors[draws][usable])
+        errors = np.clip(np.nan_to_num(errors - shared, nan=worst), -worst, worst)
+        # A birth that neither rank would accept does no harm.
+        best = np.fmax(low.log_likelihood - shared, high.log_likelihood)[self.draws :]
+        chances = np.exp(np.minimum(np.nan_to_num(best - np.nanmedian(high.log_likelihood[draws]), nan=-50) + 2, 0))
+        births = chances @ np.abs(errors[self.draws :]) / max(len(chances), 1) / tuned.BIRTH_ALLOWANCE
+        gaps = np.hstack([pad(low.values.T, self.top).T - pad(high.values.T, self.top).T, low.beta - high.beta])
+        gaps = gaps[draws][usable]
+        gaps = np.vstack([gaps.mean(0), gaps])
+        squares = np.maximum(((gaps @ self.gram) * gaps).sum(1), 0) / np.nanmean(high.sigma2[draws]) / self.freedom
+        h = max(np.sqrt(squares[0]), np.sqrt(squares[1:]).mean() / tuned.SINGLE_DRAW_ALLOWANCE)
+        return Change(float(max(np.abs(errors[draws]).mean(), births)), float(h), _acceptance(errors[draws]))
+
+    def corrections(
+        self, ranks: list[int], reference: int, pilot: Scales, profiles: Profiles | None
+    ) -> dict[int, tuple[float, Correction]]:
+        """For surrogates of these ranks, the test's acceptance with a correction toward the reference; and that."""
+        draws = pilot.spread(min(tuned.CORRECTION_DRAWS * (pilot.r.shape[1] + 2), tuned.MOST_CORRECTION_DRAWS))
+
+        def likelihoods(rank: int, profiles: Profiles | None) -> np.ndarray:
+            plan = compressed_plan(min(rank, self.top), self.basis)._replace(profiles=profiles)
+            target, each = self.problem.surrogate(plan), self.problem.resources.each
+            run_each = each if rank + len(target.beta_precision) > tuned.THREADED_RANK else starmap
+            return np.array(list(run_each(_quiet_likelihood, ((target, scales) for scales in draws.each()))))
+
+        accurate, found = likelihoods(reference, None), {}
+        for rank in ranks:
+            errors = np.nan_to_num(likelihoods(rank, profiles) - accurate, posinf=0, neginf=0)
+            correction, left = fit_correction(draws.r, draws.lambda_, errors)
+            found[rank] = _acceptance(np.clip(left, -tuned.WORST, tuned.WORST)), correction
+        return found
+
+    def profiles(self, rank: int, pilot: Scales) -> Profiles | None:
+        """The log likelihood along each of the terms' parameters, through a typical pilot draw."""
+        problem, model = self.problem, self.problem.model
+        if not model.term_size:
+            return None
+        target, middle = problem.target(compressed_plan(min(rank, self.top), self.basis)), pilot.spread(1).take(0)
+        held, (values, priors) = pilot.typical().terms, problem.transforms
+
+        def profile(k: int, coordinate: int) -> tuple[np.ndarray, np.ndarray]:
+            def value(theta: np.ndarray | float) -> np.ndarray:
+                return np.interp(theta, tuned.THETAS, values[:, coordinate])
+
+            def at(theta: float) -> float:
+                moved = model.with_terms(middle, np.where(np.arange(len(held)) == k, value(theta), held))
+                return np.nan_to_num(_quiet_likelihood(target, moved), nan=-1e30)
+
+            thetas, heights = _tabulated(at, problem.theta_of(held[k], coordinate), priors[:, coordinate])
+            return value(thetas), heights - heights.max()
+
+        tasks = enumerate(range(model.coordinates)[model.term_coordinates])
+        return Profiles(held, *map(np.array, zip(*problem.resources.each(profile, tasks), strict=True)))
+
+    def _at(self, rank: int) -> Means:
+        if (rank := min(rank, self.top)) not in self._means:
+            target = self.problem.target(compressed_plan(rank, self.basis))
+            self._means[rank] = conditional_means(target, self.checked, self.problem.resources)
+        return self._means[rank]
+
+
+def _tabulated(likelihood: Callable[[float], float], centre: float, prior: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Values of theta that are close where the posterior is, and the log likelihood at them."""
+    thetas = centre + np.array(tuned.PROFILE_START)
+    heights = np.array([likelihood(theta) for theta in thetas])
+    while len(thetas) < tuned.PROFILE_POINTS:
+        posterior = heights + np.interp(thetas, tuned.THETAS, np.nan_to_num(prior, nan=-1e30, neginf=-1e30))
+        gap = 1 + int(np.argmax(np.log(np.diff(thetas)) + np.maximum(posterior[1:], posterior[:-1]) / 4))
+        thetas = np.insert(thetas, gap, thetas[gap - 1 : gap + 1].mean())
+        heights = np.insert(heights, gap, likelihood(thetas[gap]))
+    return thetas, heights
+
+
+def _quiet_likelihood(target: Target, scales: Scales) -> float:
+    with np.errstate(all="ignore"):
+        return log_likelihood(target, scales)
+
+
+def _acceptance(errors: np.ndarray) -> float:
+    """A harmonic mean over the states, since those that the lower rank serves worst hold a chain longest."""
+    ratios = np.exp(errors)
+    return float(1 / np.mean(ratios.mean() / np.minimum(ratios[:, None], ratios).mean(1)))

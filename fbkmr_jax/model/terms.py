@@ -1,0 +1,99 @@
+"""A term is a block of columns whose coefficients are normal, with a covariance that is estimated.
+
+The coefficients come in sets of d, such as a level's intercept and slope. Each set is N(0, sigma2 R R'). `design.terms`
+has the terms that a formula can hold.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fbkmr_jax.model.parameters import Block, Parameter, size_of
+from fbkmr_jax.model.part import Array, Part
+from fbkmr_jax.numerics.arrays import namespace
+
+
+class Covariance(Part):
+    """R as a function of the blocks' values. Here they are the sds of d independent coefficients."""
+
+    blocks: tuple[Block, ...]
+
+    @property
+    def size(self) -> int:
+        return size_of(self.blocks)
+
+    def root(self, values: Array) -> Array:
+        """R (d, d), lower triangular, from the values (size,). It must run in NumPy as well as in JAX."""
+        return namespace(values).diag(values)
+
+    def value_at(self, variance: Array) -> Array:
+        """The inverse of `root` squared, where d and `size` are 1."""
+        return variance**0.5
+
+    def shown(self, values: np.ndarray) -> np.ndarray:
+        """The values (..., size) as the summary has them."""
+        return values
+
+    def parameters(self, label: str) -> list[Parameter]:
+        """The rows of `shown`, for a term with this label."""
+        return [row for block in self.blocks for row in block.parameters(label, f"{block.name}_term")]
+
+
+class Unmoved(Covariance):
+    """In place of one that the chains do not move."""
+
+    def root(self, values: Array) -> Array:
+        return np.zeros((0, 0))
+
+
+class Grouping(NamedTuple):
+    """The columns of a grouping: d for each level, which are zero in the rows of the other levels."""
+
+    codes: np.ndarray  # (n,); -1 for a level that was not fitted
+    loadings: np.ndarray  # (n, d): ones for an intercept, and the variable for a slope
+    levels: int
+
+    @property
+    def width(self) -> int:
+        return self.levels * self.loadings.shape[1]
+
+    def take(self, index: np.ndarray | slice) -> "Grouping":
+        return self._replace(codes=self.codes[index], loadings=self.loadings[index])
+
+    def dense(self) -> np.ndarray:
+        columns, known = np.zeros((len(self.codes), self.levels, self.loadings.shape[1])), self.codes >= 0
+        columns[known, self.codes[known]] = self.loadings[known]
+        return columns.reshape(len(self.codes), -1)
+
+    def times(self, coefficients: np.ndarray) -> np.ndarray:
+        """The columns times coefficients (..., width): (..., n)."""
+        by_level = coefficients.reshape(*coefficients.shape[:-1], self.levels, -1)
+        return np.einsum("...nd,nd->...n", by_level[..., self.codes, :], self.loadings * (self.codes >= 0)[:, None])
+
+
+class Table(NamedTuple):
+    """Columns whose rows repeat, as a smooth's do. Each distinct row is held once."""
+
+    codes: np.ndarray  # (n,) rows of the table
+    table: np.ndarray  # (distinct, width)
+
+    @property
+    def width(self) -> int:
+        return self.table.shape[1]
+
+    def take(self, index: np.ndarray | slice) -> "Table":
+        codes = self.codes[index]
+        return (
+            Table(np.arange(len(codes)), self.table[codes])
+            if len(codes) < len(self.table)
+            else Table(codes, self.table)
+        )
+
+    def dense(self) -> np.ndarray:
+        return self.table[self.codes]
+
+    def times(self, coefficients: np.ndarray) -> np.ndarray:
+        return (coefficients @ self.table.T)[..., self.codes]
+
+
+TermColumns = Grouping | Table

@@ -1,0 +1,91 @@
+"""An exact likelihood with a random intercept integrated out, level by level, by adaptive Gauss-Hermite quadrature.
+
+However many the levels, they then cost the test no acceptance. Their variance is the last of the extras.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.polynomial.hermite_e import hermegauss
+
+from fbkmr_jax.model.part import Array, static
+from fbkmr_jax.model.terms import Covariance
+from fbkmr_jax.numerics.arrays import totals_by
+from fbkmr_jax.sampling.exact import POWER, ExactLikelihood
+from fbkmr_jax.solvers.noise import RowNoise
+
+NEWTON_STEPS = (2, 12)  # to each intercept's mode, from the approximation's guess and from zero
+
+
+class IntegratedLikelihood(ExactLikelihood):
+    codes: Array  # (n,)
+    covariance: Covariance
+    levels: int = static()  # with padding
+    nodes: int = static(default=11)
+
+    row_cost = 20
+
+    @property
+    def extras(self) -> int:
+        return super().extras + 1
+
+    def extra_bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        (low, high), support = super().extra_bounds(), self.covariance.blocks[0].prior.support
+        ends = (getattr(support, name, default) for name, default in (("lower_bound", 0), ("upper_bound", np.inf)))
+        lowest, high[-1] = (float(self.covariance.root(np.array([end], float))[0, 0]) ** (2 / POWER) for end in ends)
+        low[-1] = lowest or -np.inf
+        return low, high
+
+    def suited_to(self, extras: np.ndarray, noise: RowNoise) -> tuple[ExactLikelihood, RowNoise]:
+        variance = float(extras[-1] ** POWER)
+        nodes = 11 if variance < 1 else 21 if variance < 4 else 41
+        return self.replace(nodes=nodes), noise.replace(root=np.sqrt([[variance]]))
+
+    def given_predictor(self, noise: RowNoise) -> RowNoise:
+        return noise
+
+    def drawn_effects(self, noise: RowNoise) -> RowNoise:
+        return RowNoise(noise.weights)
+
+    def log_density(self, predictor: Array, extras: Array, guess: Array = None) -> Array:
+        own, variance = extras[:-1] ** POWER, extras[-1] ** POWER
+        terms = self._quadrature(predictor + self.observed.offset, own, variance, guess)[1]
+        (value, slope), prior = jax.value_and_grad(self.covariance.value_at)(variance), self.covariance.blocks[0].prior
+        # A NumPyro density does not know its own bounds.
+        of_variance = jnp.where(prior.support(value), prior.log_prob(value) + jnp.log(slope), -jnp.inf)
+        priors = self.family.log_prior(own) + of_variance + (POWER - 1) * jnp.log(extras).sum()
+        return priors + jax.nn.logsumexp(terms, axis=0).sum()
+
+    def information(self, predictor: Array, extras: Array) -> Array:
+        """Averaged over each row's intercept."""
+        own, eta = extras[:-1] ** POWER, predictor + self.observed.offset
+        intercepts, terms = self._quadrature(eta, own, extras[-1] ** POWER, None)
+        curvatures = self._slopes(eta + intercepts[:, self.codes], own)[1]
+        return (jax.nn.softmax(terms, axis=0)[:, self.codes] * curvatures).sum(0)
+
+    def _terms(self, eta: Array, own: Array) -> Array:
+        return self.observed.weight * self.family.row_log_likelihood(eta, self.observed.y, own)
+
+    def _slopes(self, eta: Array, own: Array) -> tuple[Array, Array]:
+        score, change = jax.jvp(jax.grad(lambda eta: self._terms(eta, own).sum()), (eta,), (jnp.ones_like(eta),))
+        return score, -change
+
+    def _quadrature(self, eta: Array, own: Array, variance: Array, guess: Array) -> tuple[Array, Array]:
+        """Nodes about each intercept's mode, and the logs of their terms in its integral: (nodes, levels) each."""
+        fixed_eta, fixed_own, fixed_variance = jax.lax.stop_gradient((eta, own, variance))
+
+        def newton(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            slopes = jnp.stack(self._slopes(fixed_eta + carry[0][self.codes], fixed_own), axis=1)
+            score, curvature = totals_by(self.codes, slopes, self.levels).T
+            precision = curvature + 1 / fixed_variance
+            return carry[0] + jnp.clip((score - carry[0] / fixed_variance) / precision, -1.5, 1.5), precision
+
+        mode = jnp.zeros(self.levels) if guess is None else guess.ravel()
+        mode, precision = jax.lax.fori_loop(0, NEWTON_STEPS[guess is None], newton, (mode, jnp.ones(self.levels)))
+        nodes, weights = (values[:, None] for values in hermegauss(self.nodes))
+        intercepts = mode + nodes / jnp.sqrt(precision)
+        terms = totals_by(self.codes, self._terms(eta + intercepts[:, self.codes], own).T, self.levels).T
+        terms += (
+            np.log(weights / weights.sum()) + (nodes**2 - intercepts**2 / variance - jnp.log(precision * variance)) / 2
+        )
+        return intercepts, terms

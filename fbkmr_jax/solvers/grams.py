@@ -1,0 +1,131 @@
+"""The Gram matrix C' N^-1 C of some columns, at any covariance of an eliminated grouping. It adds across rows."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy.interpolate import BarycentricInterpolator
+
+from fbkmr_jax.model.model import Scales
+from fbkmr_jax.model.part import Array, Part
+from fbkmr_jax.numerics.arrays import namespace, small_inverse_root
+
+PRODUCT_SPEED = 20  # a matrix product is that much faster than a weighted sum of matrices
+SIZE_ERROR = 1e-8  # relative, in any level's weight
+
+
+class LevelSums(NamedTuple):
+    """Each level adds sums' (I + A R R' A')^-1 sums to the Gram matrix, where A'A is its loadings' own."""
+
+    sums: Array  # (levels, d, width)
+    roots: Array  # (levels, d, d): A
+
+    def at(self, root: Array) -> tuple[Array, Array]:
+        """Their part of the Gram matrix and of log |N|."""
+        xp, scaled = namespace(self.sums, root), self.roots @ root
+        inverse = small_inverse_root(np.eye(len(root), dtype=scaled.dtype) + scaled @ scaled.swapaxes(1, 2))
+        white = (inverse[..., None] * self.sums[:, None]).sum(2).reshape(-1, self.sums.shape[-1])
+        return white.T @ white, -2 * xp.log(inverse.diagonal(0, 1, 2)).sum()
+
+
+class Grams(Part):
+    """Under a noise that the chains do not move."""
+
+    within: Array  # (width, width)
+
+    @property
+    def parts(self) -> float:
+        """What `at` costs, in matrices of its size."""
+        return 0
+
+    def at(self, scales: Scales) -> tuple[Array, Array]:
+        """The Gram matrix, and log |N| up to a constant."""
+        return self.within, 0.0
+
+    def with_levels(self, levels: LevelSums, root: np.ndarray) -> Self:
+        """With these levels' part added. `root` is the noise's own."""
+        return self.replace(within=self.within + levels.at(root)[0])
+
+    def plus(self, other: Self) -> Self:
+        return self.replace(within=self.within + other.within)
+
+    def map(self, change: Callable[[np.ndarray], np.ndarray]) -> Self:
+        """Those of other columns, which `change` makes of these along the last axis."""
+        return self.replace(within=_both_sides(change, self.within))
+
+
+class GramsBySize(Grams):
+    """For d = 1. A level of total weight s counts 1 / (1 + s R^2) times, so levels of one size are summed once.
+
+    That is so smooth in log s that, where the sizes are many, each can be interpolated from a few.
+    """
+
+    between: Array  # (sizes, width, width)
+    sizes: Array  # (sizes,)
+    levels: Array  # (sizes,): how many have each
+
+    @property
+    def parts(self) -> float:
+        return len(self.sizes)
+
+    def at(self, scales: Scales) -> tuple[Array, Array]:
+        xp, inflation = namespace(self.within, scales.noise), 1 + self.sizes * scales.noise[0, 0] ** 2
+        return self.within + xp.tensordot(1 / inflation, self.between, 1), self.levels @ xp.log(inflation)
+
+    def with_levels(self, levels: LevelSums, root: np.ndarray) -> Self:
+        sizes = levels.roots.ravel() ** 2
+        sums, sizes = levels.sums[sizes > 0, 0], np.log(sizes[sizes > 0])
+        shares = 1.0 * (np.abs(sizes[:, None] - np.log(self.sizes)) < SIZE_ERROR / 10)
+        if (inexact := shares.sum(1) != 1).any():
+            shares[inexact] = BarycentricInterpolator(np.log(self.sizes), np.eye(len(self.sizes)), rng=0)(
+                sizes[inexact]
+            )
+        between = [(sums[own != 0].T * own[own != 0]) @ sums[own != 0] for own in shares.T]
+        return self.replace(between=self.between + between, levels=self.levels + shares.sum(0))
+
+    def plus(self, other: Self) -> Self:
+        return super().plus(other).replace(between=self.between + other.between, levels=self.levels + other.levels)
+
+    def map(self, change: Callable[[np.ndarray], np.ndarray]) -> Self:
+        return super().map(change).replace(between=_both_sides(change, self.between))
+
+
+class GramsByLevel(Grams):
+    """For any d. It keeps every level's sums."""
+
+    levels: LevelSums
+
+    @property
+    def parts(self) -> float:
+        return self.levels.sums[..., 0].size / PRODUCT_SPEED
+
+    def at(self, scales: Scales) -> tuple[Array, Array]:
+        between, log_det = self.levels.at(scales.noise)
+        return self.within + between, log_det
+
+    def with_levels(self, levels: LevelSums, root: np.ndarray | None = None) -> Self:
+        return self.replace(levels=LevelSums(*map(np.concatenate, zip(self.levels, levels, strict=True))))
+
+    def plus(self, other: Self) -> Self:
+        return super().plus(other).with_levels(other.levels)
+
+    def map(self, change: Callable[[np.ndarray], np.ndarray]) -> Self:
+        return super().map(change).replace(levels=self.levels._replace(sums=change(self.levels.sums)))
+
+
+def empty_grams(width: int, information: np.ndarray) -> Grams:
+    """Those of no rows, for a grouping whose levels have these Gram matrices (levels, d, d) of their loadings."""
+    within, d = np.zeros((width, width)), information.shape[1]
+    if d > 1:
+        return GramsByLevel(within, LevelSums(np.zeros((0, d, width)), np.zeros((0, d, d))))
+    sizes = np.unique(information[information > 0])
+    low, high = np.log(sizes[[0, -1]])
+    # The function's poles lie pi off the real line, which sets how fast Chebyshev's points converge.
+    count = 1 + int(np.ceil(np.log(8 / SIZE_ERROR) / np.arcsinh(2 * np.pi / (high - low + 1e-9))))
+    if count < len(sizes):
+        sizes = np.exp((low + high + (high - low) * np.cos(np.linspace(np.pi, 0, count))) / 2)
+    return GramsBySize(within, np.zeros((len(sizes), width, width)), sizes, np.zeros(len(sizes)))
+
+
+def _both_sides(change: Callable[[np.ndarray], np.ndarray], symmetric: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(change(change(symmetric).swapaxes(-1, -2)))

@@ -1,0 +1,1 @@
+"""Names and remedies, as messages spell them."""

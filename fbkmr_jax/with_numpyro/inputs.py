@@ -1,0 +1,149 @@
+"""The arguments of `bkmr_model`, checked and resolved into the model's parts."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from fbkmr_jax.design.covariates import Factor, factor_values
+from fbkmr_jax.design.formula import request_covariates
+from fbkmr_jax.design.frames import as_frame, column_names, complete_columns
+from fbkmr_jax.design.terms import Subject, Term
+from fbkmr_jax.design.terms.writing import split_terms
+from fbkmr_jax.errors import DataError
+from fbkmr_jax.families import check_options, family_named
+from fbkmr_jax.families.family import Source
+from fbkmr_jax.model.kernels import ModifierKernel
+from fbkmr_jax.model.likelihood import Observed
+from fbkmr_jax.model.model import Model
+from fbkmr_jax.model.parameters import Parameter
+from fbkmr_jax.model.part import Array
+from fbkmr_jax.model.specification import Specification, specify
+from fbkmr_jax.model.terms import TermColumns
+
+
+class ModelInputs(NamedTuple):
+    observed: Observed
+    z: np.ndarray  # (n, inputs)
+    x: np.ndarray  # (n, covariates)
+    labels: list[str]  # of the terms, and
+    columns: list[TermColumns]
+    specification: Specification
+
+    @property
+    def sites(self) -> list[str]:
+        """That of each block. One that a summary shows otherwise is `raw`."""
+        model, titles = self.specification.model, {row.title for rows in self.specification.of_terms for row in rows}
+        of_terms = [
+            block.name if block.name in titles else f"{block.name}_raw[{label}, {k}]"
+            for term, label in zip(model.terms, self.labels, strict=True)
+            for k, block in enumerate(term.blocks)
+        ]
+        first, *factors = (block.name for block in model.relevances)
+        return ["lambda", first, *(f"{name}_raw" for name in factors), *(block.name for block in model.own), *of_terms]
+
+
+def shown(
+    model: Model,
+    of_kernel: Sequence[Parameter],
+    of_terms: Sequence[Sequence[Parameter]],
+    r: Array,
+    term_values: Sequence[Array],
+    sigma2: Array,
+) -> dict[str, Array]:
+    """r, and the kernel's other parameters and the terms' as a fit's summary has them."""
+    each = (term.shown(own) for term, own in zip(model.terms, term_values, strict=True) if term.size)
+    values, count = jnp.concatenate([model.kernel.shown(r), *each]), model.kernel.exposures
+    others = zip([*of_kernel[count:], *(row for rows in of_terms for row in rows)], values[count:], strict=True)
+    return {"r": values[:count]} | {row.title: value * sigma2 ** (row.in_outcome_units / 2) for row, value in others}
+
+
+def check_inputs(
+    y: ArrayLike,
+    Z: ArrayLike,
+    X: ArrayLike | None = None,
+    *,
+    family: str = "gaussian",
+    link: str | None = None,
+    subject: ArrayLike | None = None,
+    modifier: ArrayLike | None = None,
+    terms: str | None = None,
+    data: Any = None,
+    **options: Any,
+) -> ModelInputs:
+    """Check `bkmr_model`'s arrays, and resolve its other `options` through `specify`."""
+    kind, given = family_named(family, link), {name: options.pop(name, None) for name in ("offset", "time", "entry")}
+    check_options(kind, given | {"subject": subject})
+    given["weights"] = options.pop("weights", None)
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((y, Z, X, subject, modifier, given))):
+        raise DataError("The data are checked in NumPy, so they cannot be traced. Leave jit_model_args off.")
+    y, z = _numbers("y", y), _numbers("Z", Z)
+    if y.shape[1] != 1 or not y.size or not z.size:
+        raise DataError(f"y must be one column and Z at least one. Their shapes are {y.shape} and {z.shape}.")
+    y, x = y[:, 0], np.empty((len(y), 0)) if X is None else _numbers("X", X)
+    labels = {"subject": subject, "modifier": modifier}
+    codes = {name: _codes(name, values) for name, values in labels.items() if values is not None}
+    columns = {name: _numbers(name, values).ravel() for name, values in given.items() if values is not None}
+    learnt, unpenalised = _terms(terms, data)
+    of_data = {"data": learnt[0][1]} if learnt else {}
+    for name, array in {"y": y, "Z": z, "X": x, **codes, **columns, **of_data}.items():
+        if len(array) != len(y):
+            raise DataError(f"{name} has {len(array)} rows and y has {len(y)}. They must match.")
+        if not np.isfinite(array).all():
+            raise DataError(f"{name} holds NaN or infinity. Drop those rows, or use fit(..., missing='drop').")
+    if ((weights := columns.pop("weights", np.ones(len(y)))) <= 0).any():
+        raise DataError("weights must be positive. Leave out the rows that have none.")
+    names, factors = [f"z{j + 1}" for j in range(z.shape[1])], {}
+    if modifier is not None:
+        z, factors = np.c_[z, codes["modifier"]], {"modifier": ModifierKernel(1, int(codes["modifier"].max()) + 1)}
+    if subject is not None:
+        learnt.insert(0, (Subject.of("subject", int(codes["subject"].max()) + 1), codes["subject"][:, None]))
+    observed = Observed(y, weights, **{"offset": np.zeros(len(y)), **columns})
+    kind.check(observed, Source({"outcome": "y", **{name: name for name in given}}, pd.RangeIndex(len(y))))
+    own, of_terms = [term for term, _ in learnt], [term.columns(values) for term, values in learnt]
+    eliminated = 0 if subject is not None else None
+    with jax.ensure_compile_time_eval():  # the priors' parameters are read on the host, even inside a jitted sampler
+        specification = specify(
+            observed, names, family=kind, factors=factors, terms=own, eliminated=eliminated, **options
+        )
+    return ModelInputs(observed, z, np.hstack([x, *unpenalised]), [term.label for term in own], of_terms, specification)
+
+
+def _terms(formula: str | None, data: Any) -> tuple[list[tuple[Term, np.ndarray]], list[np.ndarray]]:
+    """Each term with its values, and the columns that they leave unpenalised."""
+    if (formula is None) != (data is None):
+        raise DataError("terms and data go together: the first is a formula on the columns of the second.")
+    if formula is None:
+        return [], []
+    frame = as_frame(data)
+    others, terms = split_terms(formula, column_names(frame))
+    if others != " + ".join(piece for term in terms for piece in term.unpenalised):
+        raise DataError(f"terms holds other covariates too, in {others!r}. Give those in X.")
+    free = [Factor(*own[:2]) for own in request_covariates(others or None, column_names(frame), True).factors]
+    columns = complete_columns(frame, list(dict.fromkeys(name for term in terms for name in term.reads)))
+    return [term.learn(columns) for term in terms], [factor_values(factor, columns) for factor in free]
+
+
+def _numbers(name: str, values: ArrayLike) -> np.ndarray:
+    """(rows, columns), from one or two dimensions."""
+    try:
+        array: np.ndarray = np.ma.filled(np.ma.asarray(values, float), np.nan)
+    except (TypeError, ValueError):
+        raise DataError(f"{name} must be a rectangular array of numbers.") from None
+    if array.ndim not in (1, 2):
+        raise DataError(f"{name} must be an array of one or two dimensions, not of the shape {array.shape}.")
+    return np.column_stack([np.asarray(array)])
+
+
+def _codes(name: str, values: ArrayLike) -> np.ndarray:
+    labels = np.asarray(values)
+    try:
+        if labels.ndim == 1 and (labels == labels).all():
+            return np.unique(labels, return_inverse=True)[1]
+    except TypeError:  # labels that cannot be compared, such as None among text
+        pass
+    raise DataError(f"{name} must hold one label a row, with none missing.")
