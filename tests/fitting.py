@@ -1,10 +1,11 @@
 """Shorthand for tests that fit simulated data."""
 
+import jax
 import numpy as np
 import pandas as pd
 
 from benchmarks.common import quiet_fit
-from tests.helpers import assert_same_posterior
+from tests.helpers import PIP_RESOLUTION, Z_LIMIT, assert_can_tell, assert_same_posterior
 
 __all__ = ["SHORT", "assert_identical", "assert_same_fit", "h_by_chain", "quiet_fit", "tables", "warned"]
 
@@ -26,14 +27,14 @@ def assert_same_fit(first, second, profiles):
     assert_same_posterior(one.sigma2, other.sigma2, "sigma2")
     assert_same_posterior(h_by_chain(first, profiles), h_by_chain(second, profiles), "h")
     pips, other_pips = first.pips(), second.pips()
-    assert (abs(pips["pip"] - other_pips["pip"]) <= 4.5 * np.hypot(pips["mcse"], other_pips["mcse"]) + 0.01).all()
+    assert_can_tell(np.maximum(pips["mcse"], other_pips["mcse"]), resolution=PIP_RESOLUTION, what="pip")
+    assert (abs(pips["pip"] - other_pips["pip"]) <= Z_LIMIT * np.hypot(pips["mcse"], other_pips["mcse"]) + 0.01).all()
 
 
 def assert_identical(first, second):
     """Two fits hold the very same draws."""
     one, other = first.contents.record, second.contents.record
-    for a, b in zip((*one.draws, *one.subsets.draws), (*other.draws, *other.subsets.draws), strict=True):
-        np.testing.assert_array_equal(a, b)
+    jax.tree.map(np.testing.assert_array_equal, (one.draws, one.subsets.draws), (other.draws, other.subsets.draws))
     profiles = first.contents.rows.exposures[:5]
     np.testing.assert_array_equal(first.h_draws(profiles), second.h_draws(profiles))
 
