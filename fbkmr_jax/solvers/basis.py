@@ -88,7 +88,7 @@ def mix(kernel: Kernel, draws: Scales, births: Scales) -> Mixture:
 
 def brief_mix(kernel: Kernel, draws: Scales, births: Scales) -> Mixture:
     """The same by four kernels, which need a few more anchors and make a pass several times faster."""
-    if (rough := _rough(kernel, draws)).count < 4:
+    if (rough := _rough(kernel, draws)).length < 4:
         return mix(kernel, draws, births)
     floor, lambda_ = BIRTH_SHARE * births.r.max(0, initial=0), rough.lambda_.sum() / draws.length
     caps = np.quantile(rough.r, 0.99, axis=0)
