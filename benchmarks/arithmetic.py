@@ -9,22 +9,24 @@ from functools import partial
 import jax
 import numpy as np
 import pandas as pd
-from fbkmr_jax.solvers.interface import Rows
 
 from benchmarks.common import best_seconds, in_new_process, show
 from fbkmr_jax.families import family_named
 from fbkmr_jax.inference.problem import Data, Problem
-from fbkmr_jax.inference.resources import compute
+from fbkmr_jax.inference.resources import Resources
 from fbkmr_jax.model.likelihood import Observed
 from fbkmr_jax.model.specification import specify
 from fbkmr_jax.runtime.devices import place
 from fbkmr_jax.runtime.engine import Call, run_calls
 from fbkmr_jax.runtime.workers import Workers, one_blas_thread
 from fbkmr_jax.sampling.adaptation import initial_tuning
-from fbkmr_jax.sampling.chain import Levels, advance
+from fbkmr_jax.sampling.chain import Targets, advance
 from fbkmr_jax.sampling.segments import Cycle, draw_segment
 from fbkmr_jax.sampling.warm_start import start_chain
 from fbkmr_jax.solvers.basis import Mixture, Sample, grow_basis
+from fbkmr_jax.solvers.dense import DenseSolver
+from fbkmr_jax.solvers.noise import RowNoise
+from fbkmr_jax.solvers.rows import Rows
 from fbkmr_jax.solvers.streaming import CHUNK_ROWS, block_grams
 
 EXPOSURES, COLUMNS, KERNELS, ITERATIONS, BATCH = 7, 41, 16, 40, 8
@@ -34,12 +36,14 @@ def measure_rank(rank: int, rows: Rows, rng: np.random.Generator) -> dict:
     y, cpu = rows.columns[:, -1], place("cpu", "float64")
     model = specify(y, [f"z{j}" for j in range(EXPOSURES)], family=family_named("gaussian")).model
     # A compressed likelihood is the dense one on as many rows as it has anchors.
-    target = Problem(Data(rows, Observed(y, rows.weights, 0 * y)).take(slice(rank)), model).dense_target()
+    resources = Resources.in_this_thread(cpu)
+    problem = Problem(Data(rows, Observed(y, rows.weights, 0 * y)).take(slice(rank)), model, resources)
+    target = problem.target(DenseSolver.cheapest(problem.shape))
     ones = np.ones(model.coordinates)
     state = start_chain(rng, model, initial_tuning(-3 * ones, -3 * ones, ones, EXPOSURES))
-    # The step that begins every script is one of the iterations.
-    script = draw_segment(rng, model, [Cycle(ITERATIONS - 1, False, ITERATIONS - 1, True)], 0)
-    call = Call(advance, (Levels(target), state, script), (False,), False, 1)
+    # The step that begins every segment is one of the iterations.
+    segment = draw_segment(rng, model, [Cycle(ITERATIONS - 1, False, ITERATIONS - 1, True)], 0)
+    call = Call(advance, (Targets(target), state, segment), (False,), False, 1)
     alone, together = (
         best_seconds(partial(run_calls, calls, placement, Workers()), 3)
         for calls, placement in (([call], cpu), ([call] * BATCH, place(jax.devices("cpu")[:1], "float64")))
@@ -48,7 +52,8 @@ def measure_rank(rank: int, rows: Rows, rng: np.random.Generator) -> dict:
 
     mixture = Mixture(rng.uniform(0.01, 0.1, (KERNELS, EXPOSURES)), np.ones(KERNELS), model.kernel)
     basis, _ = next(grow_basis(Sample(rows.z, rows.weights, np.arange(len(y))), mixture, [rank]))
-    streaming = best_seconds(lambda: block_grams(basis, rows, None, partial(compute, cpu)), 3)
+    empty = rows.noise.no_grams(len(basis.anchors) + COLUMNS, moves=False)
+    streaming = best_seconds(lambda: block_grams(basis, rows, empty, resources.compute), 3)
     per_row = 2 * KERNELS * rank * (EXPOSURES + 3) + rank**2 + (rank + COLUMNS) ** 2
     return {
         "rank": rank,
@@ -62,7 +67,7 @@ def measure_rank(rank: int, rows: Rows, rng: np.random.Generator) -> dict:
 
 def measure() -> tuple[float, pd.DataFrame]:
     rng, count = np.random.default_rng(0), 8 * CHUNK_ROWS
-    rows = Rows(rng.normal(size=(count, EXPOSURES)), rng.normal(size=(count, COLUMNS)), np.ones(count), None)
+    rows = Rows(rng.normal(size=(count, EXPOSURES)), rng.normal(size=(count, COLUMNS)), RowNoise(np.ones(count)))
     with one_blas_thread():
         a, b = rng.normal(size=(2, 1500, 1500))
         peak = 2 * 1500**3 / best_seconds(lambda: a @ b) / 1e9

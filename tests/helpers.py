@@ -10,9 +10,12 @@ from fbkmr_jax.inference.problem import Data, Problem
 from fbkmr_jax.inference.resources import Resources
 from fbkmr_jax.model.likelihood import Observed
 from fbkmr_jax.model.specification import specify
+from fbkmr_jax.model.terms import Grouping
 from fbkmr_jax.posterior import convergence
 from fbkmr_jax.runtime.devices import place
 from fbkmr_jax.solvers.basis import Sample
+from fbkmr_jax.solvers.dense import DenseSolver
+from fbkmr_jax.solvers.noise import GroupedNoise, RowNoise
 from fbkmr_jax.solvers.rows import rows_with_terms
 
 REFERENCE = Path(__file__).parent / "reference"
@@ -82,6 +85,13 @@ def every_row(z):
     return Sample(z, np.ones(len(z)), np.arange(len(z)))
 
 
+def noise_of(weights, subject=None):
+    """Of independent rows, or with a random intercept."""
+    if subject is None:
+        return RowNoise(weights)
+    return GroupedNoise.of(weights, Grouping(subject, np.ones((len(subject), 1)), int(subject.max()) + 1))
+
+
 def problem_of(y, z, x, subject=None, family="gaussian", **options):
     """The arrays as they are, but for a continuous outcome's scale. The exposures are named z1, z2, ..."""
     names, ones = [f"z{j + 1}" for j in range(z.shape[1])], np.ones(len(y))
@@ -91,6 +101,10 @@ def problem_of(y, z, x, subject=None, family="gaussian", **options):
     y = y / found.outcome_scale
     rows = rows_with_terms(z, np.c_[x, y], ones, groupings, eliminated)
     return Problem(Data(rows, Observed(y, ones, 0 * ones)), found.model, one_core())
+
+
+def dense_target(problem):
+    return problem.target(DenseSolver.cheapest(problem.shape))
 
 
 def one_core():

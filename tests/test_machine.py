@@ -6,9 +6,10 @@ from types import SimpleNamespace
 import psutil
 import pytest
 
-from fbkmr_jax import DataError, machine
+from fbkmr_jax import DataError
 from fbkmr_jax.design.limits import check_memory
 from fbkmr_jax.runtime import devices, workers
+from fbkmr_jax.system import machine
 
 GB = 10**9
 V2 = "30 23 0:26 / /sys/fs/cgroup rw,nosuid shared:4 - cgroup2 cgroup2 rw,nsdelegate"

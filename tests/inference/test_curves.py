@@ -3,21 +3,22 @@
 import numpy as np
 import pandas as pd
 import pytest
-from fbkmr_jax.solvers.interface import Rows
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fbkmr_jax import InverseUniform, Priors
-from fbkmr_jax.inference.curves import ALARMING, Search
+from fbkmr_jax.inference.constants import ALARMING
+from fbkmr_jax.inference.curves import Search
+from fbkmr_jax.model.model import Scales
 from tests.fitting import quiet_fit, warned
-from tests.helpers import assert_agrees
+from tests.helpers import assert_agrees, noise_of
 
 LENGTHS = {"chains": 2, "warmup": 800, "draws": 300}
 
 
 def look(z, residual, subject=None, lambda_subject=0.0):
-    rows = Rows(z, residual[:, None], np.ones(len(z)), subject)
-    return Search(z, subject).curves(rows, residual, lambda_subject, None, 0.02)
+    noise = noise_of(np.ones(len(z)), subject).at(Scales(None, None, noise=np.sqrt([[lambda_subject]])))
+    return Search(z, subject).curves(noise, residual, None, 0.02)
 
 
 def hidden(case, rows=288):
@@ -74,7 +75,7 @@ def test_a_default_fit_agrees_with_the_dense_solver(case):
     ours, dense = (fit.contrast(profiles[:3], profiles[3:]) for fit in fits)
     assert fits[0].pips()["pip"]["z2"] > 0.99
     assert (dense["estimate"].abs() / dense["sd"]).max() > 4
-    assert_agrees(ours["estimate"], ours["mcse"], dense["estimate"], dense["mcse"], case)
+    assert_agrees(ours["estimate"], ours["mcse"], dense["estimate"], dense["mcse"], case, sd=dense["sd"])
     assert not warned(fits[0], "hold a curve")
 
 

@@ -3,27 +3,28 @@
 import jax
 import numpy as np
 import pytest
-from fbkmr_jax.solvers.interface import Rows
 from scipy import stats
 
 from fbkmr_jax.families import family_named
 from fbkmr_jax.inference import clusters as clusters_module
-from fbkmr_jax.inference import passes
 from fbkmr_jax.inference.approximation import fit_approximation
 from fbkmr_jax.inference.clusters import Clusters
 from fbkmr_jax.inference.problem import Data, Problem
 from fbkmr_jax.inference.survey import Scores, design_effect
 from fbkmr_jax.model.likelihood import Observed
-from fbkmr_jax.model.specification import Scales, specify
+from fbkmr_jax.model.model import Scales
+from fbkmr_jax.model.specification import specify
 from fbkmr_jax.sampling.likelihood import drawing
 from fbkmr_jax.sampling.sandwich import Shock, design_normals
-from fbkmr_jax.solvers import low_rank
-from fbkmr_jax.solvers.basis import Mixture, Sample, grow_basis
+from fbkmr_jax.solvers import SOLVERS, low_rank
+from fbkmr_jax.solvers.basis import Mixture, grow_basis
+from fbkmr_jax.solvers.noise import RowNoise
 from fbkmr_jax.solvers.planning import Plan
-from tests.helpers import Z_LIMIT, kernel, one_core
+from fbkmr_jax.solvers.rows import Rows
+from tests.helpers import Z_LIMIT, every_row, kernel, one_core
 
 ROWS, DRAWS = 60, 40_000
-SCALES = Scales(np.array([0.05, 0.02]), np.float64(0.7), np.float64(0))
+SCALES = Scales(np.array([0.05, 0.02]), np.float64(0.7))
 STRATA = np.array([0, 0, 1, 1, 1, 2, 3, 3, 3, 3, 4, 4])  # one has a single PSU
 
 
@@ -72,7 +73,9 @@ def sample_of(family):
         pair, family = np.arange(ROWS) // 2, "cox"
         y, times, psu = np.arange(ROWS) % 2.0, (pair + 1.0, pair + 0.5), pair % 11
         z, x[:, 1] = z[pair] + 0.4 * z, z[-1 - pair, 1] + 0.3 * rng.normal(size=ROWS)
-    data = Data(Rows(z, np.c_[x, y], weights, None), Observed(y, weights, 0 * y, *times), Clusters(psu, STRATA, 10**9))
+    data = Data(
+        Rows(z, np.c_[x, y], RowNoise(weights)), Observed(y, weights, 0 * y, *times), Clusters(psu, STRATA, 10**9)
+    )
     return data, specify(y, ["z1", "z2"], family=family_named(family)).model
 
 
@@ -107,23 +110,20 @@ def lin_and_wei(columns, observed, predictor):
 def test_draws_have_the_sandwich_covariance(family, solver, monkeypatch):
     monkeypatch.setattr(low_rank, "TOLERANCE", 1e-6)  # the variance that it drops would otherwise show
     (data, model), resources, sigma2 = sample_of(family), one_core(), 1.7 if family == "gaussian" else 1.0
-    problem, z = Problem(data, model), data.rows.z
-    ((basis, _),) = grow_basis(Sample(z, np.ones(ROWS), np.arange(ROWS)), Mixture(SCALES.r[None], np.ones(1)), [24])
+    problem, z = Problem(data, model, resources), data.rows.z
+    ((basis, _),) = grow_basis(every_row(z), Mixture(SCALES.r[None], np.ones(1), model.kernel), [24])
     if family != "gaussian":
-        problem.use(fit_approximation(problem, basis, resources))
-    rows, to_rows = problem.rows, np.eye(ROWS, 64)
-    if solver == "compressed":
-        target = problem.compressed_target(passes.compress(basis, rows, None, resources), 32)
-        to_rows = np.pad(basis.features(z), ((0, 0), (0, 8)))
-    else:
-        target = problem.dense_target() if solver == "dense" else problem.low_rank_target(40)
+        problem.use(fit_approximation(problem, basis))
+    rank = {"dense": 64, "compressed": 32, "low_rank": 40}[solver]
+    rows, target = problem.rows, problem.target(plan := Plan(SOLVERS[solver], rank, basis, rank))
+    to_rows = np.pad(basis.features(z), ((0, 0), (0, 8))) if solver == "compressed" else np.eye(ROWS, 64)
     residual = rows.columns[:, -1] - (
         0.8 * z[:, 0] if problem.approximation is None else problem.approximation.predictor
     )
-    scores = Scores(problem, Plan(solver, 32, basis, 32), residual, resources)
+    scores = Scores(problem, plan, residual)
 
     def slopes(target, sandwich, shock):
-        factor = target.solver.factorise(SCALES)
+        factor = target.factorise(SCALES)
         effects = drawing(target, SCALES, factor, sigma2)
 
         def reported(shock):
@@ -153,7 +153,9 @@ def test_copies_of_a_row_in_one_psu_have_their_number_as_design_effect():
     rng = np.random.default_rng(3)
     psu, ones = np.repeat(np.arange(3000), 4), np.ones(12_000)
     z, y = rng.normal(size=(3000, 2))[psu], rng.normal(size=3000)[psu]
-    data = Data(Rows(z, np.c_[ones, y], ones, None), Observed(y, ones, 0 * y), Clusters(psu, np.zeros(3000, int), 2999))
+    data = Data(
+        Rows(z, np.c_[ones, y], RowNoise(ones)), Observed(y, ones, 0 * y), Clusters(psu, np.zeros(3000, int), 2999)
+    )
     model = specify(y, ["z1", "z2"], family=family_named("gaussian")).model
     # The ratio for one slope has a relative variance of 4 / PSUs.
     assert design_effect(data, model, one_core()) == pytest.approx(4, rel=Z_LIMIT * np.sqrt(2 / 3000))

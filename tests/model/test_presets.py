@@ -9,6 +9,7 @@ from scipy import stats
 
 import fbkmr_jax as fb
 from fbkmr_jax.cli.priors import read_priors
+from fbkmr_jax.design.terms.subject import Subject
 from fbkmr_jax.families import family_named
 from fbkmr_jax.model.likelihood import Observed
 from fbkmr_jax.model.presets import information
@@ -27,7 +28,7 @@ def described(priors, **options):
 
 def test_flexible_changes_only_lambda_and_r():
     assert described("bkmr") == described(None)
-    assert described("flexible", has_subject=True) == described(None, has_subject=True) | FLEXIBLE
+    assert described("flexible", terms=[Subject.of("id")]) == described(None, terms=[Subject.of("id")]) | FLEXIBLE
     assert FLEXIBLE.items() <= described("flexible", kernel="isotropic").items()
 
 

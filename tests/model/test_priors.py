@@ -9,6 +9,7 @@ import pytest
 from scipy import integrate, stats
 
 import fbkmr_jax as fb
+from fbkmr_jax.design.terms.subject import Subject
 from fbkmr_jax.families import family_named
 from fbkmr_jax.model.priors import describe
 from fbkmr_jax.model.specification import robust_scale, specify
@@ -95,7 +96,7 @@ def test_a_prior_that_the_model_would_ignore_is_refused(priors, options):
 
 
 def test_the_default_priors_are_those_of_bkmr():
-    assert specified(has_subject=True).priors == {
+    assert specified(terms=[Subject.of("id")]).priors == {
         "lambda_": "Gamma(concentration=1, rate=0.1)",
         "lambda_subject": "Gamma(concentration=1, rate=0.1)",
         "precision": f"Gamma(concentration=0.001, rate={0.001 * (3 * 1.4826) ** 2:.6g})",

@@ -12,19 +12,19 @@ import pytest
 import fbkmr_jax as fb
 from fbkmr_jax.combine.median import weiszfeld
 from fbkmr_jax.inference.approximation import fit_approximation
-from fbkmr_jax.inference.chains import Setup
-from fbkmr_jax.inference.planner import Planner, Rules
-from fbkmr_jax.model.kernels import Kernel
-from fbkmr_jax.model.selection import Selection
+from fbkmr_jax.inference.chains import Chains
+from fbkmr_jax.inference.planner import Planner
+from fbkmr_jax.model.kernels import GaussianKernel
 from fbkmr_jax.runtime import engine
 from fbkmr_jax.runtime.ordering import ordered
 from fbkmr_jax.sampling.adaptation import initial_tuning
 from fbkmr_jax.sampling.warm_start import start_chain
+from fbkmr_jax.solvers import SOLVERS
 from fbkmr_jax.solvers.basis import Mixture, grow_basis
 from fbkmr_jax.solvers.planning import Plan
 from fbkmr_jax.solvers.streaming import PaddedMixture, chunk_kernel
 from tests.fitting import SHORT, assert_same_fit, quiet_fit
-from tests.helpers import assert_same_posterior, every_row, one_core, problem_of
+from tests.helpers import assert_same_posterior, every_row, problem_of
 
 OPTIONS = {"subsets": 4, "solver": "compressed", "warmup": 300, "draws": 400, "thin": 4, "max_rank": 48}
 ON_FOUR_DEVICES = f"""
@@ -34,9 +34,9 @@ quiet_fit(fb.simulate(1000), device=jax.devices("cpu"), precision="float32", **{
 """
 
 
-# Each chain's solver, and the rank of its cheap steps: 0 on one level.
+# Each chain's solver, and the rank of its surrogate: 0 without one.
 CHAINS = {
-    "one level": ("compressed", 0),
+    "no surrogate": ("compressed", 0),
     "dense": ("dense", 8),
     "compressed": ("compressed", 8),
     "low_rank": ("low_rank", 8),
@@ -47,24 +47,23 @@ CHAINS = {
 
 @cache
 def programs(name):
-    rng, resources = np.random.default_rng(0), one_core()
+    rng = np.random.default_rng(0)
     z, y = rng.normal(size=(64, 3)), rng.integers(2, size=64) * 1.0
     if name == "weiszfeld":
         return weiszfeld, (np.eye(5),)
     if name == "streaming":
-        return jax.jit(chunk_kernel), (PaddedMixture(np.ones((4, 3)), np.ones(4), 2, Kernel()), z, z[:16])
-    basis, _ = next(grow_basis(every_row(z), Mixture(np.full((1, 3), 0.1), np.ones(1), Kernel()), [16]))
+        return jax.jit(chunk_kernel), (PaddedMixture(np.ones((4, 3)), np.ones(4), 2, GaussianKernel(3)), z, z[:16])
+    basis, _ = next(grow_basis(every_row(z), Mixture(np.full((1, 3), 0.1), np.ones(1), GaussianKernel(3)), [16]))
     binary, subject = "probit" in name, np.arange(64) // 2 if "subjects" in name else None
     problem = problem_of(y, z, np.ones(64), subject, "binomial" if binary else "gaussian")
     if binary:
-        problem.use(fit_approximation(problem, basis, resources))
-    (solver, small_rank), ones = CHAINS[name], np.ones(problem.model.coordinates)
-    plan = Plan(solver, 16, basis, 16, small_rank, period=5, weighing="chain" if binary else "none")
-    planner = Planner(problem, Rules(Selection((0, 1, 2), None), solver, 16, False), None, resources, (0,))
+        problem.use(fit_approximation(problem, basis))
+    (solver, surrogate_rank), ones = CHAINS[name], np.ones(problem.model.coordinates)
+    plan = Plan(SOLVERS[solver], 16, basis, 16, surrogate_rank, period=5, weighing="chain" if binary else "none")
     states = [start_chain(rng, problem.model, initial_tuning(ones, ones, ones, 3)) for _ in range(4)]
-    calls = next(Setup(plan, planner).run(states, rng, range(10), 5, True, False))
+    calls = next(Chains(plan, problem).run(states, rng, range(10), 5, True))
     call, batch = calls[0], jax.tree.map(lambda *leaves: np.stack(leaves), *(call.own for call in calls))
-    assert (call.own[0].accurate is not None) == (small_rank > 0)
+    assert (call.own[0].accurate is not None) == (surrogate_rank > 0)
     return engine.jitted(call.function, len(call.own), len(call.shared), True), ordered((*batch, *call.shared))
 
 
@@ -106,10 +105,10 @@ def test_batches_that_are_cut_to_fit_memory_equal_chains_run_singly(monkeypatch)
     np.testing.assert_allclose(batched.h(data[:3]), single.h(data[:3]), rtol=1e-4)
 
 
-def test_a_vmapped_fit_on_two_levels_has_the_draws_of_chains_run_singly(monkeypatch):
+def test_a_vmapped_fit_with_a_surrogate_has_the_draws_of_chains_run_singly(monkeypatch):
     # The ranks are small, since batches of large factorisations can deadlock XLA's thread pool on a CPU.
     settle = Planner.settle
-    monkeypatch.setattr(Planner, "settle", lambda *given: settle(*given)._replace(small_rank=32, period=4))
+    monkeypatch.setattr(Planner, "settle", lambda *given: settle(*given)._replace(surrogate_rank=32, period=4))
     data, options = fb.simulate(576), {"solver": "compressed", "max_rank": 48, **SHORT, "thin": 4, "draws": 10}
     batched, single = quiet_fit(data, device=jax.devices("cpu")[:1], **options), quiet_fit(data, **options)
     found = batched.diagnostics()

@@ -6,9 +6,10 @@ import sys
 import time
 
 import pytest
-from fbkmr_jax.pipeline.products import CHECKPOINT_TYPES
 
 import fbkmr_jax as fb
+from fbkmr_jax.formats.checkpoints import Files
+from fbkmr_jax.formats.older import Older
 from fbkmr_jax.runtime.checkpoint import Store
 from tests.fitting import SHORT, assert_identical, quiet_fit
 
@@ -44,15 +45,15 @@ def test_a_run_killed_in_each_stage_ends_with_the_draws_of_an_unbroken_one(tmp_p
     assert 5 <= len(early) < 16
 
     def state():
-        return Store(folder / "stages", CHECKPOINT_TYPES).load("chains")
+        return Store(folder / "stages", Files(Older(None))).load("chains")
 
     assert stop_when(command, state, signal.SIGKILL)[1] == -signal.SIGKILL
-    killed_at = state()["iterations"]
-    message, code = stop_when(command, lambda: state()["iterations"] > killed_at, signal.SIGINT)
+    killed_at = state().iterations
+    message, code = stop_when(command, lambda: state().iterations > killed_at, signal.SIGINT)
     assert code == 130
     assert "resume" in message
     assert "Traceback" not in message
-    finished, stopped_at = files(folder / "subsets"), state()["iterations"]
+    finished, stopped_at = files(folder / "subsets"), state().iterations
 
     resumed = quiet_fit(fb.read_table(data), checkpoint=folder, **OPTIONS)
     assert_identical(resumed, quiet_fit(fb.read_table(data), **OPTIONS))

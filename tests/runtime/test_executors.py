@@ -9,7 +9,7 @@ import jax
 import pytest
 
 import fbkmr_jax as fb
-from fbkmr_jax.pipeline import course
+from fbkmr_jax.pipeline import stages
 from fbkmr_jax.runtime.progress import Progress
 from fbkmr_jax.runtime.workers import RemoteWorkers
 from tests.fitting import SHORT, assert_identical, quiet_fit
@@ -62,7 +62,7 @@ def test_a_worker_gets_only_its_own_rows_and_the_pass_is_distributed(data, local
 
 @pytest.mark.parametrize("threads", [1, 3])
 def test_the_number_of_threads_changes_nothing(data, local, monkeypatch, threads):
-    monkeypatch.setattr(course, "cores", lambda: threads)
+    monkeypatch.setattr(stages, "cores", lambda: threads)
     assert_identical(quiet_fit(data, **OPTIONS), local)
 
 

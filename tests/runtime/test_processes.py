@@ -10,7 +10,7 @@ import psutil
 import pytest
 
 import fbkmr_jax as fb
-from fbkmr_jax.pipeline import course, subsets
+from fbkmr_jax.pipeline import stages, subsets
 from fbkmr_jax.runtime.processes import ProcessWorkers, process_workers
 from fbkmr_jax.runtime.workers import Workers
 from tests.fitting import SHORT, assert_identical, quiet_fit
@@ -31,7 +31,7 @@ def test_processes_give_the_draws_of_threads(monkeypatch, combine):
     data, options = fb.simulate(1152), {"subsets": 12, "combine": combine, **SHORT}
     on_threads, sent, submit = quiet_fit(data, **options), [], ProcessWorkers.submit
     monkeypatch.setattr(ProcessWorkers, "submit", lambda *given: sent.append(submit(*given)) or sent[-1])
-    monkeypatch.setattr(course, "cores", lambda: 2)
+    monkeypatch.setattr(stages, "cores", lambda: 2)
     for name in ("PROCESS_SUBSETS", "SUBSETS_A_PROCESS", "PROCESS_BYTES"):
         monkeypatch.setattr(subsets, name, 1)
     assert_identical(quiet_fit(data, **options), on_threads)

@@ -17,7 +17,8 @@ import numpy as np
 import numpyro.distributions as dist
 from fbkmr_jax.families import family_named
 from fbkmr_jax.model.priors import Priors
-from fbkmr_jax.model.specification import Model, specify
+from fbkmr_jax.model.model import Model
+from fbkmr_jax.model.specification import specify
 from fbkmr_jax.inference.resources import compute
 from fbkmr_jax.runtime import compilation, devices, engine
 

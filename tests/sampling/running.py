@@ -8,21 +8,21 @@ import numpy as np
 from fbkmr_jax.sampling.chain import advance
 from fbkmr_jax.sampling.segments import CYCLES, STEPS, cycles_from, draw_segment
 
-run_script = jax.jit(advance)
+run_segment = jax.jit(advance)
 
 
-def script_for(levels, seed, thin, period):
+def segment_for(targets, seed, thin, period):
     """As many whole draws as one call takes, and the places of those in its trace."""
-    cycles = list(islice(cycles_from(0, thin, period, levels.accurate is not None), min(CYCLES, STEPS // period) - 1))
+    cycles = list(islice(cycles_from(0, thin, period, targets.accurate is not None), min(CYCLES, STEPS // period) - 1))
     kept = 1 + np.flatnonzero([cycle.kept for cycle in cycles])
-    return draw_segment(np.random.default_rng(seed), levels.cheap.model, cycles[: kept[-1]], 0), kept
+    return draw_segment(np.random.default_rng(seed), targets.surrogate.model, cycles[: kept[-1]], 0), kept
 
 
-def sample(levels, state, draws, thin, seed=0, adapting=False, run=run_script):
+def sample(targets, state, draws, thin, seed=0, adapting=False, run=run_segment):
     """The last state, and a trace (1, at least `draws`, ...)."""
     traces = []
     while sum(len(trace.included) for trace in traces) < draws:
-        script, kept = script_for(levels, (seed, int(adapting), len(traces)), thin, thin)
-        state, trace = jax.tree.map(np.asarray, run(levels, state, script, adapting))
+        segment, kept = segment_for(targets, (seed, int(adapting), len(traces)), thin, thin)
+        state, trace = jax.tree.map(np.asarray, run(targets, state, segment, adapting))
         traces.append(jax.tree.map(lambda values: values[kept], trace))  # noqa: B023
     return state, jax.tree.map(lambda *values: np.concatenate(values)[None], *traces)

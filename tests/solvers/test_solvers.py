@@ -6,26 +6,27 @@ and against the plain model it must be close.
 
 from functools import cache
 from itertools import product
+from types import SimpleNamespace
 
 import jax
 import numpy as np
 import pytest
-from fbkmr_jax.model.features import draw_features
-from fbkmr_jax.solvers.interface import Rows
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fbkmr_jax.inference import passes
-from fbkmr_jax.model.kernels import Kernel
-from fbkmr_jax.model.specification import Scales
-from fbkmr_jax.posterior.surface import Terms
-from fbkmr_jax.solvers.basis import Cloud, grow_basis, mix
-from fbkmr_jax.solvers.dense import DenseSolver
-from fbkmr_jax.solvers.low_rank import TOLERANCE, LowRankSolver
-from fbkmr_jax.solvers.streaming import pad_rows
-from tests.helpers import assert_agrees, every_row, kernel, noise_covariance, one_core
+from fbkmr_jax.model.kernels import GaussianKernel
+from fbkmr_jax.model.kernels.prior_paths import draw_waves
+from fbkmr_jax.model.model import Scales
+from fbkmr_jax.posterior.surface import Paths
+from fbkmr_jax.solvers import SOLVERS
+from fbkmr_jax.solvers.basis import grow_basis, mix
+from fbkmr_jax.solvers.low_rank import TOLERANCE
+from fbkmr_jax.solvers.planning import Plan
+from fbkmr_jax.solvers.rows import Rows
+from tests.helpers import assert_agrees, every_row, kernel, noise_covariance, noise_of, one_core
 
-ROWS, PADDED, DRAWS, FEATURE_SEED = 90, 96, 20_000, 5
+ROWS, PADDED, DRAWS, WAVE_SEED = 90, 96, 20_000, 5
 RNG = np.random.default_rng(0)
 Z = RNG.normal(size=(ROWS, 3))
 Z[:10] = Z[10:20]  # ties
@@ -33,11 +34,12 @@ COLUMNS = np.c_[np.ones(ROWS), RNG.normal(size=ROWS), np.sin(Z[:, 0]) + Z[:, 1] 
 WEIGHTS = RNG.uniform(0.3, 1.5, ROWS)
 SUBJECT = RNG.permutation(np.repeat(np.arange(30), [1, 2, 2, 3, 7] * 6)).astype(np.int32)
 RESIDUAL = np.array([-0.2, 0.3, 1.2])
-SCALES = Scales(np.array([0.2, 0.08, 0.0]), 4.0, 0.8)
+SCALES = Scales(np.array([0.2, 0.08, 0.0]), 4.0, noise=np.sqrt([[0.8]]))
+KERNEL = GaussianKernel(3)
 # Fitted rows, new profiles among them, and ones ever further away.
 PROFILES = np.vstack([Z[:3], RNG.normal(size=(3, 3)), [[3.5, -3, 0], [5, 5, 5], [5.5, 5, 0], [40, 0, 0]]])
-BASIS = next(grow_basis(every_row(Z), mix(Kernel(), *[Cloud(SCALES.r[None], np.array([4.0]))] * 2), [40]))[0]
-# Weighted rows are a stand-in's, whose lambda_subject is held.
+BASIS = next(grow_basis(every_row(Z), mix(KERNEL, *[Scales(SCALES.r[None], np.array([4.0]))] * 2), [40]))[0]
+# Weighted rows are an approximation's, whose subjects' variance is held.
 KINDS = {"plain": (None, np.ones(ROWS)), "subjects": (SUBJECT, np.ones(ROWS))}
 KINDS |= {"weights": (None, WEIGHTS), "weighted subjects": (SUBJECT, WEIGHTS)}
 every_solver = pytest.mark.parametrize(("name", "kind"), list(product(["dense", "compressed", "low_rank"], KINDS)))
@@ -46,11 +48,11 @@ every_solver = pytest.mark.parametrize(("name", "kind"), list(product(["dense", 
 @cache
 def solver_for(name, kind):
     subject, weights = KINDS[kind]
-    rows, held = Rows(Z, COLUMNS, weights, subject), SCALES.lambda_subject if kind == "weighted subjects" else None
-    if name == "compressed":
-        return passes.compress(BASIS, rows, held, one_core()).solver(48)
-    rows = pad_rows(rows, PADDED)
-    return DenseSolver(rows, Kernel()) if name == "dense" else LowRankSolver(rows, PADDED, Kernel())
+    rows, rank = Rows(Z, COLUMNS, noise_of(weights, subject).at(SCALES)), 48 if name == "compressed" else PADDED
+    source = SimpleNamespace(
+        rows=rows, kernel=KERNEL, grams=lambda basis: passes.grams(basis, rows, kind == "subjects", one_core())
+    )
+    return SOLVERS[name].make(Plan(SOLVERS[name], rank, BASIS, rank), source)
 
 
 @jax.jit
@@ -60,9 +62,9 @@ def factorise(solver, scales):
 
 
 @jax.jit
-def draw(solver, normals, features):
+def draw(solver, normals, waves):
     one = solver.drawing(SCALES, solver.factorise(SCALES))
-    return jax.vmap(one, (0, None, 0))(normals, RESIDUAL, features)
+    return jax.vmap(one, (0, None, 0))(normals, RESIDUAL, waves)
 
 
 @cache
@@ -77,13 +79,13 @@ def surface_draws(name, kind):
     """Draws of h at the rows and at PROFILES, and the profiles U and weights W behind them."""
     solver = solver_for(name, kind)
     normals = white_normals()[:, : solver.normals]
-    drawn = jax.tree.map(np.asarray, draw(solver, normals, draw_features(FEATURE_SEED, DRAWS, 3, Kernel())))
+    drawn = jax.tree.map(np.asarray, draw(solver, normals, draw_waves(WAVE_SEED, DRAWS, KERNEL)))
     anchors, coefficients, index = BASIS.anchors if name == "compressed" else Z, drawn.coefficients, drawn.index
     if index is None:
         assert not coefficients[:, len(anchors) :].any()
         coefficients = coefficients[:, : len(anchors)]
     r, amplitude, numbers = np.tile(SCALES.r, (DRAWS, 1)), np.full(DRAWS, SCALES.lambda_**0.5), np.arange(DRAWS)
-    at_profiles = Terms(anchors, index, r, coefficients, amplitude, FEATURE_SEED, numbers, numbers).at(PROFILES)
+    at_profiles = Paths(KERNEL, anchors, index, r, coefficients, amplitude, WAVE_SEED, numbers, numbers).at(PROFILES)
 
     weights = np.eye(ROWS)
     if name == "compressed":
@@ -97,7 +99,7 @@ def surface_draws(name, kind):
 
 def outcome_covariance(kind, scales=SCALES, anchors=Z, weights=None):
     weights = np.eye(ROWS) if weights is None else weights
-    noise = noise_covariance(ROWS, KINDS[kind][0], scales.lambda_subject, KINDS[kind][1])
+    noise = noise_covariance(ROWS, KINDS[kind][0], scales.noise.item() ** 2, KINDS[kind][1])
     return noise + scales.lambda_ * weights @ kernel(anchors, anchors, scales.r) @ weights.T
 
 
@@ -147,7 +149,7 @@ def test_the_posterior_of_h_is_close_to_the_plain_models(name, kind):
     np.testing.assert_allclose(np.sqrt(np.diag(covariance)), sd, rtol=0.02)
 
 
-def test_a_dense_draw_is_the_same_function_at_the_rows_and_as_terms():
+def test_a_dense_draw_is_the_same_function_at_the_rows_and_as_a_path():
     at_rows, at_profiles, *_ = surface_draws("dense", "subjects")
     np.testing.assert_allclose(at_profiles[:, :3], at_rows[:, :3], atol=2e-3)
 
@@ -160,7 +162,7 @@ def powers_of_ten(low, high):
 @settings(max_examples=30, derandomize=True, deadline=None, database=None)
 @given(st.tuples(*[st.just(0.0) | powers_of_ten(-3, 1.5)] * 3), powers_of_ten(-5, 3), powers_of_ten(-4, 2))
 def test_each_solver_keeps_its_promise_at_any_scales(kind, r, lambda_, lambda_subject):
-    scales = Scales(np.array(r), lambda_, lambda_subject)
+    scales = Scales(np.array(r), lambda_, noise=np.sqrt([[lambda_subject]]))
     weights = BASIS.interpolation(BASIS.features(Z))
     for name, v in [
         ("dense", outcome_covariance(kind, scales)),

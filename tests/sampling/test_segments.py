@@ -42,6 +42,6 @@ def test_a_run_resumed_after_any_cycle_goes_on_as_the_unbroken_one(thin, period,
 
 @seeded
 @given(thin=st.integers(1, 600), period=st.integers(4, 256))
-def test_on_two_levels_some_moves_always_bypass_the_cheap_likelihood(thin, period):
+def test_some_moves_always_bypass_the_surrogate_likelihood(thin, period):
     direct = np.flatnonzero([cycle.direct for cycle in islice(cycles_from(0, thin, period, True), 40 * DIRECT_EVERY)])
     assert np.diff([-1, *direct, 40 * DIRECT_EVERY]).max() <= 3 * DIRECT_EVERY

@@ -1,4 +1,4 @@
-"""The fitted correction to a cheap likelihood."""
+"""The fitted correction to a surrogate likelihood."""
 
 import numpy as np
 
@@ -15,9 +15,9 @@ def test_it_cancels_a_trend_at_new_draws_and_is_flat_far_from_them():
 
     rng = np.random.default_rng(0)
     fitted, new = cloud(rng), cloud(rng)
-    tilt, _ = fit_correction(*fitted, errors(*fitted))
-    assert np.std(errors(*new) + tilt.at(*new)) < 0.2 * np.std(errors(*new))
-    assert tilt.at(np.full(4, 1e3), np.float64(1e3)) == tilt.at(np.full(4, 1e6), np.float64(1e6))
+    correction, _ = fit_correction(*fitted, errors(*fitted))
+    assert np.std(errors(*new) + correction.at(*new)) < 0.2 * np.std(errors(*new))
+    assert correction.at(np.full(4, 1e3), np.float64(1e3)) == correction.at(np.full(4, 1e6), np.float64(1e6))
 
 
 def test_it_claims_nothing_of_errors_that_are_noise():

@@ -11,9 +11,11 @@ from scipy.special import logsumexp
 
 import fbkmr_jax as fb
 from fbkmr_jax.inference.problem import Approximation
-from fbkmr_jax.model.specification import Position, Scales, robust_scale
+from fbkmr_jax.model.model import Position, Scales
+from fbkmr_jax.model.specification import robust_scale
+from fbkmr_jax.sampling.exact import POWER
 from fbkmr_jax.sampling.likelihood import draw_sigma2, drawing, log_likelihood, log_posterior, posterior_shape
-from tests.helpers import assert_agrees, kernel, noise_covariance, problem_of
+from tests.helpers import assert_agrees, dense_target, kernel, noise_covariance, problem_of
 
 ROWS = 12
 RNG = np.random.default_rng(1)
@@ -65,8 +67,8 @@ def integrator(options):
 @pytest.mark.parametrize("case", CASES)
 def test_the_target_is_the_models_density_with_beta_sigma2_and_h_integrated_out(case):
     options, etas = CASES[case]
-    target, integrate = problem_of(Y, Z, X, **options).dense_target(), integrator(options)
-    rng, slabs = np.random.default_rng(2), target.model.slabs
+    target, integrate = dense_target(problem_of(Y, Z, X, **options)), integrator(options)
+    rng, slabs = np.random.default_rng(2), target.model.relevances[0].size
     ours, theirs = [], []
     for eta in np.array(etas):
         theta = rng.normal(-0.5, 1, target.model.coordinates)
@@ -84,33 +86,37 @@ def test_the_target_is_the_models_density_with_beta_sigma2_and_h_integrated_out(
     np.testing.assert_allclose(np.diff(ours), np.diff(theirs), atol=1e-5)
 
 
-def test_a_stand_ins_likelihood_is_the_normal_density_of_its_response():
+def test_an_approximations_likelihood_is_the_normal_density_of_its_response():
     problem = problem_of(1.0 * (Y > 0), Z, X, SUBJECT, "binomial", priors=fb.Priors(beta_sd=2.0))
     rng, gaps = np.random.default_rng(3), []
     weights, (extra, response) = rng.exponential(size=ROWS), rng.normal(size=(2, ROWS))
-    problem.use(Approximation(response, weights, weights, np.c_[extra, response], np.ones(1), np.eye(1), 0.7))
+    problem.use(
+        Approximation(
+            response, weights, weights, np.c_[extra, response], np.ones(1), np.eye(1), np.array([0.7 ** (1 / POWER)])
+        )
+    )
     for _ in range(4):
-        scales = Scales(rng.exponential(size=4), rng.exponential(3), 0.7)
+        scales = Scales(rng.exponential(size=4), rng.exponential(3))
         v = noise_covariance(ROWS, SUBJECT, 0.7, weights) + scales.lambda_ * kernel(Z, Z, scales.r)
         expected = stats.multivariate_normal(cov=v + 4 * X @ X.T + np.outer(extra, extra)).logpdf(response)
-        gaps.append(log_likelihood(problem.dense_target(), scales) - expected)
+        gaps.append(log_likelihood(dense_target(problem), scales) - expected)
     assert np.ptp(gaps) < 1e-9
 
 
 def test_gibbs_draws_follow_the_conjugate_posterior():
     problem, scale = problem_of(Y, Z, X, **CASES["subject"][0]), robust_scale(Y)
-    scales = Scales(np.array([0.5, 0, 0.1, 0.2]), 3.0, 0.7)
+    scales = problem.model.with_terms(Scales(np.array([0.5, 0, 0.1, 0.2]), 3.0), np.array([0.7]))
 
     def draw(target, normals, gamma):
-        factor = target.solver.factorise(scales)
+        factor = target.factorise(scales)
         sigma2 = draw_sigma2(target, factor, gamma)
         return sigma2, drawing(target, scales, factor, sigma2)(normals, None)
 
-    target, rng = problem.dense_target(), np.random.default_rng(0)
+    target, rng = dense_target(problem), np.random.default_rng(0)
     noise = rng.normal(size=(20_000, target.normals)), rng.gamma(posterior_shape(target), size=20_000)
     sigma2, effects = jax.tree.map(np.asarray, jax.jit(jax.vmap(draw, (None, 0, 0)))(target, *noise))
     sigma = scale * np.sqrt(sigma2)[:, None]
-    drawn = np.c_[scale * problem.restore(effects.beta)[0], sigma * effects.surface.values[:, :ROWS]]
+    drawn = np.c_[scale * problem.restore(effects.beta)[1], sigma * effects.surface.values[:, :ROWS]]
 
     # A linear model in (beta, h), with the prior precisions 0 and (lambda K)^-1.
     design, weight = np.c_[X, np.eye(ROWS)], np.linalg.inv(noise_covariance(ROWS, SUBJECT, 0.7))

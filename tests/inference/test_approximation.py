@@ -1,4 +1,4 @@
-"""A binary outcome with a random intercept: its exact likelihood, and the posterior that its stand-in leads to."""
+"""A binary outcome with a random intercept: its exact likelihood, and the posterior that its approximation leads to."""
 
 import numpy as np
 import pandas as pd
@@ -18,9 +18,9 @@ OPTIONS = {"family": "binomial", "subject": "subject", "subsets": 1}
 FLAT_H = fb.Priors(lambda_=fb.Priors.gamma(1e-6, 1e-6), lambda_subject=fb.Priors.gamma(10, 10))
 
 
-def density_and_slopes(outcome, predictor, extras):
-    score, _, extra_score, cross, information = expand(outcome, predictor, 0 * predictor, extras)
-    return outcome.log_density(predictor, extras), score, extra_score[0], cross[0], information[0, 0]
+def density_and_slopes(likelihood, predictor, extras):
+    score, _, extra_score, cross, information = expand(likelihood, predictor, 0 * predictor, extras)
+    return likelihood.log_density(predictor, extras), score, extra_score[0], cross[0], information[0, 0]
 
 
 @settings(max_examples=25, deadline=None, derandomize=True, database=None)
@@ -39,8 +39,9 @@ def test_the_quadrature_has_the_value_and_slopes_of_the_integrated_likelihood(se
 
     steps = 1e-3 * np.arange(-1, 2)
     slopes = np.gradient(values := np.array([[integrated(a, t) for t in steps] for a in steps]), 1e-3)
-    outcome = problem_of(y, np.zeros((60, 1)), np.ones(60), subject, "binomial").outcome(lambda_subject)
-    found = one_core().compute(density_and_slopes, outcome, np.pad(predictor, (0, 4)), np.array([extra]))
+    problem = problem_of(y, np.zeros((60, 1)), np.ones(60), subject, "binomial")
+    likelihood, _ = problem.likelihood.suited_to(np.array([extra]), problem.rows.noise)
+    found = one_core().compute(density_and_slopes, likelihood, np.pad(predictor, (0, 4)), np.array([extra]))
     np.testing.assert_allclose(
         [found[0], found[1][:60] @ direction, found[2], found[3][:60] @ direction, found[4]],
         [
@@ -86,7 +87,7 @@ def test_the_posterior_is_that_of_direct_integration(design):
     assert fit.diagnostics()["likelihood"] == "exact"
     assert not fit.diagnostics()["warnings"]
     found = fit.contents.record.draws
-    draws = np.dstack([fit.h_draws(data[:1]).reshape(found.sigma2.shape), found.beta, found.lambda_subject])
+    draws = np.dstack([fit.h_draws(data[:1]).reshape(found.sigma2.shape), found.beta, found.terms[0].values])
     mean, sd = integrate(data, np.linspace(-6, 6, 17) * draws.std((0, 1))[:, None] + draws.mean((0, 1))[:, None])
     assert_agrees(*mean_and_error(draws), mean, what="means")
     assert_agrees(*sd_and_error(draws), sd, what="sds")
@@ -100,8 +101,8 @@ def test_a_bounded_prior_on_the_variance_is_honoured(low, high):
     data, priors = families(150, 4, 2.0, -0.5), fb.Priors(lambda_=FLAT_H.lambda_, lambda_subject=Uniform(low, high))
     fit = quiet_fit(data, priors=priors, chains=2, warmup=400, draws=500, **OPTIONS)
     found = fit.contents.record.draws
-    assert low < found.lambda_subject.min() < found.lambda_subject.max() < high
-    draws = np.dstack([fit.h_draws(data[:1]).reshape(found.sigma2.shape), found.beta, found.lambda_subject])
+    assert low < found.terms[0].values.min() < found.terms[0].values.max() < high
+    draws = np.dstack([fit.h_draws(data[:1]).reshape(found.sigma2.shape), found.beta, found.terms[0].values])
     axes = [np.linspace(-1.8, 0.6, 21), np.linspace(-0.4, 1.6, 21), low + (high - low) * np.arange(0.5, 40) / 40]
     mean, sd = integrate(data, axes, rate=0)
     assert_agrees(*mean_and_error(draws), mean, what="means")
@@ -131,7 +132,7 @@ def test_covariates_of_whole_subjects_do_not_shrink_their_variance():
         means = axes @ (axes.T @ predictors + np.sqrt(variance) * rng.normal(size=(16, 1)))
         exact.append(variance := ((predictors - means) ** 2).sum() / rng.chisquare(sites - 2))
     mean, error = mean_and_error(np.reshape(exact[100:], (2, -1, 1)))
-    draws = fit.contents.record.draws.lambda_subject[..., None]
+    draws = fit.contents.record.draws.terms[0].values
     assert_agrees(*mean_and_error(draws), mean, error, "lambda_subject")
 
 
@@ -144,7 +145,9 @@ def test_a_risk_is_as_certain_as_the_rows_make_it_however_uncertain_the_variance
     fit = quiet_fit(data, priors=FLAT_H, chains=2, draws=700, **OPTIONS)
     assert not fit.diagnostics()["warnings"]
     found = fit.contents.record.draws
-    risks = ndtr(fit.h_draws(data[:1]).reshape(found.sigma2.shape) / np.sqrt(1 + found.lambda_subject))[..., None]
+    risks = ndtr(fit.h_draws(data[:1]).reshape(found.sigma2.shape) / np.sqrt(1 + found.terms[0].values[..., 0]))[
+        ..., None
+    ]
     risk, error = data["y"].mean(), data["y"].sem()
     assert_agrees(*mean_and_error(risks), risk, 0.025 * error, "risk")
     assert_agrees(*sd_and_error(risks), error, 0.01 * error, "its sd")
@@ -165,7 +168,7 @@ def test_a_variance_that_the_data_leave_open_is_that_of_direct_integration_or_ge
     data["subject"] = data["subject"].where(data.index >= 6, data.index // 2)
     fit = quiet_fit(data, priors=FLAT_H, **OPTIONS)
     found = fit.contents.record.draws
-    draws = np.dstack([fit.h_draws(data[:1]).reshape(found.sigma2.shape), found.beta, found.lambda_subject])
+    draws = np.dstack([fit.h_draws(data[:1]).reshape(found.sigma2.shape), found.beta, found.terms[0].values])
     mean, _ = integrate(data, [np.linspace(-10, 1, 45), np.linspace(-2, 7, 37), np.arange(0.5, 80)])
     assert warned(fit, "variance is too uncertain")  # shorter chains miss the tail, and do not know it
     if fit.diagnostics()["converged"]:

@@ -1,4 +1,4 @@
-"""The chain on two levels returns the known posteriors, however poor its cheap likelihood is."""
+"""A chain returns the known posteriors, however poor its surrogate likelihood is."""
 
 import json
 from functools import cache
@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from fbkmr_jax.inference import passes
-from fbkmr_jax.model.kernels import Kernel
+from fbkmr_jax.model.kernels import GaussianKernel
 from fbkmr_jax.sampling import chain
 from fbkmr_jax.sampling.adaptation import initial_tuning
-from fbkmr_jax.sampling.chain import Levels
+from fbkmr_jax.sampling.chain import Targets
 from fbkmr_jax.sampling.warm_start import start_chain
 from fbkmr_jax.solvers.basis import Mixture, grow_basis
-from tests.helpers import REFERENCE, assert_agrees, every_row, mean_and_error, one_core, problem_of
-from tests.sampling.running import run_script, sample
+from fbkmr_jax.solvers.compressed import compressed_plan
+from tests.helpers import REFERENCE, assert_agrees, dense_target, every_row, mean_and_error, problem_of
+from tests.sampling.running import run_segment, sample
 
 RANK, BAD_RANK = 48, 10
 OPTIONS = {
@@ -28,28 +28,27 @@ OTHERS = ("selection", "no_selection", "groups", "random_intercept")
 
 
 @cache
-def levels_of(name, stand_in):
-    """The bad stand-in has a fifth of the anchors, and takes the first exposure for a quarter as wide as it is."""
+def targets_of(name, surrogate):
+    """The bad surrogate has a fifth of the anchors, and takes the first exposure for a quarter as wide as it is."""
     data = pd.read_csv(REFERENCE / f"{name}.csv")
     z, x, subject = data.filter(regex="^z").to_numpy(), data.filter(regex="^x").to_numpy(), data.get("subject")
     subject = None if subject is None else pd.factorize(subject)[0].astype(np.int32)
     y, options = data["y"].to_numpy(), OPTIONS.get(name, {})
-    seen = z * np.r_[0.25, np.ones(z.shape[1] - 1)] if stand_in == "bad" else z
+    seen = z * np.r_[0.25, np.ones(z.shape[1] - 1)] if surrogate == "bad" else z
     exact, cheap = (problem_of(y, own, x, subject, **options) for own in (z, seen))
-    mixture = Mixture(np.full((1, z.shape[1]), 0.05), np.ones(1), Kernel())
-    basis, _ = next(grow_basis(every_row(seen), mixture, [BAD_RANK if stand_in == "bad" else RANK]))
-    compression = passes.compress(basis, cheap.rows, None, one_core())
-    return Levels(cheap.compressed_target(compression, RANK, projected=True), exact.dense_target())
+    mixture = Mixture(np.full((1, z.shape[1]), 0.05), np.ones(1), GaussianKernel(z.shape[1]))
+    basis, _ = next(grow_basis(every_row(seen), mixture, [BAD_RANK if surrogate == "bad" else RANK]))
+    return Targets(cheap.surrogate(compressed_plan(RANK, basis)), dense_target(exact))
 
 
-def posterior(name, stand_in, run=run_script):
-    levels = levels_of(name, stand_in)
-    model = levels.cheap.model
+def posterior(name, surrogate, run=run_segment):
+    targets = targets_of(name, surrogate)
+    model = targets.surrogate.model
     ones = np.ones(model.coordinates)
     state = start_chain(np.random.default_rng(0), model, initial_tuning(0 * ones, 0 * ones, ones, len(model.group)))
-    slow = stand_in == "bad" and name in ("selection", "groups")  # so that the PIPs' errors are still small
-    state, _ = sample(levels, state, 3000 if slow else 300, 6, adapting=True, run=run)
-    state, trace = sample(levels, state._replace(tests=0 * state.tests), 18_000 if slow else 6000, 6, run=run)
+    slow = surrogate == "bad" and name in ("selection", "groups")  # so that the PIPs' errors are still small
+    state, _ = sample(targets, state, 3000 if slow else 300, 6, adapting=True, run=run)
+    state, trace = sample(targets, state._replace(tests=0 * state.tests), 18_000 if slow else 6000, 6, run=run)
     return trace, state.tests[1] / state.tests[0]
 
 
@@ -62,7 +61,7 @@ def assert_is_known(trace, name):
     if name == "weak":
         assert_agrees(*mean_and_error(~trace.included.any(-1)), known["p_no_exposure"], 1e-4, "empty model")
         return
-    for draws, part in [(trace.scales.lambda_, "kernel"), (trace.scales.lambda_subject, "subject")]:
+    for draws, part in [(trace.scales.lambda_, "kernel"), (trace.scales.terms, "subject")]:
         if value := known["lambda"].get(part):
             assert_agrees(*mean_and_error(draws), value["mean"], value["mcse"], f"lambda of the {part}")
     for r, value in zip(np.moveaxis(trace.scales.r, -1, 0), known["r"].values(), strict=True):
@@ -71,7 +70,7 @@ def assert_is_known(trace, name):
 
 
 @pytest.mark.parametrize("name", ["weak", *(pytest.param(name, marks=pytest.mark.long) for name in OTHERS)])
-def test_the_known_posterior_comes_back_under_a_good_stand_in_and_a_bad_one(name):
+def test_the_known_posterior_comes_back_under_a_good_surrogate_and_a_bad_one(name):
     (good, good_acceptance), (bad, bad_acceptance) = posterior(name, "good"), posterior(name, "bad")
     assert 1 - bad_acceptance > 3 * (1 - good_acceptance)
     assert_is_known(good, name)
@@ -79,19 +78,19 @@ def test_the_known_posterior_comes_back_under_a_good_stand_in_and_a_bad_one(name
 
 
 def test_a_chain_whose_test_accepts_everything_is_found_out():
-    def run(levels, state, script, adapting):
+    def run(targets, state, segment, adapting):
         # Only a direct move needs the test to turn it down.
-        return run_script(levels, state, script._replace(threshold=script.threshold * script.direct), adapting)
+        return run_segment(targets, state, segment._replace(threshold=segment.threshold * segment.direct), adapting)
 
     with pytest.raises(AssertionError, match=r"pip: .* against"):
         assert_is_known(posterior("weak", "bad", run)[0], "weak")
 
 
-def test_a_chain_whose_test_does_not_divide_by_the_cheap_likelihood_is_found_out(monkeypatch):
-    def uncorrected(target, walk, noise, stays, direct, adapting, step=chain.cheap_step):
-        walk = step(target, walk, noise, stays, direct, adapting)
+def test_a_chain_whose_test_does_not_divide_by_the_surrogate_likelihood_is_found_out(monkeypatch):
+    def uncorrected(target, walk, randoms, stays, direct, adapting, step=chain.surrogate_step):
+        walk = step(target, walk, randoms, stays, direct, adapting)
         return walk._replace(owed=jnp.where(direct, walk.owed, 0))
 
-    monkeypatch.setattr(chain, "cheap_step", uncorrected)
+    monkeypatch.setattr(chain, "surrogate_step", uncorrected)
     with pytest.raises(AssertionError, match=r"pip: .* against"):
         assert_is_known(posterior("weak", "good", jax.jit(lambda *given: chain.advance(*given)))[0], "weak")
