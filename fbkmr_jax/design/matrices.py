@@ -103,7 +103,11 @@ class Design:
         """With only the terms that each subset has. A random subset takes the others for noise."""
         count = sum(term.in_subsets for term in self.coding.terms)  # they come first
         coding = replace(self.coding, terms=self.coding.terms[:count])
-        return self if coding == self.coding else replace(self, coding=coding, term_values=self.term_values[:count])
+        return (
+            self
+            if count == len(self.term_values)
+            else replace(self, coding=coding, term_values=self.term_values[:count])
+        )
 
     def kernel_inputs(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Some rows as the kernel sees them."""

@@ -42,7 +42,7 @@ def identity(
     shared["the isotropic kernel"] = specification.kernel == "isotropic" and "r" in specification.priors
     # Those of a formula. A subject's codes are part of the data.
     own = slice(len(design.for_subsets().term_values), None)
-    described = [(term.label, term.variables, term.settings) for term in coding.terms[own]]
+    described = [(term.label, term.variables, term.choices) for term in coding.terms[own]]
     shared["the terms"] = (
         _digest(*design.term_values[own], np.frombuffer(repr(described).encode(), np.uint8)) if described else None
     )

@@ -56,7 +56,7 @@ class Older(NamedTuple):
     @classmethod
     def of(cls, coding: Coding, kernel_name: str) -> "Older":
         kernel = product_of(KERNELS[kernel_name](len(coding.exposures)), *coding.kernel_factors.values())
-        of_terms = [term.covariance(Priors()).parameters(term.label) for term in coding.terms]
+        of_terms = [term.parameters(term.covariance(Priors())) for term in coding.terms]
         family, has_subject = coding.outcome_family, bool(coding.terms)
         rows = summary_rows(coding.covariates, of_terms, kernel.parameters(coding.kernel_columns), family)
         return cls(kernel, rows, has_subject, has_subject and family.has_variance)

@@ -78,6 +78,9 @@ class Priors:
     preset : {"bkmr", "flexible"}
         "flexible" lets a weak effect bend: log r is normal about log 0.1 with sd 1.2, and lambda is log-uniform from
         100 / n to 1,000, n being the information in the data. Its other priors are bkmr's.
+    sd : numpyro distribution on positive numbers
+        The sd of each random effect and smooth in the formula, over that of the noise (1 on a link's scale). A slope's
+        is for one sd of its variable. Default: Exponential(1).
     """
 
     lambda_: dist.Distribution | None = None
@@ -88,11 +91,12 @@ class Priors:
     isotropic: dist.Gamma | None = None
     beta_sd: float | None = None
     preset: str = "bkmr"
+    sd: dist.Distribution | None = None
 
     def __post_init__(self) -> None:
         check_choice("preset", self.preset, PRESETS)
         families = {"precision": dist.Gamma, "inclusion": dist.Beta, "isotropic": dist.Gamma}
-        for name in ("lambda_", "lambda_subject", "r", *families):
+        for name in ("lambda_", "lambda_subject", "r", "sd", *families):
             if (prior := getattr(self, name)) is not None:
                 _check_distribution(name, prior, families.get(name, dist.Distribution))
         sd = self.beta_sd

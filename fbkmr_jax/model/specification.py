@@ -22,10 +22,9 @@ from fbkmr_jax.text.messages import option, prior_option
 class TermOfDesign(Protocol):
     """What is needed here of a `design.terms.Term`."""
 
-    @property
-    def label(self) -> str: ...
-
     def covariance(self, priors: Priors) -> Covariance: ...
+
+    def parameters(self, covariance: Covariance) -> list[Parameter]: ...
 
 
 class Specification(NamedTuple):
@@ -107,6 +106,7 @@ def specify(
         "isotropic": (preset.isotropic, on_rho, option(kernel="isotropic")),
         "inclusion": (dist.Beta(1.0, 1.0), chosen.selects, "selection"),
         "beta_sd": (5.0, not family.has_variance, "an outcome that is not continuous"),
+        "sd": of_term("sd", "a random effect or a smooth in the covariate formula"),
     }
     prior: dict[str, Any] = {}
     described = {}
@@ -137,5 +137,5 @@ def specify(
         group=np.array(chosen.group, np.int32),
         selects=chosen.selects,
     )
-    rows = tuple(tuple(own.parameters(term.label)) for own, term in zip(covariances, terms, strict=True))
+    rows = tuple(tuple(term.parameters(own)) for own, term in zip(covariances, terms, strict=True))
     return Specification(model, chosen, described, scale, kernel, rows, tuple(whole.parameters([*exposures, *factors])))

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fbkmr_jax.model.parameters import Block, Parameter, size_of
+from fbkmr_jax.model.parameters import Block, size_of
 from fbkmr_jax.model.part import Array, Part
 from fbkmr_jax.numerics.arrays import namespace
 
@@ -30,13 +30,9 @@ class Covariance(Part):
         """The inverse of `root` squared, where d and `size` are 1."""
         return variance**0.5
 
-    def shown(self, values: np.ndarray) -> np.ndarray:
+    def shown(self, values: Array) -> Array:
         """The values (..., size) as the summary has them."""
         return values
-
-    def parameters(self, label: str) -> list[Parameter]:
-        """The rows of `shown`, for a term with this label."""
-        return [row for block in self.blocks for row in block.parameters(label, f"{block.name}_term")]
 
 
 class Unmoved(Covariance):

@@ -29,9 +29,6 @@ class VarianceRatio(Covariance):
     def value_at(self, variance: Array) -> Array:
         return variance
 
-    def parameters(self, label: str) -> list[Parameter]:
-        return self.blocks[0].parameters()
-
 
 class Subject(Term):
     """It keeps no IDs, so a prediction is always for a new subject."""
@@ -57,6 +54,9 @@ class Subject(Term):
 
     def covariance(self, priors: Priors) -> Covariance:
         return VarianceRatio((Block("lambda_subject", priors.lambda_subject or priors.lambda_ or bkmr_lambda()),))
+
+    def parameters(self, covariance: Covariance) -> list[Parameter]:
+        return covariance.blocks[0].parameters()
 
 
 def _codes(column: pd.Series) -> np.ndarray:

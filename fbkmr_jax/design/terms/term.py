@@ -12,7 +12,7 @@ from fbkmr_jax.design.covariates import Factor, factor_values
 from fbkmr_jax.design.expressions import columns_of, read_call
 from fbkmr_jax.design.frames import Columns, complete_columns
 from fbkmr_jax.errors import DataError
-from fbkmr_jax.model.parameters import Block
+from fbkmr_jax.model.parameters import Block, Parameter
 from fbkmr_jax.model.priors import Priors
 from fbkmr_jax.model.terms import Covariance, TermColumns
 from fbkmr_jax.text.names import quote
@@ -28,7 +28,7 @@ class Term:
 
     label: str
     variables: tuple[str, ...]  # stored expressions
-    settings: dict[str, Any] = field(default_factory=dict, hash=False)  # as written or learnt; JSON values
+    settings: dict[str, Any] = field(default_factory=dict, hash=False)  # as written or learnt: JSON values and arrays
 
     keywords: ClassVar[tuple[str, ...]] = ()  # the settings that may be written
     in_subsets: ClassVar[bool] = False  # each subset has it, and holds whole levels of it
@@ -46,6 +46,11 @@ class Term:
     def reads(self) -> list[str]:
         """The table's columns."""
         return list(dict.fromkeys(name for expression in self.variables for name in columns_of(expression)))
+
+    @property
+    def choices(self) -> dict[str, Any]:
+        """Its settings, but for computed arrays, whose last digits may differ between machines."""
+        return {key: value for key, value in self.settings.items() if not isinstance(value, np.ndarray | np.generic)}
 
     @property
     def unpenalised(self) -> list[str]:
@@ -72,4 +77,12 @@ class Term:
         raise NotImplementedError
 
     def covariance(self, priors: Priors) -> Covariance:
-        return Covariance((Block("sd", dist.Exponential(1.0), in_outcome_units=True),))
+        return Covariance((sd_block(priors),))
+
+    def parameters(self, covariance: Covariance) -> list[Parameter]:
+        """Its rows in the summary, which are those of `Covariance.shown`."""
+        return [row for block in covariance.blocks for row in block.parameters(self.label, f"{block.name}_term")]
+
+
+def sd_block(priors: Priors, size: int = 1) -> Block:
+    return Block("sd", priors.sd or dist.Exponential(1.0), size, in_outcome_units=True)

@@ -1,7 +1,8 @@
 """Finding the terms among a formula's pieces."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from itertools import pairwise
 
 from fbkmr_jax.design.terms import TERMS, Term
 
@@ -13,6 +14,8 @@ def split_terms(formula: str, available: Sequence[str]) -> tuple[str, list[Term]
         call = re.fullmatch(r"([\w.]+)\s*\(.*\)", piece, re.DOTALL)
         if call and call[1] in TERMS:
             terms += TERMS[call[1]].written(piece, available)
+        elif piece.startswith("(") and piece.endswith(")") and "|" in _outermost(piece[1:-1]):
+            terms += TERMS["|"].written(piece, available)
         else:
             others.append(piece)
     return (
@@ -20,12 +23,16 @@ def split_terms(formula: str, available: Sequence[str]) -> tuple[str, list[Term]
     ), terms
 
 
-def _pieces(formula: str) -> Iterator[str]:
+def _pieces(formula: str) -> list[str]:
     """Cut at each + that is outside brackets and quotes."""
-    depth, start = 0, 0
-    for token in re.finditer(r"""`[^`]*`|'[^']*'|"[^"]*"|[][(){}+]""", formula):
-        depth += (token[0] in "([{") - (token[0] in ")]}")
-        if token[0] == "+" and not depth:
-            yield formula[start : token.start()].strip()
-            start = token.end()
-    yield formula[start:].strip()
+    cuts = [-1, *(sign.start() for sign in re.finditer(r"\+", _outermost(formula))), len(formula)]
+    return [formula[start + 1 : end].strip() for start, end in pairwise(cuts)]
+
+
+def _outermost(text: str) -> str:
+    """With blanks for all that is in brackets or quotes."""
+    depth, kept = 0, []
+    for token in re.findall(r"""`[^`]*`|'[^']*'|"[^"]*"|.""", text, re.DOTALL):
+        depth += (token in "([{") - (token in ")]}")
+        kept.append(token if len(token) == 1 and not depth else " " * len(token))
+    return "".join(kept)
