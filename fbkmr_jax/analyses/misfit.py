@@ -7,7 +7,6 @@ from scipy.special import ndtri
 
 from fbkmr_jax.analyses.mixing import thinned
 from fbkmr_jax.families.family import Noise
-from fbkmr_jax.families.poisson import Poisson
 from fbkmr_jax.model.selection import ALWAYS
 from fbkmr_jax.numerics.spacing import evenly
 from fbkmr_jax.results import prediction, survival
@@ -51,7 +50,7 @@ def crowded_groups(contents: Contents) -> Iterator[str]:
 
 def excess_zeros(contents: Contents) -> Iterator[str]:
     """A design's spread does not rest on the family's distribution, so a survey is not judged."""
-    if not isinstance(contents.family, Poisson) or contents.record.survey is not None:
+    if not contents.family.is_count or contents.record.survey is not None:
         return
     part, rng = _few_draws(contents.by_imputation()[0]), np.random.default_rng(0)
     rows = np.flatnonzero(part.weights)

@@ -91,6 +91,7 @@ class Family(Likelihood):
     simulation_options: ClassVar[tuple[str, ...]] = ()  # of `simulate`, besides those
     mean_words: ClassVar[str] = "mean"
     parameter_words: ClassVar[str] = ""  # a sentence on its own parameters
+    is_count: ClassVar[bool] = False  # its zeros are compared with those that the fit expects
 
     @property
     def has_times(self) -> bool:

@@ -29,6 +29,7 @@ class Poisson(Family):
     name, noun, title, link_words, mean_words = "poisson", "counts", "Poisson", "log rate", "mean count"
     scales = (log_of("rate"), ratio("rate"))
     options = ("offset", "subject")
+    is_count = True
 
     def row_log_likelihood(self, eta: jax.Array, y: jax.Array, parameters: jax.Array) -> jax.Array:
         return y * eta - jnp.exp(eta)
