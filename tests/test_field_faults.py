@@ -9,7 +9,7 @@ import pytest
 
 import fbkmr_jax as fb
 from fbkmr_jax.design.split import split_rows
-from fbkmr_jax.pipeline import course, feasibility
+from fbkmr_jax.pipeline import feasibility, stages
 from tests.designs import design_from
 from tests.fitting import SHORT, assert_identical, assert_same_fit, quiet_fit, warned
 
@@ -29,7 +29,7 @@ def fit(data):
 
 @pytest.fixture
 def no_sampling(monkeypatch):
-    monkeypatch.setattr(course.Pipeline, "run", lambda _: pytest.fail("sampling began"))
+    monkeypatch.setattr(stages.Pipeline, "run", lambda _: pytest.fail("sampling began"))
 
 
 def assert_same_numbers(first, second, factor=1.0):

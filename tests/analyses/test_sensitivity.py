@@ -10,7 +10,7 @@ import pytest
 from click.testing import CliRunner
 
 import fbkmr_jax as fb
-from fbkmr_jax import fitting
+from fbkmr_jax.api import fitting
 from fbkmr_jax.analyses import refitting, sensitivity
 from fbkmr_jax.cli import main
 from fbkmr_jax.cli.outputs import FitOutput

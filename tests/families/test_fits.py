@@ -80,7 +80,7 @@ def test_overdispersed_counts_warn_and_the_offsets_unit_does_not_matter():
 
 
 def test_a_poor_stand_in_warns_even_when_every_draw_is_kept(monkeypatch):
-    monkeypatch.setattr(cautions, "POOR_STAND_IN", 0.99)
+    monkeypatch.setattr(fit_warnings, "POOR_APPROXIMATION", 0.99)
     options = {"family": "negative_binomial", "offset": "log(years)", "chains": 2, "warmup": 200, "progress": False}
     every, thinned = (
         fb.fit(COUNTS, "y", ["z1", "z2"], ["x1"], thin=thin, draws=draws, **options)

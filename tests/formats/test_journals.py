@@ -3,16 +3,15 @@
 import json
 import shutil
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
-from fbkmr_jax.pipeline.journals import RETIRED_TYPES
-from fbkmr_jax.pipeline.products import CHECKPOINT_TYPES
 
 import fbkmr_jax as fb
-from fbkmr_jax.inference.chains import Setup
-from fbkmr_jax.runtime.checkpoint import Store
+from fbkmr_jax.formats.packing import unpack
+from fbkmr_jax.inference.chains import Chains
 from tests.fitting import assert_identical, quiet_fit, warned
 from tests.helpers import REFERENCE
 
@@ -33,10 +32,16 @@ def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*.*")}
 
 
+def read_page(path):
+    """Its records under the release's own names."""
+    with np.load(path) as arrays:
+        return unpack(json.loads(arrays["outline"].tobytes()), arrays, lambda _, fields: SimpleNamespace(**fields))
+
+
 def kill_after(folder, label, journal="final"):
     """Drop the pages after the first whose step has this in its label. Returns that step's result."""
-    store, pages = Store(folder / journal, (*CHECKPOINT_TYPES, *RETIRED_TYPES)), sorted(folder.glob(f"{journal}/*"))
-    while label not in (step := store.load(pages.pop(0).stem)[-1])[0]:
+    pages = sorted(folder.glob(f"{journal}/*"))
+    while label not in (step := read_page(pages.pop(0))[-1])[0]:
         pass
     for page in pages:
         page.unlink()
@@ -88,8 +93,8 @@ def test_the_draws_of_an_expansion_are_drawn_again_with_a_warning(tmp_path):
 @pytest.mark.parametrize("name", ["low_rank", "binary_subjects"])
 def test_a_chain_in_its_warm_up_goes_on_from_its_last_state(tmp_path, monkeypatch, name):
     data, options, expected = unpacked(name, tmp_path)
-    stopped, began, run = kill_after(tmp_path, "True"), [], Setup.run
-    monkeypatch.setattr(Setup, "run", lambda self, states, *rest: began.append(states) or run(self, states, *rest))
+    stopped, began, run = kill_after(tmp_path, "True"), [], Chains.run
+    monkeypatch.setattr(Chains, "run", lambda self, states, *rest: began.append(states) or run(self, states, *rest))
     fit = quiet_fit(data, **options)
     for (old, _), new in zip(stopped, began[0], strict=True):
         np.testing.assert_array_equal(new.position.theta, old.position.theta[:4])

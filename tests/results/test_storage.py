@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 import fbkmr_jax as fb
-from fbkmr_jax.results import storage
+from fbkmr_jax.formats import fits
 from tests.fitting import SHORT, quiet_fit, tables
 
 pytestmark = pytest.mark.filterwarnings("ignore::fbkmr_jax.FitWarning")
@@ -77,7 +77,7 @@ def test_a_failed_save_leaves_the_old_file_whole(saved, tmp_path, monkeypatch):
     def full_disk(*_):
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr(storage, "_variable", full_disk)
+    monkeypatch.setattr(fits, "_variable", full_disk)
     with pytest.raises(fb.DataError, match="No space left"):
         fb.load(saved).save(path)
     assert [(file.name, file.read_bytes()) for file in tmp_path.iterdir()] == [("fit.nc", b"old")]

@@ -5,7 +5,7 @@ import pytest
 
 import fbkmr_jax as fb
 from fbkmr_jax.inference.sampler import Sampler
-from fbkmr_jax.pipeline import course
+from fbkmr_jax.pipeline import stages
 from tests.fitting import SHORT, quiet_fit, warned
 
 
@@ -31,7 +31,7 @@ def test_a_combination_of_subsets_with_few_events_warns(rate, combine, lacking):
 
 def test_a_dropped_site_that_is_also_a_covariate_of_a_binary_outcome_is_not_estimated(monkeypatch):
     data = fb.simulate(1152, exposures=2, family="binomial").assign(x_site=list("abcdef") * 192)
-    monkeypatch.setattr(course, "screen", lambda *_: {2: "exposure-response surface"})
+    monkeypatch.setattr(stages, "screen", lambda *_: {2: "exposure-response surface"})
     fit = quiet_fit(data, family="binomial", subsets="x_site", max_rank=32, **SHORT)
     assert fit.diagnostics()["dropped_subsets"] == ["c"]
     sites = fit.summary().filter(like="x_site", axis=0)["estimate"]
@@ -48,8 +48,8 @@ def test_the_r_hat_of_a_rarely_included_r_does_not_stand_for_the_fit(monkeypatch
         sampled, picks = collect(self, curves), rng.integers(80, size=(2, 1000))
         draws = sampled.draws.flat().map(lambda values: values[picks])
         draws.r[..., 3], draws.r[0, :included, 3] = 0, 0.01
-        terms = sampled.terms.take(picks.ravel())._replace(draw=np.arange(picks.size))
-        return sampled._replace(draws=draws._replace(eta=draws.r > 0), terms=terms)
+        paths = sampled.paths.take(picks.ravel())._replace(draw=np.arange(picks.size))
+        return sampled._replace(draws=draws._replace(included=draws.r > 0), paths=paths)
 
     monkeypatch.setattr(Sampler, "_collect", with_a_spell)
     fit = quiet_fit(fb.simulate(96), **SHORT)
