@@ -122,10 +122,10 @@ class Sampler:
         state.run = Run(draws * thin, thin, draws * thin, self._wave_seed())
 
     def _run_chains(self) -> Procedure[None]:
-        state, run, plan = self.state, self.state.run, self.chains.plan
-        whole_run = self.schedule.draws * (self.schedule.thin or plan.period)
-        ahead = sum(iterations for _, iterations in state.rounds[1:]) + whole_run * bool(state.rounds)
+        state, run = self.state, self.state.run
         while run.done < run.wanted:
+            whole_run = self.schedule.draws * (self.schedule.thin or self.chains.plan.period)
+            ahead = sum(iterations for _, iterations in state.rounds[1:]) + whole_run * bool(state.rounds)
             self._save()
             self.progress.describe("warming up" if state.rounds else "sampling")
             # The reserve is for drawing h, and for running on.
