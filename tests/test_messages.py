@@ -79,7 +79,7 @@ def test_no_message_spells_an_option_by_hand():
     by_hand = re.compile(r"\b(missing|family|combine|solver|robust|standardize|subsets|event|encoding|table)=")
     found = []
     for path in Path(fb.__file__).parent.rglob("*.py"):
-        if "numpyro" in path.name:  # these are called from Python alone
+        if path.parent.name == "with_numpyro":  # these are called from Python alone
             continue
         tree = ast.parse(path.read_text(encoding="utf-8"))
         docstrings = {id(node.value) for node in ast.walk(tree) if isinstance(node, ast.Expr)}

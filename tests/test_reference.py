@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import fbkmr_jax as fb
-from tests.helpers import REFERENCE, assert_agrees, assert_same_posterior, mean_and_error, sd_and_error
+from tests.helpers import PIP_RESOLUTION, REFERENCE, assert_agrees, assert_same_posterior, mean_and_error, sd_and_error
 
 # The chains are short, and every tolerance follows from their Monte Carlo error.
 pytestmark = pytest.mark.filterwarnings("ignore::fbkmr_jax.FitWarning")
@@ -65,8 +65,10 @@ def assert_reproduces(table, draws, mean, sd, effective_draws, what):
     (_, mean_error), (own_sd, sd_error) = mean_and_error(draws), sd_and_error(draws)
     sd_error_of_one_draw = ((draws - draws.mean((0, 1))) ** 2).std((0, 1)) / (2 * own_sd + 1e-300)
     root = np.sqrt(effective_draws)
-    assert_agrees(np.asarray(table["estimate"]), mean_error, np.asarray(mean), np.asarray(sd) / root, what)
-    assert_agrees(np.asarray(table["sd"]), sd_error, np.asarray(sd), sd_error_of_one_draw / root, f"sd of {what}")
+    assert_agrees(np.asarray(table["estimate"]), mean_error, np.asarray(mean), np.asarray(sd) / root, what, sd=sd)
+    assert_agrees(
+        np.asarray(table["sd"]), sd_error, np.asarray(sd), sd_error_of_one_draw / root, f"sd of {what}", sd=sd
+    )
 
 
 def assert_reproduces_table(table, draws, rows, what):
@@ -78,14 +80,14 @@ def assert_reproduces_table(table, draws, rows, what):
 def test_pips_match_bkmr(name, solver):
     fit, _, known = fitted(name, solver)
     pips, expected = fit.pips(), pd.DataFrame(known["pip"]).T
-    assert_agrees(pips["pip"], pips["mcse"], expected["mean"], expected["mcse"], "pip")
+    assert_agrees(pips["pip"], pips["mcse"], expected["mean"], expected["mcse"], "pip", resolution=PIP_RESOLUTION)
 
 
 @pytest.mark.long
 def test_pips_under_a_weak_signal_match_direct_integration():
     fit, _, known = fitted("weak", "dense")
     pips, expected = fit.pips(), pd.DataFrame(known["pip"]).T
-    assert_agrees(pips["pip"], pips["mcse"], expected["mean"], expected["mcse"], "pip")
+    assert_agrees(pips["pip"], pips["mcse"], expected["mean"], expected["mcse"], "pip", resolution=PIP_RESOLUTION)
     assert_agrees(*mean_and_error(~draws_of(fit, "eta").any(-1)), known["p_no_exposure"], 1e-4, "empty model")
     assert pips["mcse"].max() < 0.01
 
@@ -105,7 +107,9 @@ def test_group_and_conditional_pips_match_bkmr(solver):
          effective_draws * group_pip),
     ]:  # fmt: skip
         error = mean_and_error(deviations)[1]
-        assert_agrees(pips[column].values, error, share, np.sqrt(share * (1 - share) / count), column)
+        assert_agrees(
+            pips[column].values, error, share, np.sqrt(share * (1 - share) / count), column, resolution=PIP_RESOLUTION
+        )
 
 
 @every_case
@@ -121,7 +125,9 @@ def test_parameters_match_bkmr(name, solver):
         assert_reproduces(summary.loc[label], draws, value["mean"], value["sd"], effective_draws, label)
     for r, value in zip(np.moveaxis(draws_of(fit, "r"), -1, 0), known["r"].values(), strict=True):
         if value["median"]:
-            assert_agrees(*mean_and_error(r < value["median"]), 0.5, 0.5 * value["mcse"] / value["sd"], "median of r")
+            assert_agrees(
+                *mean_and_error(r < value["median"]), 0.5, 0.5 * value["mcse"] / value["sd"], "median of r", sd=0.5
+            )
 
 
 @every_case
@@ -167,6 +173,6 @@ def fitted_with_every_feature(solver):
 @pytest.mark.long
 def test_solvers_agree_on_a_binary_outcome_with_groups_and_subjects(solver):
     draws, expected = fitted_with_every_feature(solver), fitted_with_every_feature("dense")
-    assert_agrees(*mean_and_error(draws["eta"]), *mean_and_error(expected["eta"]), "pip")
+    assert_agrees(*mean_and_error(draws["eta"]), *mean_and_error(expected["eta"]), "pip", resolution=PIP_RESOLUTION)
     for site in draws.keys() - {"eta"}:
         assert_same_posterior(draws[site], expected[site], site)

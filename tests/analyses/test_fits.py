@@ -13,7 +13,7 @@ import fbkmr_jax as fb
 from benchmarks.further_analyses import mediation_data, mediation_truth
 from fbkmr_jax.analyses import imputations
 from tests.fitting import SHORT, assert_same_fit, quiet_fit, tables, warned
-from tests.helpers import REFERENCE, assert_agrees, sd_and_error
+from tests.helpers import PIP_RESOLUTION, REFERENCE, assert_agrees, sd_and_error
 
 DATA = pd.read_csv(REFERENCE / "modifier.csv")
 LONGER = {"warmup": 300, "draws": 250, "thin": 4, "chains": 2}
@@ -38,14 +38,14 @@ def imputed():
 def test_the_modifier_meets_its_reference(modified):
     known, pips = json.loads((REFERENCE / "modifier.json").read_text()), modified.pips()
     for name, pip in known["pip"].items():
-        assert_agrees(pips.pip[name], pips.mcse[name], pip["mean"], pip["mcse"], name)
+        assert_agrees(pips.pip[name], pips.mcse[name], pip["mean"], pip["mcse"], name, resolution=PIP_RESOLUTION)
     assert pips.prior["sex"] == 0.5
     rows = pd.concat([modified.overall_effect([0.75], 0.25), modified.modifier_effects()[:1]])
     assert list(rows.level) == ["f", "m", "m"]
     mean, sd = (np.array([effect[name] for effect in known["overall_25_to_75"].values()]) for name in ("mean", "sd"))
     error = sd / np.sqrt(known["effective_samples"])
-    assert_agrees(rows.estimate, rows.mcse, mean, error)
-    assert_agrees(rows.sd, rows.mcse, sd, error)
+    assert_agrees(rows.estimate, rows.mcse, mean, error, sd=sd)
+    assert_agrees(rows.sd, rows.mcse, sd, error, sd=sd)
 
 
 def test_h_and_contrasts_between_levels_take_in_the_dummies(modified):
@@ -61,8 +61,8 @@ def test_differing_imputations_add_the_variance_between_them(modified, imputed):
     one, mixed = (fit.summary().loc["beta[x1]"] for fit in (modified, imputed))
     sd, error = sd_and_error(modified.contents.record.draws.beta[..., 0])
     between = np.var([0, 0.2, 0.4])
-    assert_agrees(mixed.estimate, mixed.mcse, one.estimate + 0.2, one.mcse)
-    assert_agrees(mixed.sd, mixed.mcse * 2, np.sqrt(sd**2 + between), error)
+    assert_agrees(mixed.estimate, mixed.mcse, one.estimate + 0.2, one.mcse, sd=one.sd)
+    assert_agrees(mixed.sd, mixed.mcse * 2, np.sqrt(sd**2 + between), error, sd=mixed.sd)
     assert_agrees(mixed["between"], 0.015, between / (sd**2 + between))
     assert mixed.r_hat < 1.05
     assert mixed.mcse < one.mcse

@@ -10,8 +10,8 @@ import pytest
 from click.testing import CliRunner
 
 import fbkmr_jax as fb
-from fbkmr_jax.api import fitting
 from fbkmr_jax.analyses import refitting, sensitivity
+from fbkmr_jax.api import fitting
 from fbkmr_jax.cli import main
 from fbkmr_jax.cli.outputs import FitOutput
 from fbkmr_jax.pipeline.stages import Pipeline
@@ -174,7 +174,7 @@ def test_a_refit_is_the_job_that_fit_would_make(kind, fit, monkeypatch):
     for job, (design, specification, split) in zip(
         refitting.Refit(contents, FLEXIBLE).jobs.values(), seen[0], strict=True
     ):
-        assert job.design.coding.to_json() == design.coding.to_json()
+        assert job.design.coding == design.coding
         for name in {field.name for field in fields(design)} - NOT_FITTED:
             np.testing.assert_equal(getattr(job.design, name), getattr(design, name), name)
         np.testing.assert_equal(job.split, split)

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from fbkmr_jax.design import limits
 from fbkmr_jax.errors import DataError
+from tests.designs import reread
 
 COVARIATES = ["age", "race", "smoker"]
 
@@ -75,7 +76,7 @@ def test_any_name_is_only_a_name(study, build, name):
     for covariates in ([name], name):
         coding = build(data, covariates=covariates).coding
         assert coding.covariates == (name,)
-        assert_array_equal(coding.from_json(coding.to_json()).covariate_matrix(data)[:, 0], study.age)
+        assert_array_equal(reread(coding).covariate_matrix(data)[:, 0], study.age)
 
 
 def test_case_and_spaces_are_forgiven_but_not_guessed(study, build):
@@ -234,7 +235,7 @@ def test_skew_ties_and_rare_dummies_are_not_wild(build):
 
 def test_subject_ids_that_floats_have_rounded_are_refused(study, build):
     ids = 2**24 + study.index // 2
-    assert_array_equal(build(study.assign(id=ids.astype("float64")), subject="id").subject, study.index // 2)
+    assert_array_equal(build(study.assign(id=ids.astype("float64")), subject="id").units, study.index // 2)
     with pytest.raises(DataError, match="too long for floating point"):
         build(study.assign(id=ids.astype("float32")), subject="id")
 

@@ -1,6 +1,7 @@
 """Formulas, new data, and the saved form of a coding."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,8 +10,18 @@ import pytest
 from formulaic import model_matrix
 from numpy.testing import assert_allclose, assert_array_equal
 
-from fbkmr_jax.design.coding import Coding
+import fbkmr_jax as fb
 from fbkmr_jax.errors import DataError
+from fbkmr_jax.formats import fits
+from fbkmr_jax.formats.older import coding_from
+from tests.designs import reread
+
+SAMPLE = Path(__file__).parents[1] / "formats" / "fit_1.nc"
+
+
+@pytest.fixture(scope="module")
+def contents():
+    return fb.load(SAMPLE).contents
 
 
 @pytest.mark.parametrize(
@@ -33,7 +44,7 @@ def test_a_formula_agrees_with_formulaic_and_is_reused_for_new_rows(study, build
     expected = model_matrix(formula, study).to_numpy(float)[:, 1:]
     by_sum = [matrix[:, np.argsort(np.sqrt(np.arange(120)) @ matrix)] for matrix in (design.covariates, expected)]
     assert_allclose(*by_sum, atol=1e-12)
-    loaded = Coding.from_json(design.coding.to_json())
+    loaded = reread(design.coding)
     assert loaded == design.coding
     for rows in ([7], [3, 50, 9]):
         assert_allclose(loaded.covariate_matrix(study.iloc[rows, ::-1]), design.covariates[rows], atol=1e-12)
@@ -111,34 +122,42 @@ def test_bad_formulas(build, formula, message):
         "bs(age, df=len(age))",
     ],
 )
-def test_only_the_allowed_expressions_pass_at_fit_and_at_load(build, expression):
+def test_only_the_allowed_expressions_pass_at_fit_and_at_load(build, contents, tmp_path, expression):
     with pytest.raises(DataError, match="not allowed"):
         build(covariates=f"I({expression})")
-    saved = json.loads(build(covariates=["age"]).coding.to_json())
-    saved["factors"][0]["expression"] = expression
+    first, *others = contents.coding.factors
+    coding = replace(contents.coding, factors=(replace(first, expression=expression), *others))
+    fits.write(contents._replace(coding=coding), tmp_path / "fit.nc")
     with pytest.raises(DataError, match="not allowed"):
-        Coding.from_json(json.dumps(saved))
+        fb.load(tmp_path / "fit.nc")
 
 
 def test_format_1_gives_the_same_matrix_in_every_release():
     saved = json.loads(Path(__file__).with_name("coding_format_1.json").read_text())
-    coding = Coding.from_json(json.dumps(saved["coding"]))
+    coding = coding_from(json.dumps(saved["coding"]))
     assert_allclose(coding.covariate_matrix(saved["data"]), saved["covariates"], atol=1e-10)
     assert_allclose(coding.kernel_inputs(coding.exposure_matrix(saved["data"])), saved["kernel_inputs"])
 
 
 def test_constants_that_are_not_reused_are_an_error(study, build):
-    saved = build(covariates="center(age)").coding.to_json().replace('"center":', '"renamed":')
+    coding = build(covariates="center(age)").coding
+    (factor,) = coding.factors
+    renamed = replace(factor, state=json.loads(json.dumps(factor.state).replace('"center":', '"renamed":')))
     with pytest.raises(DataError, match="does not reuse"):
-        Coding.from_json(saved).covariate_matrix(study[:5])
+        replace(coding, factors=(renamed,)).covariate_matrix(study[:5])
 
 
-@pytest.mark.parametrize(
-    ("text", "message"), [("", "damaged"), ("[]", "damaged"), ('{"format": 1}', "damaged"), ('{"format": 99}', "newer")]
-)
-def test_a_damaged_or_newer_coding(text, message):
-    with pytest.raises(DataError, match=message):
-        Coding.from_json(text)
+@pytest.mark.parametrize("text", ["", "[]", '{"format": 1}'])
+def test_a_damaged_coding_of_an_older_fit(monkeypatch, text):
+    monkeypatch.setattr(fits, "coding_from", lambda _: coding_from(text))
+    with pytest.raises(DataError, match="damaged"):
+        fb.load(SAMPLE)
+
+
+def test_a_coding_whose_parts_disagree(contents, tmp_path):
+    fits.write(contents._replace(coding=replace(contents.coding, logged=())), tmp_path / "fit.nc")
+    with pytest.raises(DataError, match="damaged"):
+        fb.load(tmp_path / "fit.nc")
 
 
 def test_new_covariates_outside_the_fit(build):

@@ -9,10 +9,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.interpolate import CubicSpline
 
 import fbkmr_jax as fb
-from fbkmr_jax.design.coding import Coding
 from fbkmr_jax.design.split import split_rows
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.text.messages import spell
+from tests.designs import reread
 
 
 @pytest.fixture(scope="module")
@@ -82,7 +82,7 @@ def test_arithmetic_that_a_formula_cannot_read_names_the_remedy(build, data, for
 def test_other_spellings_are_accepted(build, data, formula, same_as):
     design = build(data, covariates=formula)
     assert_allclose(design.covariates, build(data, covariates=same_as).covariates)
-    assert_allclose(Coding.from_json(design.coding.to_json()).covariate_matrix(data[:3]), design.covariates[:3])
+    assert_allclose(reread(design.coding).covariate_matrix(data[:3]), design.covariates[:3])
 
 
 def test_terms_are_named_as_they_were_typed(build, data):
@@ -129,7 +129,7 @@ def test_a_factor_taken_as_a_measurement_is_a_caution(build, study, column):
 def test_a_two_level_exposure_is_coded(build, study, levels):
     column = pd.Categorical(np.where(study.smoker, levels[1], levels[0]), levels)
     design = build(study.assign(lead=column), log=True)
-    coding = Coding.from_json(design.coding.to_json())
+    coding = reread(design.coding)
     assert_array_equal(design.exposures[:, 0], study.smoker)
     assert (coding.exposure_levels, coding.logged) == ({"lead": levels}, (False, True))
     assert f"'{levels[0]}' is coded 0" in said(design)

@@ -10,13 +10,12 @@ import pytest
 from scipy import integrate, stats
 
 import fbkmr_jax as fb
-from fbkmr_jax.design.coding import Coding
 from fbkmr_jax.design.split import split_rows
 from fbkmr_jax.families import FAMILIES, every_family, family_named
 from fbkmr_jax.families.family import Fitted, Noise
 from fbkmr_jax.model.likelihood import Observed
 from fbkmr_jax.options import choices
-from tests.designs import design_from
+from tests.designs import design_from, reread
 
 COUNTS, COX = {"family": "poisson", "offset": "o"}, {"family": "cox", "time": "t", "entry": "e"}
 ROWWISE = [family for family in every_family() if not family.has_times and not family.has_variance]
@@ -73,7 +72,7 @@ def test_rows_without_an_offset_are_dropped_and_new_rows_get_theirs():
     data = fb.simulate(60, 2, **COUNTS).assign(years=lambda d: first(np.nan)(np.exp(d["o"])))
     built = design(data, family="poisson", offset="log(years)", missing="drop")
     np.testing.assert_allclose(built.offset, data["o"][1:])
-    np.testing.assert_allclose(Coding.from_json(built.coding.to_json()).offset_values(data[1:]), built.offset)
+    np.testing.assert_allclose(reread(built.coding).offset_values(data[1:]), built.offset)
 
 
 def test_an_offset_that_was_not_logged_is_pointed_out():

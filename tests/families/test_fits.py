@@ -14,6 +14,7 @@ from fbkmr_jax.cli.commands import main
 from fbkmr_jax.families import FAMILIES
 from fbkmr_jax.families.family import Family
 from fbkmr_jax.families.scales import log_of, ratio
+from fbkmr_jax.pipeline import fit_warnings
 from fbkmr_jax.results.inference_data import arviz
 from tests.fitting import SHORT, quiet_fit, warned
 from tests.helpers import REFERENCE

@@ -8,7 +8,7 @@ import pytest
 
 from fbkmr_jax.inference import planner
 from tests.fitting import h_by_chain, quiet_fit, warned
-from tests.helpers import REFERENCE, assert_agrees, mean_and_error, sd_and_error
+from tests.helpers import PIP_RESOLUTION, REFERENCE, assert_agrees, mean_and_error, sd_and_error
 
 OPTIONS = {
     "logit": {"family": "binomial", "link": "logit"},
@@ -32,7 +32,7 @@ def test_the_known_posterior_is_met(name, weighing, monkeypatch):
     assert not warned(fit, "overdispersed")
 
     pips, expected = fit.pips(), pd.DataFrame(known["pip"]).T
-    assert_agrees(pips["pip"], pips["mcse"], expected["mean"], expected["mcse"], "pip")
+    assert_agrees(pips["pip"], pips["mcse"], expected["mean"], expected["mcse"], "pip", resolution=PIP_RESOLUTION)
     assert pips["mcse"].max() < 0.04
 
     z, posterior = data.filter(regex="^z"), fit.to_arviz(predictive_rows=0).posterior
@@ -44,5 +44,5 @@ def test_the_known_posterior_is_met(name, weighing, monkeypatch):
         compared[f"overall at {row['quantile']}"] = (effect, {"mean": row["est"], "sd": row["sd"]})
     for what, (draws, value) in compared.items():
         error = value["sd"] / np.sqrt(known["effective_samples"])
-        assert_agrees(*mean_and_error(draws), value["mean"], error, what)
-        assert_agrees(*sd_and_error(draws), value["sd"], error, f"sd of {what}")
+        assert_agrees(*mean_and_error(draws), value["mean"], error, what, sd=value["sd"])
+        assert_agrees(*sd_and_error(draws), value["sd"], error, f"sd of {what}", sd=value["sd"])

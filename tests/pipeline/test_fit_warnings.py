@@ -13,7 +13,7 @@ from tests.fitting import SHORT, quiet_fit, warned
 def test_the_median_warns_where_subsets_are_too_small_for_the_subjects_variance(rows, subsets, expected):
     data = fb.simulate(rows, exposures=2, rows_per_subject=3)
     fit = quiet_fit(data, subject="subject", subsets=subsets, combine="median", warmup=150, draws=100, thin=3)
-    assert bool(warned(fit, "too small to estimate the subjects' variance")) == expected
+    assert bool(warned(fit, "too small to estimate the variance between the levels of 'subject'")) == expected
     # The truth is 1.
     assert (fit.summary().loc["lambda_subject", "lower"] > 1) == expected
 

@@ -54,7 +54,8 @@ CHANGES = {
     "robust": (False, {"subsets": 2}),
     "solver": ("dense", {}),
     "precision": ("float32", {}),
-    **{name: (77, {}) for name in ("max_rank", "warmup", "draws", "thin", "chains", "seed")},
+    "draws": (77, {"subsets": 2, "combine": "median"}),  # final chains may be ended sooner, and a median has none
+    **{name: (77, {}) for name in ("max_rank", "warmup", "thin", "chains", "seed")},
 }
 # These decide only whether there is an error, or where and how visibly the work is done.
 SAME_POSTERIOR = {"missing", "lonely_psu", "progress", "checkpoint", "executor", "device"}

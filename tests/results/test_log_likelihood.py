@@ -54,10 +54,14 @@ def test_loo_pit_has_every_row_unless_fewer_are_asked_for(fit):
         assert fit.to_arviz(predictive_rows=20, log_likelihood=True).observed_data["y"].size == 20
 
 
+def test_it_is_refused_where_rows_share_a_subject():
+    with pytest.raises(fb.DataError, match="random intercept"):
+        quiet_fit(DATA.assign(id=np.arange(60) // 2), subject="id", **SHORT).to_arviz(log_likelihood=True)
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"subject": np.arange(60) // 2}, "random intercept"),
         ({"diagnostics": {"combine": "median"}}, "pooled"),
         ({"diagnostics": {"imputations": 2}}, "several completed"),
         ({"diagnostics": {"survey": ""}}, "pseudo-posterior"),
