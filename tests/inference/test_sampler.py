@@ -1,10 +1,12 @@
-"""The sampler's course: stopping and resuming anywhere, running on, and the shortest of runs."""
+"""The sampler: stopping and resuming anywhere, running on, and the shortest of runs."""
 
 import numpy as np
 import pytest
 
 import fbkmr_jax as fb
-from fbkmr_jax.inference import sampler
+from fbkmr_jax.inference import constants, sampler
+from fbkmr_jax.inference.chains import Chains
+from fbkmr_jax.inference.schedule import Adequacy
 from fbkmr_jax.runtime.checkpoint import Keeper
 from tests.fitting import SHORT, assert_identical, quiet_fit
 
@@ -43,40 +45,40 @@ def stopped_at_every_state(monkeypatch, data, **options):
 def test_a_run_stopped_at_every_state_ends_with_the_draws_of_an_unbroken_one(tmp_path, monkeypatch, rows, options):
     data, options = fb.simulate(rows, family=options.get("family", "gaussian")), SHORT | {"draws": 140} | options
     resumed, states = stopped_at_every_state(monkeypatch, data, checkpoint=tmp_path, **options)
-    assert any(state["rounds"] for state in states)
-    assert any(0 < state["done"] < state["wanted"] for state in states)
-    assert any(state["drawn"] is not None and state["drawn"].sigma2.shape[1] < 140 for state in states)
+    assert any(state.rounds for state in states)
+    assert any(0 < state.run.done < state.run.wanted for state in states)
+    assert any(0 < state.run.completed < 140 for state in states)
     assert_identical(resumed, quiet_fit(data, **options))
 
 
-@pytest.mark.parametrize("family", ["gaussian", "binomial"])
-def test_a_run_that_goes_on_keeps_evenly_spaced_draws_with_their_own_h(monkeypatch, family):
-    """It is extended before and after its draws are completed, and thinned from odd and even lengths."""
-    asked, spacings, run_on = [], [], sampler.Sampler._run_on
-    shortfalls = iter([1.21, 1, 1.5, 1.31, 1, 1.4, 1, 1])
+@pytest.mark.parametrize(("family", "thin", "draws"), [("gaussian", 2, 605), ("binomial", 8, 420)])
+def test_a_run_that_goes_on_keeps_evenly_spaced_draws_with_their_own_h(monkeypatch, family, thin, draws):
+    """It is extended before and after beta and h are drawn, and thinned from an odd length and from an even one."""
+    run, collect, made, stamps, runs = Chains.run, sampler.collect, [], set(), []
+    shortfalls = {(500, False): 1.209, (605, True): 1.5, (454, False): 1.32, (600, True): 1.399}
 
-    def stamped(self):
+    def adequacy(trace, membership, effects, imputations):
+        return Adequacy(1.0, 1000.0, 0.0, shortfalls.get((trace.included.shape[1], effects is not None), 1.0))
+
+    def stamped(chains, states, rng, span, thin, adapting):
         """Note the iteration of each kept lambda."""
-        before = 0 if self.state.trace is None else self.state.trace.included.shape[1]
-        yield from run_on(self)
-        if not self.state.rounds:
-            last = self.state.iterations - self.state.done % self.state.thin
-            fresh = self.trace.scales.lambda_[:, before:].T.tolist()
-            spacings.extend((tuple(values), last - back * self.state.thin) for back, values in enumerate(fresh[::-1]))
+        states, kept, done = yield from run(chains, states, rng, span, thin, adapting)
+        made.append(done)
+        last = sum(made) - (span.start + done) % thin
+        stamps.update((tuple(values), last - back * thin) for back, values in enumerate(kept.scales.lambda_.T[::-1]))
+        return states, kept, done
 
-    monkeypatch.setattr(sampler, "MOST_DRAWS", 700)
-    monkeypatch.setattr(sampler, "shortfall", lambda trace, *_: asked.append(trace) or next(shortfalls))
-    monkeypatch.setattr(sampler.Sampler, "_run_on", stamped)
-    collect, states = sampler.Sampler._collect, []
-    monkeypatch.setattr(sampler.Sampler, "_collect", lambda self, c: states.append(self.state) or collect(self, c))
+    monkeypatch.setattr(constants, "MOST_DRAWS", 700)
+    monkeypatch.setattr(sampler, "adequacy", adequacy)
+    monkeypatch.setattr(Chains, "run", stamped)
+    monkeypatch.setattr(sampler, "collect", lambda state, *rest: runs.append(state.run) or collect(state, *rest))
     fit = quiet_fit(fb.simulate(96, family=family), family=family, warmup=60, thin=2, chains=2)
-    found, (state,) = fit.diagnostics(), states
-    assert found["thin"] == (2 if family == "gaussian" else 8)
-    lambdas = fit.contents.record.draws.lambda_.T
-    places = found["iterations"] - found["thin"] * np.arange(len(lambdas))[::-1]
-    assert set(zip(map(tuple, lambdas.tolist()), places.tolist(), strict=True)) <= set(spacings)
-    np.testing.assert_allclose(state.drawn.log_likelihood, state.trace.log_likelihood, atol=1e-6)
-    assert len(np.unique(state.drawn.feature_row)) == lambdas.size
+    found, lambdas, (last,) = fit.diagnostics(), fit.contents.record.draws.lambda_.T, runs
+    assert (found["thin"], len(lambdas), found["iterations"]) == (thin, draws, sum(made))
+    places = found["iterations"] - thin * np.arange(draws)[::-1]
+    assert set(zip(map(tuple, lambdas), places, strict=True)) <= stamps
+    np.testing.assert_allclose(last.drawn.log_likelihood, last.trace.log_likelihood, atol=1e-6)
+    assert len(np.unique(last.drawn.wave_row)) == lambdas.size
 
 
 @pytest.mark.parametrize("warmup", [0, 1, 61])

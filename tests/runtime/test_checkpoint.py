@@ -45,7 +45,7 @@ def test_a_run_killed_in_each_stage_ends_with_the_draws_of_an_unbroken_one(tmp_p
     assert 5 <= len(early) < 16
 
     def state():
-        return Store(folder / "stages", Files(Older(None))).load("chains")
+        return Store(folder / "stages", Files(Older(None, (), False, False))).load("chains")
 
     assert stop_when(command, state, signal.SIGKILL)[1] == -signal.SIGKILL
     killed_at = state().iterations
