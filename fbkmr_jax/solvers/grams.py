@@ -97,7 +97,7 @@ class GramsByLevel(Grams):
 
     @property
     def parts(self) -> float:
-        return self.levels.sums[..., 0].size / PRODUCT_SPEED
+        return self.levels.roots[..., 0].size / PRODUCT_SPEED
 
     def at(self, scales: Scales) -> tuple[Array, Array]:
         between, log_det = self.levels.at(scales.noise)
