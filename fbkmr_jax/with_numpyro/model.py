@@ -95,7 +95,7 @@ def bkmr_model(
 
 def _sample_block(block: Block, site: str) -> Array:
     if block.size == 1 and site != "slab":
-        return numpyro.sample(site, block.prior)[None]
+        return jnp.asarray(numpyro.sample(site, block.prior))[None]
     return numpyro.sample(site, block.prior.expand([block.size]).to_event(1))
 
 
