@@ -195,7 +195,7 @@ class Pipeline:
     def _sample_final(self, weighing: Weighing, resources: Resources) -> Answer:
         resources.progress.begin("Pooled chains" if self.is_split else "Chains", 0.99)
         data, kept = self.data, [index for k, index in enumerate(self.split.values()) if k not in weighing.dropped]
-        if weighing.dropped:
+        if sum(map(len, kept)) < len(data.rows.z):  # a refit's one subset also lacks the rows that its fit dropped
             data = data.take(np.sort(np.concatenate(kept)))
         problem = Problem(data, self.model, resources)
         # Chains that are ended sooner branch off, so that the call which began them can still run them to their end.
