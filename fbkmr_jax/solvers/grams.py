@@ -75,8 +75,9 @@ class GramsBySize(Grams):
     def with_levels(self, levels: LevelSums, root: np.ndarray) -> Self:
         sizes = levels.roots.ravel() ** 2
         sums, sizes = levels.sums[sizes > 0, 0], np.log(sizes[sizes > 0])
-        shares = 1.0 * (np.abs(sizes[:, None] - np.log(self.sizes)) < SIZE_ERROR / 10)
-        if (inexact := shares.sum(1) != 1).any():
+        gaps = np.abs(sizes[:, None] - np.log(self.sizes))
+        shares = np.eye(len(self.sizes))[gaps.argmin(1)]
+        if (inexact := gaps.min(1) > SIZE_ERROR / 5).any():
             shares[inexact] = BarycentricInterpolator(np.log(self.sizes), np.eye(len(self.sizes)), rng=0)(
                 sizes[inexact]
             )
@@ -118,7 +119,8 @@ def empty_grams(width: int, information: np.ndarray) -> Grams:
     within, d = np.zeros((width, width)), information.shape[1]
     if d > 1:
         return GramsByLevel(within, LevelSums(np.zeros((0, d, width)), np.zeros((0, d, d))))
-    sizes = np.unique(information[information > 0])
+    sizes = information[information > 0]
+    sizes = sizes[np.unique(np.round(np.log(sizes) / (SIZE_ERROR / 10)), return_index=True)[1]]  # up to rounding
     low, high = np.log(sizes[[0, -1]])
     # The function's poles lie pi off the real line, which sets how fast Chebyshev's points converge.
     count = 1 + int(np.ceil(np.log(8 / SIZE_ERROR) / np.arcsinh(2 * np.pi / (high - low + 1e-9))))

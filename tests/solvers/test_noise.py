@@ -145,7 +145,7 @@ SIZES = {
     "within a factor of two": lambda rng: rng.uniform(1, 2, 150),
     "over four decades": lambda rng: 10 ** rng.uniform(-1, 3, 150),
     "equal but for rounding": lambda rng: 3 + 4e-16 * rng.integers(-3, 4, 150),
-    "a few but for rounding": lambda rng: rng.choice([1.0, 2, 7], 150) * (1 + 2e-16 * rng.integers(3, size=150)),
+    "a few but for rounding": lambda rng: rng.choice([1.0, 30, 700], 150) * (1 + 2e-16 * rng.integers(3, size=150)),
     "two that are close": lambda rng: rng.choice([1.0, 1 + 5e-10, 1 + 3e-9, 50], 150),
     "all close": lambda rng: 3 + 1e-8 * rng.random(150),
 }
