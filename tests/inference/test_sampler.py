@@ -19,7 +19,7 @@ def stopped_at_every_state(monkeypatch, data, **options):
         moved_on = keeper.unwritten is not None or vars(keeper).get("began")
         keeper.began = True
         keep(keeper, state)
-        if moved_on:
+        if moved_on and keeper.store.folder is not None:
             keeper.flush()
             states.append(state)
             raise KeyboardInterrupt

@@ -59,7 +59,8 @@ def programs(name):
     if binary:
         problem.use(fit_approximation(problem, basis))
     (solver, surrogate_rank), ones = CHAINS[name], np.ones(problem.model.coordinates)
-    plan = Plan(SOLVERS[solver], 16, basis, 16, surrogate_rank, period=5, weighing="chain" if binary else "none")
+    rank = len(z) if solver == "dense" else 16
+    plan = Plan(SOLVERS[solver], rank, basis, rank, surrogate_rank, period=5, weighing="chain" if binary else "none")
     states = [start_chain(rng, problem.model, initial_tuning(ones, ones, ones, 3)) for _ in range(4)]
     calls = next(Chains(plan, problem).run(states, rng, range(10), 5, True))
     call, batch = calls[0], jax.tree.map(lambda *leaves: np.stack(leaves), *(call.own for call in calls))
