@@ -202,7 +202,7 @@ def _coding(
         aliases=table.aliases,
         numbered=table.numbered,
         link=options.outcome.link,
-        offset=roles.offset,
+        offset=roles.offset and (roles.offset.text, roles.offset.expression),
         time=roles.others.get("time"),
         entry=roles.others.get("entry"),
         modifier=roles.others.get("modifier"),

@@ -45,7 +45,9 @@ def pack(value: Any, arrays: dict[str, np.ndarray], name: str = "value") -> Any:
     if type(value) in (list, tuple):
         return {type(value).__name__: [pack(item, arrays, f"{name}.{i}") for i, item in enumerate(value)]}
     kind = value if isinstance(value, type) else type(value)
-    listed = next([noun, key] for noun, parts in LISTS.items() for key, part in parts.items() if part is kind)
+    listed = next(([noun, key] for noun, parts in LISTS.items() for key, part in parts.items() if part is kind), None)
+    if listed is None:
+        raise TypeError(f"A file cannot hold {kind.__name__}, which is not in the schema or among the listed parts.")
     if value is kind:
         return {"listed": listed}
     own = {field.name: pack(getattr(value, field.name), arrays, f"{name}.{field.name}") for field in fields(value)}
