@@ -24,9 +24,9 @@ from fbkmr_jax.model.model import Scales
 from fbkmr_jax.model.parameters import Parameter
 from fbkmr_jax.model.priors import Priors
 from fbkmr_jax.model.specification import summary_rows
-from fbkmr_jax.posterior import convergence
 from fbkmr_jax.posterior.draws import Draws, TermDraws
-from fbkmr_jax.posterior.record import Mixing
+from fbkmr_jax.posterior.record import Mixing, Record
+from fbkmr_jax.results.estimates import error_of_mean
 from fbkmr_jax.sampling.exact import POWER
 
 # Records that kept their fields, under today's names in the schema.
@@ -84,9 +84,10 @@ class Older(NamedTuple):
         elif kind == "FittedRows":
             new["terms"] = () if old["subject"] is None else (old["subject"][:, None].astype(float),)
         elif kind == "Record":
-            new["parameters"], new["mixing"] = self.parameters, self._mixing(old["mixing"], old["draws"])
+            new["parameters"] = self.parameters
         record, names = RECORDS[KINDS[kind]]
-        return record(*(new[name] for name in names.split() if name in new))
+        found = record(*(new[name] for name in names.split() if name in new))
+        return found._replace(mixing=self._mixing(found)) if kind == "Record" else found
 
     def state(self, old: dict[str, Any]) -> State:
         """Format 3 kept a sampler's state as a dict."""
@@ -103,11 +104,12 @@ class Older(NamedTuple):
         of_family = r[..., :0] if parameters is None else parameters
         return Draws(**same, terms=terms, r=r, of_kernel=of_kernel, of_family=of_family, included=eta)
 
-    def _mixing(self, old: Mixing, draws: Draws) -> Mixing:
+    def _mixing(self, record: Record) -> Mixing:
+        old, draws = record.mixing, record.draws
         new = old if self.has_subject else Mixing(*(np.delete(values, draws.beta.shape[-1] + 2) for values in old))
         is_rho = np.array([row.name == "rho" for row in self.parameters])  # its error was kept as that of its r
         mcse = new.mcse.copy()
-        mcse[is_rho] = convergence.mcse(draws.of_kernel)
+        mcse[is_rho] = error_of_mean(draws.flat().of_kernel, record)
         return new._replace(mcse=mcse)
 
 

@@ -49,9 +49,9 @@ def summarise_effect(draws: np.ndarray, level: float, record: Record, median: bo
     if record.imputations > 1:
         between = [between_share(np.log(draws) if median else draws, record.imputations)]
     if not median or not draws.size:
-        return np.vstack([columns, _error_of_mean(draws, record), *between])
+        return np.vstack([columns, error_of_mean(draws, record), *between])
     # How far the median moves as the share of draws below it moves by its own error.
-    margin = _error_of_mean((draws <= columns[0]).astype(float), record)
+    margin = error_of_mean((draws <= columns[0]).astype(float), record)
     ranks = np.round((0.5 + np.outer([-1, 1], np.minimum(np.nan_to_num(margin), 0.5))) * (len(draws) - 1)).astype(int)
     below, above = np.take_along_axis(np.sort(draws, axis=0), ranks, axis=0)
     return np.vstack([columns, np.where(np.isnan(margin), np.nan, (above - below) / 2), *between])
@@ -61,7 +61,7 @@ def _by_imputation(draws: np.ndarray, imputations: int) -> np.ndarray:
     return draws.reshape(imputations, len(draws) // imputations, draws.shape[1])
 
 
-def _error_of_mean(draws: np.ndarray, record: Record) -> np.ndarray:
+def error_of_mean(draws: np.ndarray, record: Record) -> np.ndarray:
     """The Monte Carlo error of each column's mean, from the chains' autocorrelations and their disagreement."""
     from numpyro.diagnostics import effective_sample_size  # it takes all columns at once, where ArviZ loops
 
