@@ -33,7 +33,8 @@ def fits_in_chain(plan: Plan, problem: Problem) -> bool:
 def costs(plan: Plan, problem: Problem) -> tuple[float, float]:
     """The seconds of a step, and of a test; 0 where there is none."""
     accurate = plan.seconds(problem.shape)
-    step = surrogate_seconds(plan.surrogate_rank, problem.shape) if plan.surrogate_rank else accurate
+    rank = plan.rank if plan.provisional and plan.profiles is not None else plan.surrogate_rank
+    step = surrogate_seconds(rank, problem.shape) if rank else accurate
     if plan.weighing == "chain":
         drawing = draw_seconds(plan, problem.shape) + (accurate if plan.draw_rank else 0)
         return step, drawing + weight_seconds(plan, problem)

@@ -9,6 +9,7 @@ from fbkmr_jax.inference import constants as tuned
 from fbkmr_jax.inference.approximation import fit_approximation
 from fbkmr_jax.inference.pacing import best_pace, fits_in_chain, surrogate_seconds
 from fbkmr_jax.inference.problem import Problem
+from fbkmr_jax.inference.profiles import term_profiles
 from fbkmr_jax.inference.rank_check import Change, RankCheck
 from fbkmr_jax.model.model import Scales
 from fbkmr_jax.model.selection import ALWAYS, Selection
@@ -80,7 +81,10 @@ class Planner:
         if self.named is not None and (self.is_exact or self.tolerance is None):
             return self.pace(self._plan_of(self.named, needs, self.rules.max_rank)[0], {})
         assert basis is not None
-        return self.pace(compressed_plan(self._padded_rank(basis), basis)._replace(provisional=True), {})
+        plan = compressed_plan(self._padded_rank(basis), basis)._replace(provisional=True)
+        if self.shape.term_columns and not self.rules.float32:
+            plan = plan._replace(profiles=term_profiles(self.problem, plan, needs.draws, recentred=True))
+        return self.pace(plan, {})
 
     def settle(self, needs: Needs, at_least: int = 0) -> Plan:
         """The cheapest plan within the tolerance, or failing that the most accurate. `at_least` bounds its rank."""
@@ -166,7 +170,11 @@ class Planner:
         reference = max([tuned.RANKS[0], *(r for r in tuned.RANKS if compressed_plan(r).seconds(shape) <= cost)])
         shares = {rank: surrogate_seconds(rank, shape) / cost for rank in _checkable(tuned.SURROGATE_RANKS, check.top)}
         ranks, profiles, corrections = [rank for rank in reversed(shares) if shares[rank] < 1 / 2], None, {}
-        if ranks and (profiles := check.profiles(reference, needs.draws)):
+        if ranks and (
+            profiles := term_profiles(
+                self.problem, compressed_plan(min(reference, check.top), check.basis), needs.draws
+            )
+        ):
             ranks = [rank for rank in ranks if rank <= max(reference, ranks[-1])]
             corrections = check.corrections(ranks, reference, needs.draws, profiles)
         elif cost > tuned.CORRECTED_SECONDS and needs.draws.length >= tuned.CORRECTED_DRAWS:

@@ -1,6 +1,5 @@
 """What more anchors change: the direct measure of a compression's error."""
 
-from collections.abc import Callable
 from itertools import starmap
 from typing import NamedTuple
 
@@ -11,7 +10,14 @@ from fbkmr_jax.inference.problem import Problem
 from fbkmr_jax.inference.resources import Resources
 from fbkmr_jax.model.model import Scales
 from fbkmr_jax.numerics.arrays import cholesky, pad, solve_lower
-from fbkmr_jax.sampling.likelihood import Target, draw_beta, draw_sigma2, likelihood_of, log_likelihood, posterior_shape
+from fbkmr_jax.sampling.likelihood import (
+    Target,
+    draw_beta,
+    draw_sigma2,
+    likelihood_of,
+    posterior_shape,
+    quiet_likelihood,
+)
 from fbkmr_jax.solvers.basis import Basis
 from fbkmr_jax.solvers.compressed import compressed_plan
 from fbkmr_jax.solvers.correction import Correction, Profiles, fit_correction
@@ -91,7 +97,7 @@ class RankCheck:
             plan = compressed_plan(min(rank, self.top), self.basis)._replace(profiles=profiles)
             target, each = self.problem.surrogate(plan), self.problem.resources.each
             run_each = each if rank + len(target.beta_precision) > tuned.THREADED_RANK else starmap
-            return np.array(list(run_each(_quiet_likelihood, ((target, scales) for scales in draws.each()))))
+            return np.array(list(run_each(quiet_likelihood, ((target, scales) for scales in draws.each()))))
 
         accurate, found = likelihoods(reference, None), {}
         for rank in ranks:
@@ -100,50 +106,11 @@ class RankCheck:
             found[rank] = _acceptance(np.clip(left, -tuned.WORST, tuned.WORST)), correction
         return found
 
-    def profiles(self, rank: int, pilot: Scales) -> Profiles | None:
-        """The log likelihood along each of the terms' parameters, through a typical pilot draw."""
-        problem, model = self.problem, self.problem.model
-        if not model.term_size:
-            return None
-        target, middle = problem.target(compressed_plan(min(rank, self.top), self.basis)), pilot.spread(1).take(0)
-        held, (values, priors) = pilot.typical().terms, problem.transforms
-
-        def profile(k: int, coordinate: int) -> tuple[np.ndarray, np.ndarray]:
-            def value(theta: np.ndarray | float) -> np.ndarray:
-                return np.interp(theta, tuned.THETAS, values[:, coordinate])
-
-            def at(theta: float) -> float:
-                moved = model.with_terms(middle, np.where(np.arange(len(held)) == k, value(theta), held))
-                return np.nan_to_num(_quiet_likelihood(target, moved), nan=-1e30)
-
-            thetas, heights = _tabulated(at, problem.theta_of(held[k], coordinate), priors[:, coordinate])
-            return value(thetas), heights - heights.max()
-
-        tasks = enumerate(range(model.coordinates)[model.term_coordinates])
-        return Profiles(held, *map(np.array, zip(*problem.resources.each(profile, tasks), strict=True)))
-
     def _at(self, rank: int) -> Means:
         if (rank := min(rank, self.top)) not in self._means:
             target = self.problem.target(compressed_plan(rank, self.basis))
             self._means[rank] = conditional_means(target, self.checked, self.problem.resources)
         return self._means[rank]
-
-
-def _tabulated(likelihood: Callable[[float], float], centre: float, prior: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Values of theta that are close where the posterior is, and the log likelihood at them."""
-    thetas = centre + np.array(tuned.PROFILE_START)
-    heights = np.array([likelihood(theta) for theta in thetas])
-    while len(thetas) < tuned.PROFILE_POINTS:
-        posterior = heights + np.interp(thetas, tuned.THETAS, np.nan_to_num(prior, nan=-1e30, neginf=-1e30))
-        gap = 1 + int(np.argmax(np.log(np.diff(thetas)) + np.maximum(posterior[1:], posterior[:-1]) / 4))
-        thetas = np.insert(thetas, gap, thetas[gap - 1 : gap + 1].mean())
-        heights = np.insert(heights, gap, likelihood(thetas[gap]))
-    return thetas, heights
-
-
-def _quiet_likelihood(target: Target, scales: Scales) -> float:
-    with np.errstate(all="ignore"):
-        return log_likelihood(target, scales)
 
 
 def _acceptance(errors: np.ndarray) -> float:
