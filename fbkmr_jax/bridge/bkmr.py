@@ -6,17 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
-from scipy.special import ndtr
 
 import fbkmr_jax as fb
 from fbkmr_jax.bridge.grids import BLOCK, lattice, mean_and_sd
-from fbkmr_jax.results import prediction
+from fbkmr_jax.bridge.pool import Pool, unwarned
 
 MOST_COVARIED = 15_000  # profiles; their covariance matrix takes 1.8 GB
 
 
-def draws(fit: "fb.Fit") -> dict[str, np.ndarray]:
-    """The parameters under bkmr's names, each (draws, components), with the chains end to end as in `h_draws`."""
+def draws(fit: "fb.Fit") -> dict[str, Any]:
+    """The parameters under bkmr's names, each (draws, components), with the `chains` end to end as in `h_draws`."""
     posterior = fit.to_arviz(predictive_rows=0).posterior
     count = posterior.sizes["chain"] * posterior.sizes["draw"]
 
@@ -30,42 +29,35 @@ def draws(fit: "fb.Fit") -> dict[str, np.ndarray]:
         "lambda": joined("lambda", "lambda_subject"),
         "r": joined("r"),
         "delta": joined("eta"),
+        "chains": posterior.sizes["chain"],
     }
 
 
-def estimates(fit: "fb.Fit", quantiles: list[float], profiles: dict[str, pd.DataFrame]) -> dict[str, np.ndarray]:
-    """The mean, sd and quantiles (components, 2 + quantiles) of each parameter, and of h at each set of profiles."""
-
-    def described(values: np.ndarray) -> np.ndarray:
-        return np.vstack([values.mean(0), values.std(0, ddof=1), np.quantile(values, quantiles, axis=0)]).T
-
-    found = {name: described(values) for name, values in draws(fit).items() if name != "delta"}
-    return found | {name: np.vstack([described(h) for h in _h_blocks(fit, rows)]) for name, rows in profiles.items()}
+def h_draws(pool: Pool, profiles: pd.DataFrame) -> np.ndarray:
+    """(draws, profiles)"""
+    return np.hstack(list(_h_blocks(pool, profiles)))
 
 
-def moments(fit: "fb.Fit", profiles: pd.DataFrame) -> dict[str, np.ndarray]:
+def h_estimates(pool: Pool, profiles: pd.DataFrame, quantiles: list[float]) -> np.ndarray:
+    """The mean, sd and quantiles of h: (profiles, 2 + quantiles)."""
+    return np.hstack(
+        [np.vstack([h.mean(0), h.std(0, ddof=1), np.quantile(h, quantiles, axis=0)]) for h in _h_blocks(pool, profiles)]
+    ).T
+
+
+def moments(pool: Pool, profiles: pd.DataFrame) -> dict[str, np.ndarray]:
     """The posterior mean (profiles,) and covariance (profiles, profiles) of h."""
     if len(profiles) > MOST_COVARIED:
         raise fb.DataError(
             f"The covariance of h at {len(profiles):,} rows would take {8e-9 * len(profiles) ** 2:.1f} GB. Give at "
             f"most {MOST_COVARIED:,} rows in Znew, or get each row's mean and sd from fit$fbkmr$h(profiles)."
         )
-    h = fit.h_draws(profiles)
+    h = pool.h_draws(profiles)
     return {"postmean": h.mean(0), "postvar": np.atleast_2d(np.cov(h, rowvar=False))}
 
 
-def predictions(
-    fit: "fb.Fit", profiles: pd.DataFrame, covariates: np.ndarray | None, chosen: list[int], probability: bool
-) -> np.ndarray:
-    """The chosen draws (chosen, profiles) of h + x'beta, or of its probit probability. One x may serve them all."""
-    linear = np.hstack([h[chosen] for h in _h_blocks(fit, profiles)])
-    if covariates is not None:
-        linear += draws(fit)["beta"][chosen] @ covariates.T
-    return ndtr(linear) if probability else linear
-
-
 def surface(
-    fit: "fb.Fit",
+    pool: Pool,
     exposures: pd.DataFrame,
     moving: list[int],
     held: list[float],
@@ -85,10 +77,10 @@ def surface(
     def draws_at(unit: np.ndarray) -> np.ndarray:
         profiles = np.tile(profile, (len(unit), 1))
         profiles[:, moving] = low + (high - low) * (unit + 1) / 2
-        # A grid's corners are always outside the data, so they get no warning.
-        return prediction.h_draws(fit.contents, pd.DataFrame(profiles, columns=exposures.columns))
+        return pool.h_draws(pd.DataFrame(profiles, columns=exposures.columns))
 
-    mean, sd = mean_and_sd(draws_at, points, len(moving))
+    with unwarned():  # `reach` says where a grid has left the data
+        mean, sd = mean_and_sd(draws_at, points, len(moving))
     grid = np.take_along_axis(np.linspace(low, high, points), lattice(np.arange(points), len(moving)), axis=0)
     far = KDTree(observed[:, moving]).query(grid)[0] > reach
     if center:
@@ -96,5 +88,5 @@ def surface(
     return {"grid": grid, "est": np.where(far, np.nan, mean), "se": np.where(far, np.nan, sd)}
 
 
-def _h_blocks(fit: "fb.Fit", profiles: pd.DataFrame) -> Iterator[np.ndarray]:
-    return (fit.h_draws(profiles.iloc[start : start + BLOCK]) for start in range(0, len(profiles), BLOCK))
+def _h_blocks(pool: Pool, profiles: pd.DataFrame) -> Iterator[np.ndarray]:
+    return (pool.h_draws(profiles.iloc[start : start + BLOCK]) for start in range(0, len(profiles), BLOCK))

@@ -1,13 +1,14 @@
 """What R may ask for. Everything goes through the public interface, so a new option or table needs no line here."""
 
 import inspect
+import re
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 import fbkmr_jax as fb
-from fbkmr_jax.bridge import bkmr
+from fbkmr_jax.bridge import bkmr, chains, latent, pool
 
 DOTS_PER_INCH = 200
 
@@ -52,6 +53,16 @@ def figure(fit: Any, name: str, file: str | None, arguments: list[Any], keywords
     return np.asarray(canvas.buffer_rgba()).view("<i4")[..., 0].T
 
 
+def text(fit: Any) -> str:
+    """What Python prints for a fit, with the calls that it suggests spelt for R."""
+
+    def spelt(line: re.Match[str]) -> str:
+        steps = re.sub(r" \.plot\.(\w+)\(\)", r" plot(fit, '\1')", line[0])
+        return steps.replace(" .", " fit$").replace("='", " = '").replace("'", '"')
+
+    return re.sub(r"(?m)^Next: \..*$", spelt, repr(fit))
+
+
 def _find(owner: Any, name: str, kind: str) -> Any:
     if name not in members(owner):
         raise fb.DataError(f"The fit has no {kind} {name!r}. It has: {', '.join(members(owner))}.")
@@ -70,7 +81,7 @@ def _call(target: Callable[..., Any], arguments: list[Any], keywords: dict[str, 
 
 CALLS: dict[str, Callable[..., Any]] = {
     "echo": lambda value: value,  # shows what Python makes of a value
-    "text": repr,
-    **{call.__name__: call for call in (function, members, member, method, figure)},
-    **{call.__name__: call for call in (bkmr.draws, bkmr.estimates, bkmr.moments, bkmr.predictions, bkmr.surface)},
+    **{call.__name__: call for call in (function, members, member, method, figure, text)},
+    **{call.__name__: call for call in (bkmr.draws, bkmr.h_draws, bkmr.h_estimates, bkmr.moments, bkmr.surface)},
+    **{call.__name__: call for call in (pool.effects, chains.diagnose, latent.latent_outcomes)},
 }

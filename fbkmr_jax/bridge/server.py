@@ -23,9 +23,10 @@ import psutil
 import fbkmr_jax as fb
 from fbkmr_jax.bridge import wire
 from fbkmr_jax.bridge.calls import CALLS
+from fbkmr_jax.bridge.console import shown_on
 from fbkmr_jax.text.messages import speaking
 
-PROTOCOL = 1  # as in r/R/python.R
+PROTOCOL = 2  # as in r/R/python.R
 Connect = Callable[[str | None], AbstractContextManager[Any]]
 Send = Callable[[dict[str, Any]], None]
 
@@ -48,16 +49,14 @@ def serve(connect: Connect) -> None:
 def answer(request: dict[str, Any], shelf: wire.Shelf, connect: Connect, send: Send) -> None:
     """Carry out one request. Whatever goes wrong is sent as an event, and the next request can follow."""
 
-    def warn(message: Warning | str, *_: Any, **__: Any) -> None:
-        send(
-            {
-                "event": "warning",
-                "kind": "fit" if isinstance(message, fb.FitWarning) else "python",
-                "text": str(message),
-            }
-        )
+    said = set()
 
-    with speaking("r"), warnings.catch_warnings():
+    def warn(message: Warning | str, *_: Any, **__: Any) -> None:
+        if (text := str(message)) not in said:  # each fit of a pool has the same to say
+            said.add(text)
+            send({"event": "warning", "kind": "fit" if isinstance(message, fb.FitWarning) else "python", "text": text})
+
+    with speaking("r"), warnings.catch_warnings(), shown_on(**request.get("console", {})):
         warnings.simplefilter("always", fb.FitWarning)
         warnings.showwarning = warn
         try:
@@ -76,8 +75,8 @@ def _carry_out(request: dict[str, Any], shelf: wire.Shelf, connect: Connect) -> 
         raise fb.DataError(
             f"The R package fbkmrjax does not match fbkmr_jax {fb.__version__}. Install both from the same release."
         )
-    os.chdir(request["directory"])
-    folder = Path(request["folder"])
+    os.chdir(wire.path(request["directory"]))
+    folder = Path(wire.path(request["folder"]))
     arguments = wire.read(folder, shelf)
     keywords = arguments[-1] if request["call"] == "function" else {}
     address = keywords.get("executor")

@@ -4,6 +4,7 @@
 """
 
 import json
+import os
 import uuid
 from collections.abc import Mapping
 from numbers import Number
@@ -15,6 +16,7 @@ import pandas as pd
 
 import fbkmr_jax as fb
 from fbkmr_jax.bridge import priors
+from fbkmr_jax.bridge.pool import Pool
 
 TYPES = {"double": "<f8", "integer": "<i4", "logical": "<i4", "integer64": "<i8", "raw": "u1"}
 OPEN_FITS = 4
@@ -33,6 +35,11 @@ class Shelf:
         if len(self.fits) > OPEN_FITS:
             del self.fits[next(iter(self.fits))]
         return fit
+
+
+def path(hexadecimal: str) -> str:
+    """A file's name from its bytes, which need be text in no encoding."""
+    return os.fsdecode(bytes.fromhex(hexadecimal))
 
 
 def read(folder: Path, shelf: Shelf) -> Any:
@@ -62,6 +69,10 @@ class _Reader:
                 return self._frame(node)
             case "fit":
                 return self._fit(node)
+            case "pool":
+                return Pool(self.value(node["fits"]), self.value(node["chosen"]))
+            case "path":
+                return path(node["bytes"])
             case "priors":
                 return priors.collect(self.value(node["parts"]))
             case "prior":

@@ -42,7 +42,8 @@ check_no_more <- function(...) {
 as_positions <- function(which, name, labels) {
   if (is.factor(which)) which <- as.character(which)
   if (is.logical(which) && length(which) == length(labels) && !anyNA(which)) which <- which(which)
-  positions <- if (is.character(which)) match(which, labels) else if (is.numeric(which)) match(which, seq_along(labels))
+  positions <- if (is.numeric(which)) match(which, seq_along(labels))
+  if (is.character(which)) positions <- match(as_utf8(which), as_utf8(labels))
   if (!length(positions) || anyNA(positions)) {
     fail(name, " must pick columns of Z, by a number from 1 to ", length(labels), " or by name: ", listed(labels), ".")
   }
@@ -79,21 +80,29 @@ as_new_rows <- function(values, name, like) {
   if (ncol(values) != ncol(like) || !nrow(values)) {
     fail(name, " is ", nrow(values), " by ", ncol(values), ". It needs ", ncol(like), " columns, and a row or more.")
   }
-  labels <- colnames(like)
-  if (length(labels) && !anyDuplicated(labels) && setequal(colnames(values), labels)) {
-    values <- values[, match(labels, colnames(values)), drop = FALSE]
+  labels <- as_utf8(colnames(like))
+  given <- as_utf8(colnames(values))
+  if (length(labels) && !anyDuplicated(labels) && setequal(given, labels)) {
+    values <- values[, match(labels, given), drop = FALSE]
   }
   values
 }
 
+check_fit <- function(fit) {
+  if (inherits(fit, "fbkmr_kmbayes")) {
+    return(invisible())
+  }
+  if (inherits(fit, "bkmrfit.list")) fail("This is a list of chains. Join them with kmbayes_combine() first.")
+  if (inherits(fit, "bkmrfit")) {
+    remedy <- masking_note() %||% "For a script that writes bkmr:: or bkmrhat::, call fbkmrjax::replace_bkmr() first."
+    fail("This fit was made by bkmr, and has to be fitted again by this package's kmbayes(). ", remedy)
+  }
+  fail("fit must come from this package's kmbayes(). A fit from fbkmr() has tables of its own, such as fit$pips().")
+}
+
 # The start of each of bkmr's tables. It gives Z, with the names of any that the script passed.
 begin_table <- function(fit, y = NULL, Z = NULL, X = NULL, method = NULL, sel = NULL) {
-  if (!inherits(fit, "fbkmr_kmbayes")) {
-    fail(
-      "fit must come from this package's kmbayes(). A fit from fbkmr() has tables of its own, such as fit$pips(), ",
-      "and one from bkmr has to be fitted again."
-    )
-  }
+  check_fit(fit)
   given <- Filter(Negate(is.null), list(y = y, Z = Z, X = X))
   for (name in names(given)) {
     if (!isTRUE(all.equal(c(as_numbers(given[[name]], name)), c(fit[[name]])))) {
@@ -103,7 +112,8 @@ begin_table <- function(fit, y = NULL, Z = NULL, X = NULL, method = NULL, sel = 
   if (!is.null(method)) check_choice(method, "method", c("approx", "exact"))
   unused <- c(if (identical(method, "approx")) "method = \"approx\"", if (!is.null(sel)) "sel")
   if (length(unused)) {
-    inform("Not needed: ", listed(unused), ". The table averages over all ", fit$kept, " draws, none of them burn-in.")
+    count <- length(origin_of(fit)$used)
+    inform("Not needed: ", listed(unused), ". The table averages over all ", count, " draws, none of them burn-in.")
   }
   fitted <- fit$Z
   colnames(fitted) <- colnames(Z) %||% colnames(fitted)

@@ -4,12 +4,14 @@
 surface_of <- function(fit, ngrid, q.fixed, min.plot.dist, center) {
   check_count(ngrid, "ngrid", 1)
   check_quantiles(q.fixed, "q.fixed", 1)
+  min.plot.dist <- min.plot.dist %||% Inf
   if (!is.numeric(min.plot.dist) || !isTRUE(min.plot.dist >= 0)) fail("min.plot.dist must be one number, 0 or more.")
   center <- as_switch(center, "center")
   observed <- as_profiles(fit, fit$Z)
+  pool <- as_pool(origin_of(fit))
   function(moving, held = rep(q.fixed, ncol(observed))) {
     if (anyDuplicated(moving)) fail("A surface needs two different exposures.")
-    found <- python("surface", fit$fbkmr, observed, I(moving - 1), I(held), ngrid, min.plot.dist, center)
+    found <- python("surface", pool, observed, I(moving - 1), I(held), ngrid, min.plot.dist, center)
     colnames(found$grid) <- numbered("z", length(moving))
     data.frame(found$grid, est = found$est, se = found$se)
   }
@@ -35,28 +37,39 @@ PredictorResponseBivarPair <- function(fit, y = NULL, Z = NULL, X = NULL, whichz
   labels <- column_names(Z, "z")
   pair <- c(as_positions(whichz1, "whichz1", labels), as_positions(whichz2, "whichz2", labels))
   if (length(pair) != 2) fail("whichz1 and whichz2 must each pick one column of Z.")
-  held <- rep(q.fixed, ncol(Z))
-  if (!is.null(whichz3)) {
-    check_quantiles(prob, "prob", 1)
-    third <- as_positions(whichz3, "whichz3", labels)
-    if (any(third %in% pair)) fail("whichz3 must differ from whichz1 and whichz2.")
-    held[third] <- prob
+  held <- held_beside(labels, whichz3, prob, q.fixed)
+  long_table(surface(pair, held(pair)))
+}
+
+# A function that gives each exposure's quantile beside a pair. As in bkmr, a third exposure is always at `prob`.
+held_beside <- function(labels, whichz3, prob, q.fixed) {
+  check_quantiles(prob, "prob", 1)
+  named <- if (!is.null(whichz3)) as_positions(whichz3, "whichz3", labels)
+  if (is.null(named) && prob != q.fixed && length(labels) > 2) {
+    inform(
+      "As in bkmr, the first column of Z outside a pair is held at prob = ", prob,
+      ", and only any others at q.fixed = ", q.fixed, ". To hold them all alike, give prob and q.fixed the same value."
+    )
   }
-  long_table(surface(pair, held))
+  function(pair) {
+    if (any(named %in% pair)) fail("whichz3 must differ from the pair whose surface is drawn.")
+    replace(rep(q.fixed, length(labels)), named %||% utils::head(setdiff(seq_along(labels), pair), 1), prob)
+  }
 }
 
 PredictorResponseBivar <- function(fit, y = NULL, Z = NULL, X = NULL, z.pairs = NULL, method = "approx", ngrid = 50,
                                    q.fixed = 0.5, sel = NULL, min.plot.dist = 0.5, center = TRUE, z.names = colnames(Z),
-                                   verbose = TRUE, ...) {
+                                   verbose = TRUE, ..., whichz3 = NULL, prob = 0.5) {
   check_no_more(...)
   Z <- begin_table(fit, y, Z, X, if (!missing(method)) method, sel)
   surface <- surface_of(fit, ngrid, q.fixed, min.plot.dist, center)
   labels <- exposure_labels(z.names, Z)
   pairs <- exposure_pairs(z.pairs, labels)
+  held <- held_beside(labels, whichz3, prob, q.fixed)
   verbose <- as_switch(verbose, "verbose")
   surfaces <- lapply(seq_len(nrow(pairs)), function(i) {
     if (verbose) cat(sprintf("\rSurface %d of %d", i, nrow(pairs)), if (i == nrow(pairs)) "\n", file = stderr())
-    surface(pairs[i, ])
+    surface(pairs[i, ], held(pairs[i, ]))
   })
   variable <- function(side) rep(in_order(labels)[pairs[, side]], each = ngrid^2)
   long_table(cbind(variable1 = variable(1), variable2 = variable(2), do.call(rbind, surfaces)))
@@ -84,7 +97,7 @@ PredictorResponseBivarLevels <- function(pred.resp.df, Z = NULL, qs = c(0.25, 0.
   Z <- as_numbers(Z, "Z")
   cells <- as.data.frame(pred.resp.df)[columns]
   labels <- surface_labels(cells, Z, z.names)
-  cells[1:2] <- lapply(cells[1:2], function(variable) match(as.character(variable), labels))
+  cells[1:2] <- lapply(cells[1:2], function(variable) match(as_utf8(variable), as_utf8(labels)))
   if (as_switch(both_pairs, "both_pairs")) {
     mirrored <- stats::setNames(cells[c(2, 1, 4, 3, 5, 6)], columns)
     absent <- !paste(mirrored$variable1, mirrored$variable2) %in% paste(cells$variable1, cells$variable2)
@@ -107,7 +120,7 @@ PredictorResponseBivarLevels <- function(pred.resp.df, Z = NULL, qs = c(0.25, 0.
 surface_labels <- function(cells, Z, z.names) {
   used <- unique(c(as.character(cells$variable1), as.character(cells$variable2)))
   for (labels in list(exposure_labels(z.names, Z), levels(cells$variable1))) {
-    if (length(labels) == ncol(Z) && all(used %in% labels)) {
+    if (length(labels) == ncol(Z) && all(as_utf8(used) %in% as_utf8(labels))) {
       return(labels)
     }
   }

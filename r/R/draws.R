@@ -1,9 +1,5 @@
 # bkmr's views of the draws.
 
-# Which of the `kept` draws fills a row. Repeats stand side by side, as in a chain that stays put: an ESS computed from
-# the rows then counts no draw twice, and an evenly thinned `sel` takes as many different draws as it can.
-draw_of_row <- function(rows, iter, kept) ((rows - 1) * kept) %/% iter + 1
-
 # The rows that `sel` picks, as it would in fit$beta[sel, ].
 selected_rows <- function(fit, sel) {
   rows <- if (is.numeric(sel) || is.logical(sel)) tryCatch(seq_len(fit$iter)[sel], error = function(error) NULL)
@@ -15,10 +11,11 @@ second_half <- function(fit) seq(fit$iter %/% 2 + 1, fit$iter)
 
 as_profiles <- function(fit, Z) stats::setNames(as.data.frame(unname(Z)), fit$exposures)
 
-predicted_rows <- function(fit, Z, X, rows, probability = FALSE) {
-  draws <- draw_of_row(rows, fit$iter, fit$kept)
+# h, or h + X beta, in some draws: a row for each, and a column for each row of Z. One row of X may serve them all.
+predicted_rows <- function(fit, origin, Z, X = NULL, draws = origin$rows) {
   distinct <- unique(draws)
-  values <- python("predictions", fit$fbkmr, as_profiles(fit, Z), unname(X), I(distinct - 1), probability)
+  values <- python("h_draws", as_pool(origin, distinct), as_profiles(fit, Z))
+  if (!is.null(X)) values <- values + c(tcrossprod(parameter_draws(origin, distinct)$beta, X))
   values[match(draws, distinct), , drop = FALSE]
 }
 
@@ -27,23 +24,34 @@ numbered <- function(name, count) if (count == 1) name else paste0(name, seq_len
 ExtractPIPs <- function(fit, sel = NULL, z.names = NULL) {
   Z <- begin_table(fit, sel = sel)
   if (!fit$varsel) fail("The fit has no PIPs. Fit it with varsel = TRUE.")
-  pips <- call_method(fit$fbkmr, "pips")
+  delta <- parameter_draws(origin_of(fit))$delta
   variable <- exposure_labels(z.names, Z)
+  PIP <- colMeans(delta)
   if (is.null(fit[["groups"]])) {
-    return(data.frame(variable, PIP = pips$pip))
+    return(data.frame(variable, PIP))
   }
-  data.frame(variable, group = unname(fit$groups), groupPIP = pips$group_pip, condPIP = pips$conditional_pip)
+  group <- unname(fit$groups)
+  groupPIP <- stats::ave(PIP, match(group, group), FUN = sum) # a group admits one member at a time
+  data.frame(variable, group, groupPIP, condPIP = ifelse(groupPIP > 0, PIP / groupPIP, NA_real_))
 }
 
 ExtractEsts <- function(fit, q = c(0.025, 0.25, 0.5, 0.75, 0.975), sel = NULL) {
   begin_table(fit, sel = sel)
-  parameter_estimates(fit, q, Filter(Negate(is.null), list(h = if (fit$est.h) fit$Z, hnew = fit[["Znew"]])))
+  profiles <- Filter(Negate(is.null), list(h = if (fit$est.h) fit$Z, hnew = fit[["Znew"]]))
+  estimates <- parameter_estimates(fit, q, profiles)
+  estimates$sigsq.eps <- as.data.frame(estimates$sigsq.eps)
+  estimates
 }
 
 parameter_estimates <- function(fit, q, profiles) {
   check_quantiles(q, "q")
-  profiles <- split_arguments(lapply(profiles, as_profiles, fit = fit))$keywords
-  tables <- python("estimates", fit$fbkmr, I(q), profiles)
+  origin <- origin_of(fit)
+  described <- function(draws) c(mean(draws), stats::sd(draws), stats::quantile(draws, q, na.rm = TRUE))
+  parameters <- parameter_draws(origin)[c("sigsq.eps", "beta", "lambda", "r")]
+  tables <- c(
+    lapply(parameters, function(draws) t(apply(draws, 2, described))),
+    lapply(profiles, function(Z) python("h_estimates", as_pool(origin), as_profiles(fit, Z), I(q)))
+  )
   label <- function(table, name) {
     rows <- if (name %in% c("r", "h", "hnew")) paste0(name, seq_len(nrow(table))) else numbered(name, nrow(table))
     structure(table, dimnames = list(rows, c("mean", "sd", paste0("q_", 100 * q))))
@@ -71,7 +79,7 @@ ExtractSamps <- function(fit, sel = NULL) {
 
 ComputePostmeanHnew <- function(fit, y = NULL, Z = NULL, X = NULL, Znew = NULL, sel = NULL, method = "approx") {
   Z <- begin_table(fit, y, Z, X, if (!missing(method)) method, sel)
-  python("moments", fit$fbkmr, as_profiles(fit, as_new_rows(Znew %||% Z, "Znew", Z)))
+  python("moments", as_pool(origin_of(fit)), as_profiles(fit, as_new_rows(Znew %||% Z, "Znew", Z)))
 }
 
 SamplePred <- function(fit, Znew = NULL, Xnew = NULL, Z = NULL, X = NULL, y = NULL, sel = NULL,
@@ -85,11 +93,20 @@ SamplePred <- function(fit, Znew = NULL, Xnew = NULL, Z = NULL, X = NULL, y = NU
     fail("Give Xnew one row, or the ", nrow(profiles), " rows that are to be predicted, not ", nrow(covariates), ".")
   }
   rows <- selected_rows(fit, sel %||% thinned(second_half(fit)))
+  origin <- origin_of(fit)
+  values <- predicted_rows(fit, origin, profiles, covariates, origin$rows[rows])
   structure(
-    predicted_rows(fit, profiles, covariates, rows, probability = type == "response" && fit$family == "binomial"),
+    if (type == "response" && fit$family == "binomial") stats::pnorm(values) else values,
     dimnames = list(paste0("iter", rows), paste0(if (is.null(Znew)) "z" else "znew", seq_len(nrow(profiles)))),
     type = type, family = fit$family
   )
+}
+
+predict.fbkmr_kmbayes <- function(object, ptype = c("mean", "sd.fit"), ..., sel = NULL) {
+  summarise <- switch(match.arg(ptype), mean = mean, sd.fit = stats::sd)
+  # Each different row counts once, where SamplePred's default is a hundred or so.
+  sel <- sel %||% which(!duplicated(origin_of(object)$rows))
+  unname(apply(SamplePred(object, ..., sel = sel), 2, summarise))
 }
 
 # Every tenth row, but no fewer than a hundred.

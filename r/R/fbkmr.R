@@ -4,10 +4,13 @@ fbkmr <- function(data, outcome, exposures, covariates = NULL, ...) {
   fbkmr_call("fit", data, outcome = outcome, exposures = exposures, covariates = covariates, ...)
 }
 
-fbkmr_load <- function(path) fbkmr_call("load", path.expand(path))
+fbkmr_load <- function(path) fbkmr_call("load", path)
 
 fbkmr_call <- function(.name, ...) {
-  given <- for_python(list(...))
+  check_text(.name, "The function's name")
+  given <- split_arguments(list(...))
+  if (.name %in% FITTERS) given <- with_plain_data(given)
+  given <- for_python(given, path_first = .name %in% c("load", "read_table"))
   if (.name %in% SEEDED && !"seed" %in% names(given$keywords)) {
     given$keywords$seed <- sample.int(.Machine$integer.max, 1)
   }
@@ -27,8 +30,10 @@ fbkmr_prior <- function(.name, ...) {
 }
 
 # Respell the few arguments that R writes differently.
-for_python <- function(given) {
-  given <- split_arguments(lapply(given, function(item) if (inherits(item, "formula")) formula_text(item) else item))
+for_python <- function(given, path_first = FALSE) {
+  given <- lapply(given, lapply, function(item) if (inherits(item, "formula")) formula_text(item) else item)
+  names(given$keywords) <- as.character(names(given$keywords))
+  if (path_first && length(given$arguments)) given$arguments[1] <- list(as_path(given$arguments[[1]]))
   for (name in names(Filter(Negate(is.null), given$keywords))) {
     value <- given$keywords[[name]]
     given$keywords[[name]] <- switch(name,
@@ -36,7 +41,7 @@ for_python <- function(given) {
       labels = as.list(value),
       priors = if (is.character(value)) value else prior_list(value),
       checkpoint = ,
-      path = if (is.character(value)) path.expand(value) else value,
+      path = as_path(value),
       value
     )
   }
@@ -50,23 +55,8 @@ prior_list <- function(parts) {
   structure(split_arguments(parts)$keywords, class = "fbkmr_priors")
 }
 
-formula_text <- function(formula) {
-  if (length(formula) != 2) fail("Give the covariates' formula without a left side, as in ~ age + sex.")
-  text <- paste(deparse(formula[[2]], width.cutoff = 500, backtick = TRUE), collapse = " ")
-  outside_quotes <- "(?:`[^`]*`|\"(?:[^\"\\\\]|\\\\.)*\")(*SKIP)(*FAIL)|"
-  words <- c(
-    "**" = "\\^", "C(" = "(?<![\\w.])(?:as\\.)?factor\\(",
-    "True" = "(?<![\\w.])TRUE(?![\\w.])", "False" = "(?<![\\w.])FALSE(?![\\w.])"
-  )
-  for (word in names(words)) text <- gsub(paste0(outside_quotes, words[[word]]), word, text, perl = TRUE)
-  text
-}
-
 call_method <- function(.fit, .name, ...) {
-  given <- for_python(list(...))
-  if (.name %in% c("report", "save")) {
-    given$arguments <- rapply(given$arguments, path.expand, "character", how = "replace")
-  }
+  given <- for_python(split_arguments(list(...)), path_first = .name %in% c("report", "save", "predict", "h"))
   value <- python("method", .fit, .name, given$arguments, given$keywords)
   if (is.null(value)) invisible() else value
 }
@@ -80,9 +70,7 @@ call_method <- function(.fit, .name, ...) {
 .DollarNames.fbkmr <- function(x, pattern = "") grep(pattern, python("members", x), value = TRUE)
 
 print.fbkmr <- function(x, ...) {
-  lines <- strsplit(python("text", x), "\n", fixed = TRUE)[[1]]
-  next_steps <- sub("[.]plot[.](\\w+)[(][)]", "plot(fit, '\\1')", lines[length(lines)])
-  writeLines(c(lines[-length(lines)], chartr("'", '"', gsub(" .", " fit$", next_steps, fixed = TRUE))))
+  writeLines(as_native(python("text", x)))
   invisible(x)
 }
 
@@ -90,8 +78,8 @@ summary.fbkmr <- function(object, ...) call_method(object, "summary", ...)
 
 plot.fbkmr <- function(x, y = "univariate_response", ..., file = NULL) {
   check_text(y, "The figure's name")
-  given <- for_python(list(...))
-  pixels <- python("figure", x, y, if (!is.null(file)) path.expand(file), given$arguments, given$keywords)
+  given <- for_python(split_arguments(list(...)))
+  pixels <- python("figure", x, y, as_path(file), given$arguments, given$keywords)
   if (is.null(file)) {
     size <- dim(pixels)
     before <- graphics::par(mar = numeric(4))

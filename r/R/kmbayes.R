@@ -18,7 +18,7 @@ kmbayes <- function(y, Z, X = NULL, iter = 1000, family = "gaussian", id = NULL,
   if (!is.null(Znew)) Znew <- as_new_rows(Znew, "Znew", rows$Z)
   if (varsel) ztest <- if (is.null(ztest)) seq_along(rows$exposures) else as_positions(ztest, "ztest", rows$exposures)
   check_rmethod(rmethod, forced = ncol(rows$Z) - length(unique(ztest)))
-  control <- complete_control(control.params, lambdas = 1 + !is.null(id))
+  control <- complete_control(control.params, lambdas = 1 + !is.null(id), exposures = ncol(rows$Z))
   model <- list(
     rows$frame, rows$outcome, I(rows$exposures), I(rows$covariates),
     family = family, subject = rows$subject, standardize = FALSE, intercept = FALSE,
@@ -29,21 +29,19 @@ kmbayes <- function(y, Z, X = NULL, iter = 1000, family = "gaussian", id = NULL,
   options <- run_options(...)
   explain_unused(
     iter = if (!missing(iter)) iter, knots = !is.null(knots), starts = length(starting.values) > 0,
-    tuning = intersect(names(control.params), names(TUNING_DEFAULTS)), idle = idle_priors(control, family, varsel)
+    tuning = intersect(names(control.params), names(TUNING_DEFAULTS)), idle = idle_priors(control, family, varsel),
+    printing = intersect(names(control.params), PRINTING)
   )
-  inner <- do.call(fbkmr, c(model, options))
+  # A continued fit runs as this one did, but is other work than its checkpoint holds.
+  repeated <- c(options[!names(options) %in% c("seed", "checkpoint", "executor")], verbose = model$progress)
+  run <- new_run(do.call(fbkmr, c(model, options)), repeated)
 
-  draws <- python("draws", inner)
-  kept <- nrow(draws$r)
-  fit <- lapply(draws, function(values) values[draw_of_row(seq_len(iter), iter, kept), , drop = FALSE])
-  fit$sigsq.eps <- drop(fit$sigsq.eps)
-  fit <- c(fit, Filter(Negate(is.null), list(
-    iter = iter, family = family, varsel = varsel, ztest = ztest, groups = groups, est.h = est.h, Znew = Znew,
+  fit <- Filter(Negate(is.null), list(
+    family = family, varsel = varsel, ztest = ztest, groups = groups, est.h = est.h, Znew = Znew,
     y = rows$y, Z = rows$Z, X = rows$X, id = id, control.params = control, starting.values = starting.values,
-    fbkmr = inner, kept = kept, exposures = rows$exposures, time1 = began
-  )))
-  if (est.h) fit$h.hat <- predicted_rows(fit, fit$Z, NULL, seq_len(iter))
-  if (!is.null(Znew)) fit$hnew <- predicted_rows(fit, Znew, NULL, seq_len(iter))
+    exposures = rows$exposures, time1 = began
+  ))
+  fit <- holding(fit, spread(list(run), iter))
   fit$time2 <- Sys.time()
   structure(fit, class = c("fbkmr_kmbayes", "bkmrfit", "list"))
 }
@@ -61,7 +59,7 @@ fitted_rows <- function(y, Z, X, id, family) {
   odd <- sizes[sizes != nrow(y)]
   if (length(odd)) fail(names(odd)[1], " has ", odd[1], " rows and y has ", nrow(y), ". They must match.")
   if (NCOL(id) > 1 || anyNA(id)) fail("id must be one column without missing values.")
-  labels <- make.unique(c(column_names(Z, "z"), column_names(X, "x"), "y", "id"))
+  labels <- make.unique(as_native(c(column_names(Z, "z"), column_names(X, "x"), "y", "id")))
   roles <- split(labels, factor(rep(1:4, c(ncol(Z), ncol(X), 1, 1)), 1:4))
   frame <- stats::setNames(as.data.frame(unname(cbind(Z, X, y))), utils::head(labels, -1))
   if (!is.null(id)) frame[[roles[[4]]]] <- if (is.data.frame(id)) id[[1]] else id
@@ -95,7 +93,7 @@ group_members <- function(groups, exposures, ztest) {
   forced <- !seq_along(exposures) %in% ztest
   shared <- forced & groups %in% groups[duplicated(groups)]
   if (any(shared)) fail("ztest leaves out ", listed(exposures[shared]), ". Give each such exposure a group of its own.")
-  split(exposures[!forced], paste("group", groups[!forced]))
+  split(exposures[!forced], paste("group", as_native(as.character(groups[!forced]))))
 }
 
 run_options <- function(...) {
@@ -113,7 +111,7 @@ run_options <- function(...) {
   options
 }
 
-explain_unused <- function(iter, knots, starts, tuning, idle) {
+explain_unused <- function(iter, knots, starts, tuning, idle, printing) {
   notes <- c(
     if (!is.null(iter)) {
       sprintf("iter does not set the chains' length: their draws, with no burn-in, are spread over %.0f rows.", iter)
@@ -121,24 +119,10 @@ explain_unused <- function(iter, knots, starts, tuning, idle) {
     if (knots) "knots is not needed: any approximation is chosen, and its error checked, for you.",
     if (starts) "starting.values is not needed: the chains start near an optimum.",
     if (length(tuning)) paste0("Proposals adapt during warm-up, in place of ", listed(tuning), "."),
-    if (length(idle)) paste0("This model has no use for ", listed(idle), ": check r.prior, varsel and family.")
+    if (length(idle)) paste0("This model has no use for ", listed(idle), ": check r.prior, varsel and family."),
+    if (length(printing)) paste0("Progress has a display of its own, in place of ", listed(printing), ".")
   )
   if (length(notes)) inform(paste(notes, collapse = " "))
-}
-
-# A script that asks for what is not there should hear so, and not go on with NULL.
-`$.fbkmr_kmbayes` <- function(x, name) {
-  value <- .subset2(x, name, exact = FALSE)
-  remedy <- switch(name,
-    h.hat = "Fit with est.h = TRUE, or call SamplePred(fit, Xnew = 0 * fit$X).",
-    ystar = if (x$family == "binomial") "SamplePred(fit) gives draws of its mean.",
-    acc.r = ,
-    acc.lambda = ,
-    acc.rdelta = ,
-    move.type = "It records bkmr's sampler. See fit$fbkmr$diagnostics()."
-  )
-  if (is.null(value) && !is.null(remedy)) fail("The fit has no ", name, ". ", remedy)
-  value
 }
 
 print.fbkmr_kmbayes <- function(x, digits = 5, ...) {
@@ -157,9 +141,13 @@ summary.fbkmr_kmbayes <- function(object, q = c(0.025, 0.975), digits = 5, show_
     cat("\n", title, "\n", sep = "")
     print(as.data.frame(lapply(table, function(column) if (is.numeric(column)) round(column, digits) else column)))
   }
+  runs <- origin_of(object)$runs
   print(object, digits = digits)
   if (as_switch(show_MH, "show_MH")) {
-    show("Convergence of the chains:", call_method(object$fbkmr, "summary")[c("parameter", "ess_bulk", "r_hat")])
+    for (run in runs) {
+      title <- paste0("Convergence of the chains", if (length(runs) > 1) " of one run", ":")
+      show(title, call_method(run$fbkmr, "summary")[c("parameter", "ess_bulk", "r_hat")])
+    }
   }
   if (as_switch(show_ests, "show_ests")) {
     estimates <- parameter_estimates(object, q, list())
@@ -167,6 +155,7 @@ summary.fbkmr_kmbayes <- function(object, q = c(0.025, 0.975), digits = 5, show_
     show("Parameters, over all draws:", data.frame(param = rownames(estimates), estimates))
     if (object$varsel) show("Posterior inclusion probabilities:", ExtractPIPs(object))
   }
-  for (text in call_method(object$fbkmr, "diagnostics")$warnings) cat("\nWarning: ", text, "\n", sep = "")
+  warnings <- unique(unlist(lapply(runs, function(run) call_method(run$fbkmr, "diagnostics")$warnings)))
+  for (text in warnings) cat("\nWarning: ", as_native(text), "\n", sep = "")
   invisible()
 }

@@ -1,6 +1,6 @@
 # The Python process: finding it, asking it, and stopping it. fbkmr_jax/bridge/server.py describes the conversation.
 
-PROTOCOL <- 1L
+PROTOCOL <- 2L
 INSTALL <- paste(
   "Run `pip install .` in a clone of fbkmr_jax, and put `fbkmr` on the PATH",
   "or set options(fbkmrjax.python = \"/path/to/python\")."
@@ -14,7 +14,7 @@ python_command <- function() {
   python <- getOption("fbkmrjax.python", Sys.getenv("FBKMR_PYTHON"))
   if (!is.character(python) || length(python) != 1) fail("The option fbkmrjax.python must be one path.", kind = "setup")
   # -P keeps the scripts in the working directory from standing in for Python's modules.
-  command <- if (nzchar(python)) c(path.expand(python), "-P", "-m", "fbkmr_jax") else "fbkmr"
+  command <- if (nzchar(python)) c(path.expand(as_native(python)), "-P", "-m", "fbkmr_jax") else "fbkmr"
   program <- Sys.which(command[1])
   if (!nzchar(program)) fail("Cannot find ", command[1], ". ", INSTALL, kind = "setup")
   c(unname(program), command[-1], "bridge")
@@ -23,15 +23,25 @@ python_command <- function() {
 # R puts the system's libraries first on LD_LIBRARY_PATH. A Python from pyenv or conda would then load the system's
 # libpython in place of its own, and its modules would fail to import.
 python_environment <- function() {
-  variables <- unclass(Sys.getenv())
-  variables["PYTHONIOENCODING"] <- "utf-8"
+  variables <- c(PYTHONIOENCODING = "utf-8")
+  libraries <- Sys.getenv("LD_LIBRARY_PATH")
   script <- file.path(R.home("etc"), "ldpaths")
-  if (file.exists(script) && "LD_LIBRARY_PATH" %in% names(variables)) {
+  if (file.exists(script) && nzchar(libraries)) {
     added <- system(paste("LD_LIBRARY_PATH=; .", shQuote(script), "; echo \"$LD_LIBRARY_PATH\""), intern = TRUE)
-    own <- gsub(paste0(added, ":"), "", paste0(variables["LD_LIBRARY_PATH"], ":"), fixed = TRUE)
-    if (nzchar(added)) variables["LD_LIBRARY_PATH"] <- gsub("^:+|:+$", "", own)
+    own <- gsub(paste0(added, ":"), "", paste0(libraries, ":"), fixed = TRUE, useBytes = TRUE)
+    if (nzchar(added)) variables["LD_LIBRARY_PATH"] <- gsub("^:+|:+$", "", own, useBytes = TRUE)
   }
   variables
+}
+
+# Python inherits the environment. Listing it, to pass it on, fails where a value such as PWD is not valid text.
+with_variables <- function(variables, code) {
+  before <- Sys.getenv(names(variables), NA, names = TRUE)
+  on.exit(for (name in names(before)) {
+    if (is.na(before[[name]])) Sys.unsetenv(name) else do.call(Sys.setenv, as.list(before[name]))
+  })
+  do.call(Sys.setenv, as.list(variables))
+  code
 }
 
 server <- function() {
@@ -44,10 +54,10 @@ server <- function() {
   # processx draws random numbers, and results must not depend on whether Python was already running.
   seed <- globalenv()$.Random.seed
   on.exit(if (!is.null(seed)) assign(".Random.seed", seed, globalenv()))
-  process <- processx::process$new(
+  process <- with_variables(python_environment(), processx::process$new(
     command[1], command[-1],
-    stdin = "|", stdout = "|", stderr = "|", encoding = "UTF-8", env = python_environment(), windows_hide_window = TRUE
-  )
+    stdin = "|", stdout = "|", stderr = "|", encoding = "UTF-8", windows_hide_window = TRUE
+  ))
   servers[[own_slot()]] <- list(command = command, process = process)
   process
 }
@@ -63,7 +73,11 @@ stop_server <- function() {
   process$wait(2000)
 }
 
-.onUnload <- function(libpath) stop_server()
+# Where progress is shown: on a console that someone watches, or in a log.
+console <- function() {
+  watched <- (interactive() || isatty(stderr())) && !isTRUE(getOption("knitr.in.progress"))
+  list(watched = watched, width = getOption("width"), unicode = l10n_info()[["UTF-8"]])
+}
 
 # Run one of the calls in fbkmr_jax/bridge/calls.py on these arguments.
 python <- function(call, ...) {
@@ -75,7 +89,13 @@ python <- function(call, ...) {
   last <- NULL
   # However R leaves early, by an interrupt or by a handler of a warning, Python must not work on.
   on.exit(if (is.null(last)) stop_server(), add = TRUE, after = FALSE)
-  request <- list(protocol = PROTOCOL, call = call, folder = folder, directory = getwd())
+  # R would cut a long warning or error short of its remedy.
+  before <- options(warning.length = 8170)
+  on.exit(options(before), add = TRUE)
+  request <- list(
+    protocol = PROTOCOL, call = call, folder = hexadecimal(folder), directory = hexadecimal(getwd() %||% folder),
+    console = console()
+  )
   # If the process has gone already, await() says why.
   try(process$write_input(paste0(jsonlite::toJSON(request, auto_unbox = TRUE), "\n")), silent = TRUE)
   last <- await(process)
@@ -93,13 +113,17 @@ await <- function(process) {
     progress <- process$read_error()
     said <- paste0(substring(said, nchar(said) - 2000), progress)
     if (!length(lines) && !alive) ended(process, said)
-    if (!grepl(NOT_INSTALLED, said)) cat(progress, file = stderr())
+    if (!grepl(NOT_INSTALLED, said)) cat(as_native(progress), file = stderr())
     for (line in lines) {
       # A wrapper script, or a site's start-up file, may print before the conversation begins.
       if (!startsWith(line, "{\"event\"")) next
       event <- jsonlite::parse_json(line)
       if (event$event != "warning") {
         return(event)
+      }
+      if (nzchar(said) && !endsWith(said, "\n")) {
+        cat("\n", file = stderr()) # a warning starts below a bar, not within it
+        said <- paste0(said, "\n")
       }
       caution(event$text, event$kind)
     }

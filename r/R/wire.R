@@ -11,7 +11,7 @@ write_value <- function(value, folder) {
     node
   }
   tree <- jsonlite::toJSON(encode(value, put), auto_unbox = TRUE)
-  writeLines(enc2utf8(tree), file.path(folder, "value.json"), useBytes = TRUE)
+  writeLines(tree, file.path(folder, "value.json"), useBytes = TRUE)
 }
 
 # One value arrives as a scalar, unless it is wrapped in I(). Only a list keeps its names.
@@ -20,6 +20,10 @@ encode <- function(value, put) {
     list(type = "null")
   } else if (inherits(value, "fbkmr")) {
     list(type = "fit", key = .subset2(value, "key"), file = put(.subset2(value, "file")))
+  } else if (inherits(value, "fbkmr_pool")) {
+    c(list(type = "pool"), lapply(unclass(value), encode, put))
+  } else if (inherits(value, "fbkmr_path")) {
+    list(type = "path", bytes = hexadecimal(unclass(value)))
   } else if (inherits(value, "fbkmr_priors")) {
     list(type = "priors", parts = encode(unclass(value), put))
   } else if (inherits(value, "fbkmr_prior")) {
@@ -28,7 +32,7 @@ encode <- function(value, put) {
     encode_frame(as.data.frame(value), put)
   } else if (is.list(value)) {
     node <- list(type = "list", items = unname(lapply(value, encode, put)))
-    if (!is.null(names(value))) node$names <- I(names(value))
+    if (!is.null(names(value))) node$names <- sent_text(names(value))
     node
   } else if (is.matrix(value)) {
     c(encode_column(as.vector(value), put), list(dim = dim(value)))
@@ -42,7 +46,7 @@ encode <- function(value, put) {
 encode_frame <- function(frame, put) {
   columns <- do.call(c, c(list(list()), unname(Map(spread_column, as.list(frame), names(frame)))))
   node <- list(
-    type = "frame", rows = nrow(frame), names = I(as.character(names(columns))),
+    type = "frame", rows = nrow(frame), names = sent_text(names(columns)),
     columns = unname(lapply(columns, encode_column, put))
   )
   if (.row_names_info(frame) > 0) {
@@ -58,13 +62,14 @@ spread_column <- function(column, name) {
     return(stats::setNames(list(column), name))
   }
   parts <- lapply(seq_len(ncol(column)), function(j) if (is.list(column)) column[[j]] else unclass(column)[, j])
-  if (length(parts) != 1) name <- sprintf("%s.%s", name, colnames(column) %||% seq_along(parts))
+  labels <- colnames(column) %||% as.character(seq_along(parts))
+  if (length(parts) != 1) name <- paste0(as_native(name), ".", as_native(labels), recycle0 = TRUE)
   stats::setNames(parts, name)
 }
 
 encode_column <- function(column, put) {
   coded <- function(type, codes, levels, ...) {
-    list(type = type, codes = put(replace(codes - 1L, is.na(codes), -1L)), levels = I(enc2utf8(levels)), ...)
+    list(type = type, codes = put(replace(codes - 1L, is.na(codes), -1L)), levels = sent_text(levels), ...)
   }
   if (inherits(column, "haven_labelled")) column <- without_declared_missing(column)
   if (is.factor(column)) {
@@ -115,7 +120,7 @@ read_value <- function(folder) {
 }
 
 decode <- function(node, take) {
-  text <- function(field) as.character(unlist(node[[field]]))
+  text <- function(field) received_text(node[[field]])
   codes <- function() match(take(node$codes) + 1L, seq_along(node$levels))
   value <- switch(node$type,
     null = NULL,
@@ -134,7 +139,7 @@ decode <- function(node, take) {
 }
 
 decode_frame <- function(node, take) {
-  columns <- stats::setNames(lapply(node$columns, decode, take), unlist(node$names))
+  columns <- stats::setNames(lapply(node$columns, decode, take), received_text(node$names))
   frame <- structure(columns, class = "data.frame", row.names = .set_row_names(node$rows))
   if (!is.null(node$index)) {
     labels <- decode(node$index, take)

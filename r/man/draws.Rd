@@ -25,7 +25,7 @@ TracePlot(fit, par, comp = 1, sel = NULL, main = "", xlab = "iteration",
 \code{ExtractPIPs}: a data frame of \code{variable} and \code{PIP}; with groups, of \code{variable}, \code{group},
 \code{groupPIP} and \code{condPIP}.
 
-\code{ExtractEsts}: a matrix for each parameter, with columns \code{mean}, \code{sd}, \code{q_2.5} and so on. Under the
+\code{ExtractEsts}: a matrix for each parameter (a data frame for \code{sigsq.eps}), with columns \code{mean}, \code{sd}, \code{q_2.5} and so on. Under the
 default prior r has no finite mean, so report its quantiles.
 
 \code{ExtractSamps}: a list of \code{sigsq.eps}, \code{sig.eps}, \code{r}, \code{beta}, \code{lambda} and \code{tau}, and

@@ -3,7 +3,8 @@
 \alias{SingVarRiskSummaries}
 \alias{SingVarIntSummaries}
 \title{Effects of the mixture and of each exposure}
-\description{Differences in h between profiles at the exposures' quantiles.}
+\description{Differences in h between profiles at the exposures' quantiles. An exposure with two values moves from one to
+the other, and a message says where that is not what bkmr does.}
 \usage{
 OverallRiskSummaries(fit, y = NULL, Z = NULL, X = NULL,
   qs = seq(0.25, 0.75, by = 0.05), q.fixed = 0.5, method = "approx", sel = NULL)

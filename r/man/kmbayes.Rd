@@ -27,8 +27,8 @@ kmbayes(y, Z, X = NULL, iter = 1000, family = "gaussian", id = NULL,
 \item{control.params}{A list of priors. \code{mu.lambda} and \code{sigma.lambda}: the mean and sd of lambda's Gamma, with
   a second value for the random intercept. \code{a.sigsq} and \code{b.sigsq}: the shape and rate of the precision's Gamma.
   \code{a.p0} and \code{b.p0}: the Beta on inclusion. \code{r.prior}: \code{"invunif"} or \code{"unif"} between
-  \code{r.a} and \code{r.b}, or \code{"gamma"} with \code{mu.r} and \code{sigma.r}. Jump sizes and \code{r.muprop} are
-  accepted and not needed.}
+  \code{r.a} and \code{r.b}, or \code{"gamma"} with \code{mu.r} and \code{sigma.r}. Those four may be vectors that give
+  every exposure the same value. Jump sizes, \code{r.muprop} and the \code{verbose_} options are accepted and not needed.}
 \item{varsel}{Whether to select exposures. \code{groups} and \code{ztest} turn it on.}
 \item{groups}{A label for each exposure. A group has at most one member in the model at a time.}
 \item{ztest}{The columns of \code{Z} to select among. The rest are always kept.}
@@ -45,10 +45,14 @@ kmbayes(y, Z, X = NULL, iter = 1000, family = "gaussian", id = NULL,
 The sampler keeps \code{fit$kept} draws, all after warm-up, from chains that are laid end to end. Row i of each matrix
 holds draw \code{floor((i - 1) * kept / iter) + 1}: draws are evenly thinned, or repeated side by side, to fill
 \code{iter} rows. No row is burn-in, and a row is the same draw in every matrix.
+
+If a script keeps only some rows, and sets \code{fit$iter} to match, the tables are those of these rows. Edited values, and
+rows from another fit, are errors: join fits with \code{\link{kmbayes_combine}}.
 }
 \value{
 A list with the draws \code{beta}, \code{sigsq.eps}, \code{lambda}, \code{r} and \code{delta}; the data and arguments; and
 \code{fbkmr}, the same fit as \code{\link{fbkmr}} would return it. It survives \code{saveRDS}.
+\code{fit$h.hat}, \code{fit$ystar} and \code{fit$data.comps}, which bkmr's own functions read, are made when asked for.
 }
 \examples{
 \dontrun{

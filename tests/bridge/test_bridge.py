@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+import warnings
 from contextlib import nullcontext
 from pathlib import Path
 
@@ -11,9 +12,10 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import stats
 
 import fbkmr_jax as fb
-from fbkmr_jax.bridge import bkmr, grids, priors, server, wire
+from fbkmr_jax.bridge import bkmr, calls, console, grids, latent, pool, priors, server, wire
 
 SAVED = Path(__file__).parents[1] / "formats" / "fit_1.nc"
 
@@ -39,7 +41,7 @@ def ask(folder, call, *arguments, connect=lambda address: nullcontext(), protoco
     scalars(tree)
     (folder / "value.json").write_text(json.dumps(tree))
     events = []
-    request = {"protocol": protocol, "call": call, "folder": str(folder), "directory": str(Path.cwd())}
+    request = {"protocol": protocol, "call": call, "folder": bytes(folder).hex(), "directory": bytes(Path.cwd()).hex()}
     server.answer(request, wire.Shelf(), connect, events.append)
     return events
 
@@ -87,12 +89,53 @@ def test_an_address_becomes_an_executor(tmp_path, monkeypatch):
     assert wire.read(tmp_path, wire.Shelf()) == ["client here"]
 
 
+def test_a_warning_is_sent_once(tmp_path, monkeypatch):
+    monkeypatch.setitem(server.CALLS, "echo", lambda _: [warnings.warn(fb.FitWarning(w), stacklevel=1) for w in "aba"])
+    assert [event.get("text") for event in ask(tmp_path, "echo", "a")] == ["a", "b", None]
+
+
+@pytest.mark.parametrize("watched", [True, False])
+def test_standard_error_is_a_terminal_where_r_has_one(watched, capsys, monkeypatch):
+    monkeypatch.setattr("os.environ", {})
+    with console.shown_on(watched, unicode=False):
+        assert (sys.stderr.isatty(), sys.stderr.encoding) == (watched, "ascii")
+        print("half", file=sys.stderr)
+    assert capsys.readouterr().err == "half\n"
+
+
+def test_only_the_suggested_calls_are_respelt_for_r():
+    class Printed:
+        def __repr__(self):
+            return "Next: .effect(scale='odds'), .plot.pips()\nThe exposure 'a .b' is kept."
+
+    expected = 'Next: fit$effect(scale = "odds"), plot(fit, "pips")\nThe exposure \'a .b\' is kept.'
+    assert calls.text(Printed()) == expected
+
+
+@pytest.mark.parametrize(("events", "rows", "variance"), [(0, 3, 9.0), (1, 2, 1.0), (38, 40, 4.0), (1, 1, None)])
+def test_latent_outcomes_have_the_mean_that_integration_gives(events, rows, variance):
+    draws, outcome, means = 3000, (np.arange(rows) < events).astype(int), np.linspace(-0.5, 0.7, rows)
+    sign, intercepts = 2 * outcome - 1, np.linspace(-8, 8, 2001)[:, None] * np.sqrt(variance or 0)
+    weights = stats.norm.pdf(np.linspace(-8, 8, 2001)) * stats.norm.cdf(sign * (means + intercepts)).prod(1)
+    centre = means + intercepts
+    exact = np.average(centre + sign * np.exp(stats.norm.logpdf(centre) - stats.norm.logcdf(sign * centre)), 0, weights)
+
+    # A second subject, the mirror image of the first, has every other row.
+    both = np.tile(np.column_stack([means, -means]).ravel(), (draws, 1))
+    grouping = (None, None) if variance is None else ([0, 1] * rows, [variance] * draws)
+    found = latent.latent_outcomes(both, np.column_stack([outcome, 1 - outcome]).ravel(), *grouping, seed=0)
+    for own in (found[:, ::2], -found[:, 1::2]):
+        assert ((own > 0) == outcome).all()
+        assert (np.abs(own.mean(0) - exact) < 4.5 * own.std(0) / np.sqrt(draws)).all()
+
+
 def test_another_protocol_is_refused(tmp_path):
     assert "same release" in ask(tmp_path, "echo", "a", protocol=server.PROTOCOL + 1)[0]["text"]
 
 
 def test_the_process_answers_and_ends_with_its_input(tmp_path):
-    request = {"protocol": server.PROTOCOL, "call": "echo", "folder": str(tmp_path), "directory": str(tmp_path)}
+    place = bytes(tmp_path).hex()
+    request = {"protocol": server.PROTOCOL, "call": "echo", "folder": place, "directory": place}
     wire.write([None], tmp_path, wire.Shelf())
     command = [sys.executable, "-m", "fbkmr_jax", "bridge"]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as process:
@@ -113,7 +156,7 @@ def test_priors_are_built_by_name():
 
 def test_a_covariance_too_large_to_hold_is_refused(fit):
     with pytest.raises(fb.DataError, match="GB"):
-        bkmr.moments(fit, pd.DataFrame(index=range(bkmr.MOST_COVARIED + 1)))
+        bkmr.moments(pool.Pool([fit]), pd.DataFrame(index=range(bkmr.MOST_COVARIED + 1)))
 
 
 @pytest.mark.parametrize(("frequency", "most_evaluated"), [(1, 120), (5, 330), (60, 4000)])

@@ -7,8 +7,28 @@ test_that("the draws are where bkmr keeps them, with iter rows", {
   expect_equal(fit$delta == 1, fit$r > 0)
   expect_equal(fit$hnew, fit$h.hat[, 1:2])
   expect_equal(dim(probit()$r), c(30, 2))
-  expect_error(fit$acc.r, "bkmr's sampler")
-  expect_error(probit()$h.hat, "est.h = TRUE")
+})
+
+test_that("the records of bkmr's sampler are NULL", {
+  fit <- grouped()
+  expect_null(c(fit$acc.r, fit$acc.lambda, fit$acc.rdelta, fit$move.type, fit$ystar))
+})
+
+test_that("control.params takes bkmr's printing options, and a value for each exposure", {
+  given <- list(
+    verbose_freq = 5, verbose_digits = 2, verbose_show_ests = TRUE, r.a = rep(0, 3), r.b = rep(100, 3), mu.r = 1:3,
+    sigma.r = 3:1
+  )
+  expect_identical(fit_grouped(2, iter = 400, control.params = given)$r, grouped()$r)
+  control <- complete_control(list(r.prior = "gamma", mu.r = c(2, 2, 2), r.b = 1:3), 1, 3)
+  expect_equal(control_priors(control, "gaussian", FALSE)$r, fbkmr_prior("Gamma", mean = 2, sd = 5))
+})
+
+test_that("a column may be in both Z and X", {
+  set.seed(5)
+  fit <- briefly(kmbayes, sim$y, sim$Z, cbind(sim$X[, 1], lead = sim$Z[, 1]), iter = 80, verbose = FALSE)
+  expect_output(summary(fit), "'lead' is also a covariate")
+  expect_lt(mean((predict(fit) - sim$h - 2 * sim$X[, 1])^2), sim$sigsq.true)
 })
 
 test_that("every row holds a draw, and none is used more than its share", {
@@ -32,7 +52,7 @@ test_that("the model is bkmr's: the truth is found with no intercept, and groups
 test_that("priors are honoured", {
   expect_true(all(probit()$r > 0.2 & probit()$r < 0.3))
   expect_lt(abs(median(probit()$lambda) - 4), 0.05)
-  control <- complete_control(list(mu.lambda = c(3, 1), r.prior = "gamma", mu.r = 2, b.p0 = 4, b.sigsq = 7), 2)
+  control <- complete_control(list(mu.lambda = c(3, 1), r.prior = "gamma", mu.r = 2, b.p0 = 4, b.sigsq = 7), 2, 3)
   expect_equal(control_priors(control, "gaussian", TRUE), list(
     lambda = fbkmr_prior("Gamma", mean = 3, sd = 10), lambda_subject = fbkmr_prior("Gamma", mean = 1, sd = 10),
     r = fbkmr_prior("Gamma", mean = 2, sd = 5), precision = fbkmr_prior("Gamma", 0.001, 7),
@@ -68,6 +88,8 @@ test_that("what cannot be honoured is an error", {
   refused("0 or 1", family = "binomial")
   refused("has no r.jmp", control.params = list(r.jmp = 1))
   refused("mu.lambda must be one positive", control.params = list(mu.lambda = c(1, 2)))
+  refused("r.b must be one positive number, or 3", control.params = list(r.b = 1:2))
+  refused("different values of r.b", control.params = list(r.b = 1:3))
   refused("no argument standardize", standardize = TRUE)
   refused("row 4 of column lead", Z = replace(sim$Z, 4, NA))
   refused("column sex", X = data.frame(sex = rep(c("f", "m"), 30)))

@@ -5,11 +5,11 @@ test_that("a missing Python package gets one line on how to install it", {
 })
 
 test_that("starting Python leaves R's random numbers alone, and a fit outlives it", {
-  pips <- ExtractPIPs(grouped())
+  table <- OverallRiskSummaries(grouped())
   server()$kill()
   set.seed(1)
   seed <- .Random.seed
-  expect_equal(ExtractPIPs(grouped()), pips)
+  expect_equal(OverallRiskSummaries(grouped()), table)
   expect_identical(.Random.seed, seed)
 })
 
@@ -30,12 +30,27 @@ test_that("a new R process opens a saved fit, shows progress, and stops Python a
   on.exit(child$kill())
   shown <- ""
   deadline <- Sys.time() + 300
-  while (!grepl("it/s", shown) && child$is_alive() && Sys.time() < deadline) {
+  while (!grepl("[0-9]%", shown) && child$is_alive() && Sys.time() < deadline) {
     child$poll_io(200)
     shown <- paste0(shown, child$read_error())
   }
-  expect_match(shown, "it/s")
+  expect_match(shown, "[0-9]%")
   child$interrupt()
   child$wait(60000)
   expect_equal(readRDS(files[2]), list(table = OverallRiskSummaries(grouped()), ending = "interrupted", status = 0))
+})
+
+test_that("forks before and after a table end cleanly", {
+  skip_on_os("windows")
+  left <- in_new_r(grouped(), {
+    fork <- function() parallel::mclapply(1:2, identity, mc.cores = 2)
+    fork()
+    OverallRiskSummaries(given)
+    fork()
+    states <- function() vapply(ps::ps_children(ps::ps_handle()), function(child) try(ps::ps_status(child), TRUE), "")
+    for (wait in 1:100) if (length(states()) > 1) Sys.sleep(0.1)
+    states()
+  })
+  expect_length(left, 1) # Python
+  expect_no_match(attr(left, "said"), "unable to terminate")
 })

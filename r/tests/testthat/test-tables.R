@@ -1,11 +1,9 @@
-moments <- function(draws) c(mean(draws), sd(draws))
-numbers <- function(row) unname(unlist(row[intersect(c("est", "sd", "se"), names(row))]))
-
 test_that("PIPs, estimates and samples are those of the draws", {
   fit <- grouped()
   pips <- ExtractPIPs(fit)
   expect_equal(pips[1:2], data.frame(variable = colnames(sim$Z), group = c(7, 2, 7)))
   expect_equal(pips$groupPIP * pips$condPIP, colMeans(fit$delta))
+  expect_equal(unname(pips[3:4]), unname(fit$fbkmr$pips()[c("group_pip", "conditional_pip")]))
   expect_error(ExtractPIPs(probit()), "varsel = TRUE")
 
   estimates <- ExtractEsts(fit, q = 0.5)
@@ -18,6 +16,59 @@ test_that("PIPs, estimates and samples are those of the draws", {
   expect_equal(colnames(samples$r), c("r1", "r2", "r3"))
   expect_equal(ExtractSamps(probit())$lambda, probit()$lambda[16:30])
   expect_error(ExtractSamps(fit, sel = 401), "from 1 to fit\\$iter")
+})
+
+test_that("the estimates of sigsq.eps are a data frame, which can be indexed as a matrix", {
+  variance <- ExtractEsts(grouped())$sigsq.eps
+  found <- c(variance$mean, variance[, "mean"], variance["sigsq.eps", "mean"], variance[1, 1])
+  expect_equal(found, rep(mean(grouped()$sigsq.eps), 4))
+})
+
+test_that("an exposure with two values moves between them, and a message says so", {
+  fit <- awkward()
+  expect_message(single <- SingVarRiskSummaries(fit, q.fixed = 0.5), "smoker has two values.*0 to 1.*gives 0")
+  middle <- apply(fit$Z, 2, median)
+  expect_equal(numbers(single[2, ]), moments(h_at(fit, replace(middle, 2, 1), middle) %*% c(1, -1)))
+  expect_message(SingVarIntSummaries(fit), "smoker has two values")
+  expect_message(suppressWarnings(OverallRiskSummaries(fit, qs = 0.84)), "held at 0 where bkmr")
+  expect_no_message(SingVarRiskSummaries(fit, qs.diff = c(0.1, 0.9), q.fixed = 0.5))
+})
+
+test_that("a table's warning reaches R once, with bkmr's name for its remedy", {
+  said <- capture_warnings(table <- SingVarRiskSummaries(awkward(), which.z = 3, qs.diff = c(0.01, 0.02)))
+  expect_match(said, "qs.diff = c\\(", all = FALSE)
+  expect_equal(anyDuplicated(said), 0)
+  expect_true(all(is.na(table$est)))
+})
+
+test_that("a profile outside the data is warned of once, and a grid is not", {
+  fit <- grouped()
+  far <- replace(at(0.5), 1, 40)
+  expect_warning(ComputePostmeanHnew(fit, Znew = far), "outside the fitted data.*lead", class = "fbkmr_fit_warning")
+  expect_length(capture_warnings(SamplePred_parallel(chains(), Znew = far, Xnew = c(0, 0))), 1)
+  expect_warning(table <- OverallRiskSummaries(fit, qs = c(0.6, 1)), 'attr(table, "outside")', fixed = TRUE)
+  expect_equal(nzchar(attr(table, "outside")), c(FALSE, TRUE))
+  expect_named(table, c("quantile", "est", "sd"))
+  expect_silent(PredictorResponseBivar(fit, ngrid = 3, verbose = FALSE))
+})
+
+test_that("a surface holds its third exposure at prob, as bkmr does", {
+  fit <- grouped()
+  corner <- function(q) moments(h_at(fit, c(at(q)[1], at(0)[2:3])))
+  first_cell <- function(surface, ...) numbers(surface(fit, ..., ngrid = 2, min.plot.dist = NULL, center = FALSE)[1, ])
+  expect_message(found <- first_cell(PredictorResponseBivarPair, whichz1 = 2, whichz2 = 3, prob = 0.9), "prob = 0.9")
+  expect_equal(found, corner(0.9))
+  all_pairs <- function(...) {
+    first_cell(PredictorResponseBivar, z.pairs = cbind(2, 3), verbose = FALSE, q.fixed = 0.1, ...)
+  }
+  expect_message(found <- all_pairs(), "held at prob = 0.5")
+  expect_equal(found, corner(0.5))
+  expect_equal(expect_silent(all_pairs(prob = 0.1)), corner(0.1))
+})
+
+test_that("min.plot.dist = NULL masks nothing", {
+  expect_false(anyNA(PredictorResponseBivarPair(grouped(), ngrid = 4, min.plot.dist = NULL)))
+  expect_false(anyNA(PredictorResponseUnivar(grouped(), ngrid = 4, min.plot.dist = NULL)))
 })
 
 test_that("the three summaries are contrasts of h, under the right labels", {
