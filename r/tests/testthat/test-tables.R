@@ -55,7 +55,7 @@ test_that("a profile outside the data is warned of once, and a grid is not", {
 test_that("a surface holds its third exposure at prob, as bkmr does", {
   fit <- grouped()
   corner <- function(q) moments(h_at(fit, c(at(q)[1], at(0)[2:3])))
-  first_cell <- function(surface, ...) numbers(surface(fit, ..., ngrid = 2, min.plot.dist = NULL, center = FALSE)[1, ])
+  first_cell <- function(surface, ...) numbers(surface(fit, ..., ngrid = 2, min.plot.dist = Inf, center = FALSE)[1, ])
   expect_message(found <- first_cell(PredictorResponseBivarPair, whichz1 = 2, whichz2 = 3, prob = 0.9), "prob = 0.9")
   expect_equal(found, corner(0.9))
   all_pairs <- function(...) {
