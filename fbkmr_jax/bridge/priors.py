@@ -3,6 +3,8 @@
 import inspect
 from typing import Any
 
+import numpy as np
+
 import fbkmr_jax as fb
 
 
@@ -24,9 +26,14 @@ def distribution(name: str, arguments: list[Any], keywords: dict[str, Any]) -> A
             f"There is no distribution {name!r}. Give InverseUniform or one of NumPyro's, such as Gamma or Beta."
         )
     if name == "Gamma" and keywords.keys() == {"mean", "sd"} and not arguments:
-        return fb.Priors.gamma(**keywords)
+        each = [fb.Priors.gamma(*pair) for pair in np.broadcast(keywords["mean"], keywords["sd"])]
+        return each[0] if len(each) == 1 else dist.Gamma(*np.array([(one.concentration, one.rate) for one in each]).T)
     try:
-        return build(*map(float, arguments), **{key: float(value) for key, value in keywords.items()})
+        return build(*map(_numbers, arguments), **{key: _numbers(value) for key, value in keywords.items()})
     except (TypeError, ValueError) as error:
         expected = [key for key in inspect.signature(build).parameters if key != "validate_args"]
         raise fb.DataError(f"Cannot make the prior {name}({', '.join(expected)}): {error}") from None
+
+
+def _numbers(value: Any) -> Any:
+    return np.array(value, float) if isinstance(value, list) else float(value)

@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import numpyro.distributions as dist
 
 from fbkmr_jax.errors import DataError
@@ -47,11 +48,18 @@ def _distribution(text: str) -> Any:
     if len(given) != len(expected) or set(keys) != set(expected):
         other = ", or Gamma(mean=..., sd=...)" if family == "Gamma" else ""
         raise DataError(f"Cannot read the prior {quote(text)}. Write {family}({', '.join(expected)}){other}.")
-    values = {key: _number(value, text) for key, (_, _, value) in zip(keys, given, strict=True)}
+    values = {key: _numbers(value, text) for key, (_, _, value) in zip(keys, given, strict=True)}
     try:
         return build(**values)
     except (ValueError, ArithmeticError) as error:
         raise DataError(f"The prior {quote(text)} is impossible. {error}") from None
+
+
+def _numbers(text: str, where: str) -> float | np.ndarray:
+    """One number, or one for each exposure, as in [0.1 0.2]."""
+    if listed := re.fullmatch(r"\s*\[(.+)\]\s*", text):
+        return np.array([_number(each, where) for each in listed[1].split()])
+    return _number(text, where)
 
 
 def _number(text: str, where: str) -> float:

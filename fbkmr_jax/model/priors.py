@@ -30,10 +30,11 @@ class InverseUniform(dist.Distribution):
     pytree_aux_fields = ("bounded",)
 
     def __init__(self, low: float = 0.0, high: float = 100.0, *, validate_args: bool | None = None) -> None:
-        if not (_is_number(low) and _is_number(high) and 0 <= low < high):
+        if not (_are_numbers(low) and _are_numbers(high) and np.all(np.less_equal(0, low) & np.less(low, high))):
             raise DataError(f"InverseUniform needs 0 <= low < high < infinity, not low={low!r} and high={high!r}.")
-        self.low, self.high, self.bounded = float(low), float(high), bool(low > 0)
-        super().__init__(validate_args=validate_args)
+        low, high = (np.asarray(end, float) if np.ndim(end) else float(end) for end in (low, high))  # type: ignore[assignment]
+        self.low, self.high, self.bounded = low, high, bool(np.all(np.greater(low, 0)))
+        super().__init__(np.broadcast_shapes(np.shape(low), np.shape(high)), validate_args=validate_args)
 
     @constraints.dependent_property(is_discrete=False, event_dim=0)
     def support(self) -> constraints.Constraint:
@@ -42,7 +43,7 @@ class InverseUniform(dist.Distribution):
         return constraints.greater_than(1 / self.high)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> jax.Array:
-        return self.icdf(jax.random.uniform(key, sample_shape))
+        return self.icdf(jax.random.uniform(key, sample_shape + self.batch_shape))
 
     @validate_sample
     def log_prob(self, value: Any) -> jax.Array:
@@ -69,6 +70,7 @@ class Priors:
         On 1/sigma2, in the outcome's own units. Default: Gamma(0.001, 0.001 s^2), s being the outcome's MAD.
     r : numpyro distribution on positive numbers
         An included exposure's r: `InverseUniform`, `Gamma`, `Uniform` or another. Default: InverseUniform(0, 100).
+        Its parameters may be arrays, with a value for each exposure.
     inclusion : numpyro Beta
         On the probability that an exposure, or a group, is included. Default: Beta(1, 1).
     isotropic : numpyro Gamma
@@ -130,7 +132,7 @@ def as_priors(priors: Any) -> Priors:
 def describe(prior: dist.Distribution, wrapped: bool = True) -> str:
     """A distribution as text, such as `Gamma(concentration=1, rate=0.1)`, with or without one that it wraps."""
     values = {name: getattr(prior, name, None) for name in prior.arg_constraints}
-    shown = [f"{name}={float(value):.6g}" for name, value in values.items() if value is not None]
+    shown = [f"{name}={_shown(value)}" for name, value in values.items() if value is not None]
     # A truncated, folded or transformed distribution keeps its parameters in the one that it wraps.
     if wrapped and hasattr(prior, "base_dist") and (values.keys() <= {"low", "high"}):
         transforms = [_describe_transform(transform) for transform in getattr(prior, "transforms", ())]
@@ -140,6 +142,15 @@ def describe(prior: dist.Distribution, wrapped: bool = True) -> str:
 
 def _describe_transform(transform: Any) -> str:
     return f"{type(transform).__name__}({', '.join(f'{float(value):.6g}' for value in jax.tree.leaves(transform))})"
+
+
+def _shown(value: Any) -> str:
+    text = " ".join(f"{float(number):.6g}" for number in np.ravel(value))
+    return f"[{text}]" if np.ndim(value) else text
+
+
+def _are_numbers(value: Any) -> bool:
+    return np.ndim(value) <= 1 and all(map(_is_number, np.ravel(value)))
 
 
 def _is_number(value: Any) -> bool:
@@ -154,14 +165,14 @@ def _check_distribution(name: str, prior: Any, family: type[dist.Distribution]) 
         raise DataError(f"{where} must be a numpyro.distributions.{family.__name__}, not {type(prior).__name__}.")
     if isinstance(prior, dist.ImproperUniform):
         raise DataError(f"{where} must be a proper distribution, or the posterior would not be one.")
-    if prior.shape() != ():
+    if prior.event_shape or len(prior.batch_shape) > (name == "r"):
         raise DataError(f"{where} must be a distribution of one number, not of shape {prior.shape()}.")
     for argument, constraint in prior.arg_constraints.items():
         value = getattr(prior, argument, None)
         if value is None:
             continue
-        if not (_is_number(value) and (constraints.is_dependent(constraint) or constraint(np.asarray(value)))):
+        if not (_are_numbers(value) and (constraints.is_dependent(constraint) or constraint(np.asarray(value)).all())):
             raise DataError(f"{where} has an impossible {argument} of {value}.")
     lower, upper = getattr(prior.support, "lower_bound", -math.inf), getattr(prior.support, "upper_bound", math.inf)
-    if prior.support.is_discrete or not 0 <= lower < upper:
+    if prior.support.is_discrete or not np.all((lower >= 0) & (lower < upper)):
         raise DataError(f"{where} must be continuous and positive, such as a Gamma; {describe(prior)} is not.")

@@ -119,7 +119,10 @@ def specify(
             described[name] = f"{prior[name]:g}" if name == "beta_sd" else describe(prior[name], given is not None)
 
     whole, chosen = product_of(KERNELS[kernel](len(exposures)), *factors.values()), chosen.with_factors(list(factors))
-    first, *others = whole.relevance_blocks(isotropic_r(prior["isotropic"], len(exposures)) if on_rho else prior["r"])
+    r_prior = isotropic_r(prior["isotropic"], len(exposures)) if on_rho else prior["r"]
+    if r_prior.batch_shape not in ((), (1 if isotropic else len(exposures),)):
+        raise DataError(f"{prior_option('r')} needs one value of each parameter, or one for each exposure's r.")
+    first, *others = whole.relevance_blocks(r_prior)
     for block in (*others, *whole.own_blocks(), *of_terms.values()):
         described.setdefault(block.name, block.describe_prior())
     model = Model(

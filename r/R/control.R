@@ -34,13 +34,6 @@ control_priors <- function(control, family, varsel) {
   gamma <- function(mean, sd) fbkmr_prior("Gamma", mean = mean, sd = sd)
   priors <- Map(gamma, control$mu.lambda, control$sigma.lambda)
   names(priors) <- c("lambda", "lambda_subject")[seq_along(priors)]
-  varying <- setdiff(R_PRIOR_PARTS[lengths(control[R_PRIOR_PARTS]) > 1], idle_r_parts(control))
-  if (length(varying)) {
-    fail(
-      "control.params gives the exposures different values of ", listed(varying), ", and they share one prior here. ",
-      "Give one value. Multiplying a column of Z by c has the effect of multiplying its r by c^2."
-    )
-  }
   priors$r <- switch(control$r.prior,
     invunif = fbkmr_prior("InverseUniform", control$r.a, control$r.b),
     unif = fbkmr_prior("Uniform", control$r.a, control$r.b),

@@ -27,8 +27,8 @@ kmbayes(y, Z, X = NULL, iter = 1000, family = "gaussian", id = NULL,
 \item{control.params}{A list of priors. \code{mu.lambda} and \code{sigma.lambda}: the mean and sd of lambda's Gamma, with
   a second value for the random intercept. \code{a.sigsq} and \code{b.sigsq}: the shape and rate of the precision's Gamma.
   \code{a.p0} and \code{b.p0}: the Beta on inclusion. \code{r.prior}: \code{"invunif"} or \code{"unif"} between
-  \code{r.a} and \code{r.b}, or \code{"gamma"} with \code{mu.r} and \code{sigma.r}. Those four may be vectors that give
-  every exposure the same value. Jump sizes, \code{r.muprop} and the \code{verbose_} options are accepted and not needed.}
+  \code{r.a} and \code{r.b}, or \code{"gamma"} with \code{mu.r} and \code{sigma.r}. Those four may have a value for
+  each exposure. Jump sizes, \code{r.muprop} and the \code{verbose_} options are accepted and not needed.}
 \item{varsel}{Whether to select exposures. \code{groups} and \code{ztest} turn it on.}
 \item{groups}{A label for each exposure. A group has at most one member in the model at a time.}
 \item{ztest}{The columns of \code{Z} to select among. The rest are always kept.}

@@ -24,6 +24,14 @@ test_that("control.params takes bkmr's printing options, and a value for each ex
   expect_equal(control_priors(control, "gaussian", FALSE)$r, fbkmr_prior("Gamma", mean = 2, sd = 5))
 })
 
+test_that("each exposure may have its own prior on r", {
+  r <- function(...) briefly(kmbayes, sim$y, sim$Z, sim$X, iter = 80, verbose = FALSE, control.params = list(...))$r
+  set.seed(1)
+  expect_equal(ceiling(t(r(r.prior = "unif", r.a = 0:2, r.b = 1:3))), matrix(1:3, 3, 80))
+  expect_equal(ceiling(1 / t(r(r.a = 0:2, r.b = 1:3))), matrix(1:3, 3, 80))
+  expect_lt(max(abs(colMeans(r(r.prior = "gamma", mu.r = 1:3, sigma.r = 0.01)) - 1:3)), 0.02)
+})
+
 test_that("a column may be in both Z and X", {
   set.seed(5)
   fit <- briefly(kmbayes, sim$y, sim$Z, cbind(sim$X[, 1], lead = sim$Z[, 1]), iter = 80, verbose = FALSE)
@@ -89,7 +97,6 @@ test_that("what cannot be honoured is an error", {
   refused("has no r.jmp", control.params = list(r.jmp = 1))
   refused("mu.lambda must be one positive", control.params = list(mu.lambda = c(1, 2)))
   refused("r.b must be one positive number, or 3", control.params = list(r.b = 1:2))
-  refused("different values of r.b", control.params = list(r.b = 1:3))
   refused("no argument standardize", standardize = TRUE)
   refused("row 4 of column lead", Z = replace(sim$Z, 4, NA))
   refused("column sex", X = data.frame(sex = rep(c("f", "m"), 30)))
