@@ -48,7 +48,7 @@ def models(table: pd.DataFrame) -> dict[str, str]:
     return {
         name: "; ".join(
             [
-                KERNELS[model["kernel"]],
+                KERNELS.get(model["kernel"], model["kernel"]),
                 *(f"{key.rstrip('_')} ~ {text}" for key, text in model["priors"].items() if shown(key)),
             ]
         )
