@@ -103,7 +103,7 @@ def test_ns_spans_the_natural_splines_with_knots_at_the_quantiles(build, data):
 @pytest.mark.parametrize(
     ("formula", "remedy"),
     [
-        ("s(age)", r"ns\(age, df=4\)"),
+        ("rcs(age)", r"ns\(age, df=4\)"),
         ("relevel(race, ref='white')", "contr.treatment"),
         ("as.numeric(age)", "age alone"),
     ],

@@ -2,7 +2,7 @@
 
 With a release first on the path, this writes the file that later ones are held to:
 
-    python tests/formats/interface.py tests/formats/interface_1.json
+    python tests/formats/interface.py tests/formats/interface_3.json
 """
 
 import inspect
@@ -10,7 +10,6 @@ import json
 import pkgutil
 import re
 import sys
-import tempfile
 from pathlib import Path
 
 import click
@@ -18,8 +17,16 @@ import click
 import fbkmr_jax as fb
 from fbkmr_jax.cli import main
 
-# Reached by a module's path in the notebooks.
-OTHER_NAMES = ["fbkmr_jax.data.simulation.true_h"]
+# Reached by a module's path in the notebooks and the manual.
+OTHER_NAMES = [
+    "fbkmr_jax.data.simulation.true_h",
+    "fbkmr_jax.simulation.true_h",
+    "fbkmr_jax.families.family.Family",
+    "fbkmr_jax.families.FAMILIES",
+    "fbkmr_jax.choices.FAMILIES",
+    "fbkmr_jax.choices.LINKS",
+    "fbkmr_jax.cli.commands.main",
+]
 
 
 def signature(function):
@@ -73,14 +80,7 @@ def names():
 
 
 if __name__ == "__main__":
-    import released_program
-
     offered = {"names": names(), "flags": flags()}
-    with tempfile.TemporaryDirectory() as folder:
-        offered["results"] = {
-            **released_program.in_python(offered["names"], Path(folder)),
-            **released_program.in_a_shell(Path(folder)),
-        }
     parts = (
         f'"{part}": {{\n'
         + ",\n".join(f"{json.dumps(key)}: {json.dumps(value)}" for key, value in found.items())

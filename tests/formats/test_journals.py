@@ -94,11 +94,11 @@ def test_the_draws_of_an_expansion_are_drawn_again_with_a_warning(tmp_path):
 def test_a_chain_in_its_warm_up_goes_on_from_its_last_state(tmp_path, monkeypatch, name):
     data, options, expected = unpacked(name, tmp_path)
     stopped, began, run = kill_after(tmp_path, "True"), [], Chains.run
-    monkeypatch.setattr(Chains, "run", lambda self, states, *rest: began.append(states) or run(self, states, *rest))
+    monkeypatch.setattr(Chains, "run", lambda self, states, *a, **k: began.append(states) or run(self, states, *a, **k))
     fit = quiet_fit(data, **options)
     for (old, _), new in zip(stopped, began[0], strict=True):
         np.testing.assert_array_equal(new.position.theta, old.position.theta[:4])
-        np.testing.assert_array_equal(new.position.included, old.position.included)
+        np.testing.assert_array_equal(new.position.included, old.position.eta)
     assert fit.contents.record.draws.lambda_.shape == np.shape(expected["lambda"])
     assert np.isfinite(fit.h_draws(data[:2])).all()
 

@@ -1,4 +1,7 @@
-"""A program written for release c468e86 keeps working. `interface_1.json` came from it: never write that again."""
+"""Programs written for a release keep working.
+
+`interface_1.json` came from release c468e86, and `interface_2.json` from e93d9a9. Never write them again.
+"""
 
 import json
 import pkgutil
@@ -10,13 +13,19 @@ import pytest
 import fbkmr_jax as fb
 from tests.formats import interface, released_program
 
-OFFERED = json.loads((Path(__file__).parent / "interface_1.json").read_text(encoding="utf-8"))
+RELEASES = {
+    path.stem: json.loads(path.read_text(encoding="utf-8"))
+    for path in sorted(Path(__file__).parent.glob("interface_*.json"))
+}
+OFFERED = RELEASES["interface_1"]  # it also holds what `released_program` got
+every_release = pytest.mark.parametrize("offered", RELEASES.values(), ids=RELEASES)
 # NumPyro calls the kernel's methods, and the other two are only ever made by the package.
 CALLED_FOR_US = ("BKMRKernel.init", "BKMRKernel.sample", "Tables", "MedianPosterior")
 
 
-def test_every_name_takes_the_calls_that_it_took():
-    for name, then in OFFERED["names"].items():
+@every_release
+def test_every_name_takes_the_calls_that_it_took(offered):
+    for name, then in offered["names"].items():
         now = interface.described(pkgutil.resolve_name(name))
         if then is None:
             continue
@@ -37,14 +46,18 @@ def test_an_earlier_path_gives_the_same_object():
         import fbkmr_jax.data.absent  # noqa: F401
 
 
-def test_every_flag_takes_what_it_took():
+@every_release
+def test_every_flag_takes_what_it_took(offered):
     flags = interface.flags()
-    for name, then in OFFERED["flags"].items():
+    for name, then in offered["flags"].items():
         now = flags[name]
         assert all(set(now[key]) >= set(then[key]) for key in ("spellings", "choices")), name
         assert all(now[key] == then[key] for key in ("default", "required", "switch")), name
         assert now["repeats"] >= then["repeats"], name
-    assert not [name for name in flags.keys() - OFFERED["flags"] if flags[name]["required"] and "mediate " not in name]
+    commands = {name.split()[0] for name in offered["flags"]}
+    assert not [
+        name for name in flags.keys() - offered["flags"] if flags[name]["required"] and name.split()[0] in commands
+    ]
 
 
 def test_the_program_leaves_out_no_argument_or_flag():

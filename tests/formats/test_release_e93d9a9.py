@@ -1,0 +1,87 @@
+"""Fits, finished checkpoints and killed ones that release e93d9a9 wrote. Never write the archive again.
+
+Each was killed once its chains had kept their draws, and before h was drawn. The tables are those of an unbroken run.
+"""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import fbkmr_jax as fb
+from tests.helpers import assert_agrees
+
+pytestmark = pytest.mark.filterwarnings("ignore::fbkmr_jax.FitWarning")
+RUN = {"warmup": 60, "draws": 40, "thin": 2, "chains": 2, "progress": False}
+OPTIONS = {
+    "subject": {"subject": "id", "solver": "compressed"},
+    "probit_subject": {"family": "binomial", "subject": "id"},
+    "modifier": {"modifier": "sex", "kernel": "matern"},
+    "imputations": {},
+    "survey": {"weights": "w", "psu": "psu"},
+    "negative_binomial": {"family": "negative_binomial"},
+    "logit": {"family": "binomial", "link": "logit", "subsets": 2},
+    "cox": {"family": "cox", "time": "time"},
+    "mediation": {"mediator": "m"},
+}
+NAMES = list(OPTIONS)
+
+
+@pytest.fixture(scope="module")
+def samples(tmp_path_factory):
+    shutil.unpack_archive(Path(__file__).with_name("e93d9a9.zip"), folder := tmp_path_factory.mktemp("e93d9a9"))
+    return folder
+
+
+def data_of(samples, name):
+    return pd.read_parquet(samples / "data" / f"{OPTIONS[name].get('family', 'gaussian')}.parquet")
+
+
+def resumed(samples, name, kind):
+    data, call = data_of(samples, name), fb.mediate if name == "mediation" else fb.fit
+    if name == "imputations":
+        data = [data.assign(x=x) for _, x in pd.read_parquet(samples / "data" / "imputed_x.parquet").items()]
+    return call(data, "y", ["z1", "z2"], ["x"], checkpoint=samples / name / kind, **RUN, **OPTIONS[name])
+
+
+def expected_of(samples, name):
+    expected = json.loads((samples / name / "expected.json").read_text())
+    tables = {key: pd.DataFrame(own["columns"], own["index"], dtype=float) for key, own in expected["tables"].items()}
+    return tables, np.array(expected["kept_lambda"])
+
+
+def assert_same_tables(fit, samples, name):
+    rows = data_of(samples, name)[:3]
+    found = {"s": fit.summary(), "p": fit.pips(), "o": fit.overall_effect([0.25, 0.75])}
+    found |= {"pr": fit.predict(rows), "h": fit.h(rows)}
+    for key, table in expected_of(samples, name)[0].items():
+        assert list(map(str, found[key].index)) == list(table.index)
+        np.testing.assert_allclose(found[key][table.columns].astype(float), table, 1e-5, 1e-5, err_msg=key)
+
+
+@pytest.mark.parametrize("name", NAMES[:6])
+def test_a_fit_gives_the_tables_that_it_gave(samples, name):
+    assert_same_tables(fb.load(samples / name / "fit.nc"), samples, name)
+
+
+@pytest.mark.parametrize("name", ["probit_subject", "imputations", "survey"])
+def test_a_finished_checkpoint_gives_them_too(samples, name):
+    assert_same_tables(resumed(samples, name, "finished"), samples, name)
+
+
+@pytest.mark.parametrize("name", [*NAMES[:5], *(pytest.param(name, marks=pytest.mark.long) for name in NAMES[5:])])
+def test_a_killed_checkpoint_keeps_its_draws(samples, name):
+    fit, (tables, kept) = resumed(samples, name, "killed"), expected_of(samples, name)
+    fit = fit.outcome_fit if name == "mediation" else fit
+    assert fit.diagnostics()["resumed"]["steps"] >= RUN["warmup"] + RUN["draws"] * RUN["thin"]
+    np.testing.assert_allclose(fit.contents.record.draws.lambda_[:2], kept, rtol=1e-9)
+    if name in ("imputations", "mediation"):  # the rest of their chains had not begun
+        return
+    np.testing.assert_allclose(fit.pips()["pip"], tables["p"]["pip"])
+    # Given the same kept draws, those of h are independent, and need not be the same for a seed.
+    found, known = fit.h(data_of(samples, name)[:3]), tables["h"]
+    error = known["sd"].to_numpy() / np.sqrt(kept.size)
+    assert_agrees(found["estimate"], error, known["estimate"].to_numpy(), error, "h", sd=known["sd"])
