@@ -12,7 +12,7 @@ import numpy as np
 from fbkmr_jax.analyses.completed import naming_imputation
 from fbkmr_jax.analyses.mixing import mix_records
 from fbkmr_jax.design.matrices import Design
-from fbkmr_jax.formats.checkpoints import open_checkpoint
+from fbkmr_jax.formats.checkpoints import MANIFEST, Checkpoint, open_checkpoint
 from fbkmr_jax.formats.identity import identity
 from fbkmr_jax.inference.state import Start
 from fbkmr_jax.model.specification import Specification, specify
@@ -21,7 +21,7 @@ from fbkmr_jax.pipeline.stages import Pipeline
 from fbkmr_jax.posterior.record import Record
 from fbkmr_jax.runtime.checkpoint import Store
 from fbkmr_jax.runtime.compilation import persistent_cache
-from fbkmr_jax.runtime.progress import progress_display
+from fbkmr_jax.runtime.progress import Progress, Step, progress_display
 from fbkmr_jax.runtime.workers import Workers, cores, local_workers
 
 
@@ -55,33 +55,36 @@ class Imputations:
         probe = Pipeline(*jobs[self.numbers[0]], replace(options, checkpoint=None), len(jobs))
         # A split fit keeps every core and worker busy by itself, as batched chains do an accelerator.
         self.side_by_side, self.remote = not (probe.is_split or probe.placement.batched), probe.remote
-        self.store = Store()
+        self.checkpoint = Checkpoint()
         if options.checkpoint is not None:
             each = [identity(*job, options, probe.placement) for job in jobs.values()]
             varying = [{name: own[name] for name in own if own[name] != each[0][name]} for own in each]
             shared = each[0] | {"the imputations": hashlib.sha256(json.dumps(varying).encode()).hexdigest()}
-            self.store = open_checkpoint(options.checkpoint, shared, probe.older, probe.may_change).store
-        self.timings: dict[str, float] = {}
+            self.checkpoint = open_checkpoint(options.checkpoint, shared, probe.older, probe.may_change)
+        self.store, self.branch = self.checkpoint.store, self.checkpoint.branch(options.draws)
+        self.timings, self.title = dict[str, float](), ""
 
     def run(self) -> Record:
         began, count = time.perf_counter(), len(self.jobs)
-        done = {k: found for k in range(count) if (found := self.store.load(f"imputation_{k}")) is not None}
+        done = {k: found for k in range(count) if (found := self._finished(k)) is not None}
         resumed = len(done)
         with (
             persistent_cache(),
             local_workers(cores()) as local,
-            progress_display(self.options.progress) as progress,
+            progress_display(self.options.progress, self.title) as progress,
         ):
 
             def sample(positions: range, start: Start | None, workers: Workers | None) -> None:
                 left = [k for k in positions if k not in done]
-                tasks = (self._task(k, start, workers) for k in left)
+                # Those that run in turn show their own stages.
+                steps = {k: Step(progress, f"{k + 1} of {count}") for k in left if workers is None}
+                tasks = ((*self._task(k, start, workers), steps.get(k)) for k in left)
                 for k, result in zip(left, (workers or Workers()).map(sample_imputation, tasks), strict=True):
-                    self.store.save(f"imputation_{k}", result)
-                    self.store.within(f"under_way_{k}").clear()
+                    self.store.save(f"imputation_{k}{self.branch}", result)
+                    self.store.within(f"under_way_{k}{self.branch}").clear()
                     done[k] = result
-                    progress.advance(1)
-                    progress.describe(f"{len(done)} of {count}")
+                    progress.advance(1 - steps[k].share if k in steps else 1)
+                    progress.describe(f"{len(done)} of {count} finished")
 
             progress.begin("Imputations", 0.99)
             progress.expect(count)
@@ -93,7 +96,20 @@ class Imputations:
         self.timings["imputations"] = time.perf_counter() - began
         record.diagnostics.update(seed=self.options.seed, timings=self.timings)
         record.diagnostics["resumed"]["imputations"] = resumed
+        record.diagnostics["warnings"] += self.checkpoint.more_draws(self.options.draws, record.draws)
         return record
+
+    def _finished(self, position: int) -> tuple[Record, Start | None] | None:
+        found = self.store.load(f"imputation_{position}{self.branch}")
+        if found is None and self.branch and (found := self.store.load(f"imputation_{position}")) is not None:
+            self.checkpoint.refuse_longer(self.options.draws, found[0].draws)
+        return found
+
+    def _under_way(self, position: int) -> Store:
+        """That of the first call, if it began this imputation: its pipeline then branches off by itself."""
+        first = self.store.within(f"under_way_{position}")
+        is_begun = first.folder is not None and (first.folder / MANIFEST).exists()
+        return first if is_begun else self.store.within(f"under_way_{position}{self.branch}")
 
     def _task(self, position: int, start: Start | None, workers: Workers | None) -> tuple[Any, ...]:
         number, is_remote = self.numbers[position], workers is not None and workers is self.remote
@@ -101,7 +117,7 @@ class Imputations:
             self.options,
             seed=int(np.random.SeedSequence((self.options.seed, 6, position)).generate_state(1)[0]),
             progress=False,
-            checkpoint=None if is_remote else self.store.within(f"under_way_{position}").folder,
+            checkpoint=None if is_remote else self._under_way(position).folder,
             executor=self.options.executor if workers is None else None,
         )
         job = self.jobs[number]
@@ -110,10 +126,16 @@ class Imputations:
 
 
 def sample_imputation(
-    number: str, job: Job, options: RunOptions, count: int, start: Start | None, in_one_thread: bool
+    number: str,
+    job: Job,
+    options: RunOptions,
+    count: int,
+    start: Start | None,
+    in_one_thread: bool,
+    progress: Progress | None,
 ) -> tuple[Record, Start | None]:
     """One worker's task: an imputation's posterior, and a start for the others."""
     with naming_imputation(number, count):
         pipeline = Pipeline(*job, options, count, start)
-        record = pipeline.run(Workers() if in_one_thread else None)
+        record = pipeline.run(Workers() if in_one_thread else None, progress)
     return record, pipeline.learnt if start is None else None

@@ -45,10 +45,12 @@ class Refit:
         own = (record.diagnostics["priors"], record.diagnostics["kernel"], tuple(record.group))
         return own == (model.priors, model.kernel, model.selection.group)
 
-    def run(self, options: RunOptions) -> Contents:
+    def run(self, options: RunOptions, title: str = "") -> Contents:
         began, jobs, combine = perf_counter(), self.jobs, self.contents.record.diagnostics["combine"]
         options = options if combine == "unsplit" else replace(options, combine=combine)
-        record = (Pipeline(*next(iter(jobs.values())), options) if len(jobs) == 1 else Imputations(jobs, options)).run()
+        pipeline = Pipeline(*next(iter(jobs.values())), options) if len(jobs) == 1 else Imputations(jobs, options)
+        pipeline.title = title
+        record = pipeline.run()
         refitted = self.contents._replace(record=record)
         record.diagnostics["warnings"] += too_few_imputations(refitted) + misfit(refitted)
         record.diagnostics["timings"]["total"] = perf_counter() - began

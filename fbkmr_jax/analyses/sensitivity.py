@@ -76,7 +76,7 @@ class Comparisons:
         if (found := self.fitted.get(exact if is_particular else key)) is None:
             if options.checkpoint is not None:
                 options = replace(options, checkpoint=Path(options.checkpoint) / f"model_{position + 1}")
-            found = refit.run(options)
+            found = refit.run(options, f"Model {position + 1}")
         self.fitted[key] = self.fitted[exact] = found
         return found
 

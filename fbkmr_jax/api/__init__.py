@@ -163,8 +163,11 @@ def fit(
 
     Running
     -------
-    - `progress`: show progress bars on standard error.
-    - `checkpoint`: a folder in which work is saved as it is done. The same call resumes from it.
+    - `progress`: show the stage, the share that is done and how far the chains are from converged, on standard error.
+      A terminal or notebook gets a bar, and a pipe or log a line now and then.
+    - `checkpoint`: a folder in which work is saved as it is done. The same call resumes from it. With a smaller
+      `draws`, it ends the final chains with the draws that they have, and warns if they have not converged. The first
+      call can still run them to their end afterwards.
     - `executor`: a Dask client or concurrent.futures executor, which runs the subsets and the passes over the rows.
       The result is the same as without it.
     - `device`: "auto", "cpu", "gpu", "tpu" or a list of JAX devices. On accelerators, and on any list of devices,

@@ -23,14 +23,14 @@ from fbkmr_jax.results.contents import Contents, FittedRows, kept_rows, stack_ro
 
 
 def fit_contents(data: Any, options: Options, called: str = "") -> Contents:
-    """All that a fit holds. Where it is one of several, its warnings say what it is `called`."""
+    """All that a fit holds. Where it is one of several, its warnings and progress say what it is `called`."""
     began, run = perf_counter(), options.run
     completed = imputed(read_completed(data, options.imputing.imputation), options)
     designs = common_designs(completed, partial(build_design, options=options.design))
     jobs = {number: _job(design, options) for number, design in designs.items()}
     first = next(iter(jobs.values()))
     design, pipeline = first.design, Pipeline(*first, run) if len(jobs) == 1 else Imputations(jobs, run)
-    pipeline.timings["data"] = perf_counter() - began
+    pipeline.timings["data"], pipeline.title = perf_counter() - began, called.removeprefix("the ").capitalize()
     # What is wrong with the data is said at once, so that a long run need not be wasted on it.
     _warn(design.cautions, called)
     try:

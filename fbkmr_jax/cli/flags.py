@@ -168,7 +168,12 @@ SECTIONS = {
     ],
     "Running": [
         flag("--progress/--no-progress", default=True, help="Show progress on standard error."),
-        flag("--checkpoint", type=PATH, metavar="DIR", help="Save work as it is done. The same command resumes."),
+        flag(
+            "--checkpoint",
+            type=PATH,
+            metavar="DIR",
+            help="Save work as it is done. The same command resumes; with fewer --draws, it finishes sooner.",
+        ),
         flag("--executor", "--scheduler", metavar="ADDRESS", help="A Dask scheduler, as tcp://HOST:PORT."),
         _choice("--device", choices.DEVICES, "Where the chains run."),
         _choice("--precision", choices.PRECISIONS, "auto is float32 on accelerators."),

@@ -11,8 +11,10 @@ import numpy as np
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.formats.older import Older
 from fbkmr_jax.formats.packing import pack, unpack
+from fbkmr_jax.posterior.draws import Draws
 from fbkmr_jax.runtime.checkpoint import Store
 from fbkmr_jax.system.files import atomic_path, writable_folder
+from fbkmr_jax.text.messages import option
 
 FORMAT_VERSION = 4
 MANIFEST = "checkpoint.json"
@@ -47,6 +49,27 @@ class Checkpoint(NamedTuple):
             raise DataError(
                 f"The checkpoint in {where} is of another fit: it differs in {', '.join(changed)}. {REMEDY}"
             )
+
+    # A later call may give another number of draws, to finish sooner.
+    def first_draws(self, draws: int | None) -> int | None:
+        return json.loads(self.identity.get("draws", json.dumps(draws)))
+
+    def branch(self, draws: int | None) -> str:
+        """What sets apart the names of that call's files, so that the first call can still run to its own end."""
+        return "" if draws == self.first_draws(draws) else f"_of_{draws}"
+
+    def refuse_longer(self, draws: int | None, finished: Draws) -> None:
+        """A finished posterior's chains are gone, so it cannot be made longer."""
+        self.refuse(["draws"] * (finished.sigma2.shape[1] < (draws or 0)))
+
+    def more_draws(self, draws: int | None, kept: Draws) -> list[str]:
+        """A warning if it held more than that call asks for."""
+        if not self.branch(draws) or (length := kept.sigma2.shape[1]) == draws:
+            return []
+        return [
+            f"The checkpoint held {length:,} draws a chain, where {option(draws=draws)} asks for fewer. All of them "
+            "are used."
+        ]
 
 
 def open_checkpoint(

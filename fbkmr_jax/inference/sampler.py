@@ -120,6 +120,7 @@ class Sampler:
         state = self.state
         state.chains = [chain._replace(tally=0 * chain.tally, tests=0 * chain.tests) for chain in state.chains]
         state.run = Run(draws * thin, thin, draws * thin, self._wave_seed())
+        self.progress.note("")  # any verdict was on draws that are now discarded
 
     def _run_chains(self) -> Procedure[None]:
         state, run = self.state, self.state.run
@@ -128,8 +129,9 @@ class Sampler:
             ahead = sum(iterations for _, iterations in state.rounds[1:]) + whole_run * bool(state.rounds)
             self._save()
             self.progress.describe("warming up" if state.rounds else "sampling")
-            # The reserve is for drawing h, and for running on.
-            self.progress.expect(run.wanted - run.done + ahead + max(run.wanted, whole_run) // 2)
+            # The reserve is for drawing h, and for running on: without it the share would be nearly spent by then.
+            reserve = max(run.wanted, whole_run) * (4 if self.schedule.extends else 1) // 2
+            self.progress.expect(run.wanted - run.done + ahead + reserve)
             span = range(run.done, run.wanted)
             state.chains, kept, done = yield from self.chains.run(
                 state.chains, self._rng(), span, run.thin, adapting=bool(state.rounds)
@@ -204,11 +206,11 @@ class Sampler:
     def _extend(self, trace: Trace, others: np.ndarray | None) -> bool:
         """Lengthen the run, if its draws are not adequate and it may go on."""
         run, chains, schedule = self.state.run, self.chains, self.schedule
-        if not schedule.extends:
+        if not (schedule.extends or self.progress.is_shown):
             return False
         found = adequacy(trace, self.rules.selection.membership(), others, schedule.imputations)
-        self.progress.note(found.describe())
-        if found.shortfall <= 1:
+        self.progress.note(found.describe(judged=schedule.extends))
+        if found.shortfall <= 1 or not schedule.extends:
             return False
         tests = chains.test_seconds + (
             0 if chains.plan.weighing == "none" else weight_seconds(chains.plan, self.problem)
@@ -217,6 +219,7 @@ class Sampler:
         room = min(tuned.MAX_GROWTH * run.first_length, tuned.MAX_WORK_SECONDS / seconds) / run.wanted
         if room < 1.1:
             run.reached_cap = True
+            self.progress.note(f"stopped at the cap ({found.describe(judged=False)})")
             return False
         draws = ceil(run.kept * min(np.clip(found.shortfall, *tuned.GROWTH), room))
         while draws > tuned.MOST_DRAWS:

@@ -62,9 +62,11 @@ class Adequacy(NamedTuple):
     pip_mcse: float
     shortfall: float  # about how many times longer the run must be to meet every target; at most 1 if it does
 
-    def describe(self) -> str:
+    def describe(self, judged: bool) -> str:
+        """The verdict comes first, since a narrow terminal cuts the line. Chains of a fixed length get none."""
+        measures = f"R-hat {self.r_hat:.3f}, ESS {self.ess:.0f}, PIP error {self.pip_mcse:.3f}"
         verdict = "converged" if self.shortfall <= 1 else f"needs about {max(self.shortfall, 1.1):.1f} times the draws"
-        return f"R-hat {self.r_hat:.3f}, ESS {self.ess:.0f}, PIPs to {self.pip_mcse:.3f}: {verdict}"
+        return f"{verdict} ({measures})" if judged else measures
 
 
 def adequacy(trace: Trace, membership: np.ndarray, others: np.ndarray | None = None, imputations: int = 1) -> Adequacy:

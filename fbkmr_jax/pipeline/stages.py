@@ -1,9 +1,8 @@
 """The stages of a fit: subset chains, their median, and then the pooled chains or a combination."""
 
-import json
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -45,7 +44,7 @@ from fbkmr_jax.runtime.compilation import persistent_cache
 from fbkmr_jax.runtime.devices import place
 from fbkmr_jax.runtime.engine import drive
 from fbkmr_jax.runtime.processes import ProcessWorkers
-from fbkmr_jax.runtime.progress import progress_display
+from fbkmr_jax.runtime.progress import Progress, progress_display
 from fbkmr_jax.runtime.workers import RemoteWorkers, Workers, cores, local_workers
 from fbkmr_jax.solvers import solver_named
 from fbkmr_jax.solvers.planning import Shape
@@ -92,18 +91,19 @@ class Pipeline:
             if self.checkpoint.version <= journals.LAST_JOURNAL_FORMAT:
                 journals.check_same_fit(self.checkpoint, shared)
         # All but the final chains keep the length that the checkpoint began with.
-        self.first_draws = json.loads(self.checkpoint.identity.get("draws", json.dumps(options.draws)))
+        self.first_draws = self.checkpoint.first_draws(options.draws)
         self.store, self.stages = self.checkpoint.store, self.checkpoint.store.within("stages")
-        self.resumed_iterations, self.timings = 0, dict[str, float]()
+        self.resumed_iterations, self.timings, self.title = 0, dict[str, float](), ""
 
     @property
     def may_change(self) -> tuple[str, ...]:
         """What a call that resumes a checkpoint may change: `draws`, to end the final chains sooner."""
         return ("draws",) if self.has_final_chains and self.options.draws is not None else ()
 
-    def run(self, workers: Workers | None = None) -> Record:
-        """On every core, unless `workers` are given."""
-        with persistent_cache(), local_workers(cores()) as threads, progress_display(self.options.progress) as progress:
+    def run(self, workers: Workers | None = None, within: Progress | None = None) -> Record:
+        """On every core, unless `workers` are given; and with its own display, unless it is `within` another."""
+        display = progress_display(self.options.progress, self.title) if within is None else nullcontext(within)
+        with persistent_cache(), local_workers(cores()) as threads, display as progress:
             local = workers or threads
             resources = Resources(self.placement, local, self.remote or local, progress)
             with subset_workers(len(self.split), resources) as for_subsets:  # first, so that they get ready meanwhile
@@ -139,11 +139,8 @@ class Pipeline:
             )
         if inherited:
             record.diagnostics["warnings"] += inherited.cautions(answer.draws, results)
-        if self.first_draws != self.options.draws != (kept := answer.draws.sigma2.shape[1]):
-            record.diagnostics["warnings"].append(
-                f"The checkpoint held {kept:,} draws a chain, where {option(draws=self.options.draws)} asks for "
-                "fewer. All of them are used."
-            )
+        if self.imputations == 1:
+            record.diagnostics["warnings"] += self.checkpoint.more_draws(self.options.draws, answer.draws)
         ran = {"subsets": [result.report for result in results], "final": [answer.report] if answer.report else []}
         record.diagnostics.update(
             timings=self.timings,
@@ -198,8 +195,7 @@ class Pipeline:
         if sum(map(len, kept)) < len(data.rows.z):  # a refit's one subset also lacks the rows that its fit dropped
             data = data.take(np.sort(np.concatenate(kept)))
         problem = Problem(data, self.model, resources)
-        # Chains that are ended sooner branch off, so that the call which began them can still run them to their end.
-        branch = "" if self.first_draws == self.options.draws else f"_of_{self.options.draws}"
+        branch = self.checkpoint.branch(self.options.draws)
         if (sampled := self.stages.load(f"posterior{branch}") or self._finished_before()) is not None:
             self.resumed_iterations, self.learnt = int(sampled.report.iterations), self.stages.load("learnt")
         else:
@@ -229,9 +225,9 @@ class Pipeline:
         return Answer(sampled.draws, surface, identified, sampled.report)
 
     def _finished_before(self) -> Sampled | None:
-        """The posterior of the call that began the checkpoint. Its chains are gone, so it cannot be made longer."""
+        """The posterior of the call that began the checkpoint."""
         if (sampled := self.stages.load("posterior")) is not None:
-            self.checkpoint.refuse(["draws"] * (sampled.draws.sigma2.shape[1] < (self.options.draws or 0)))
+            self.checkpoint.refuse_longer(self.options.draws, sampled.draws)
         return sampled
 
     def _final_rules(self, data: Data) -> Rules:
