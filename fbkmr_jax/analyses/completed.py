@@ -211,15 +211,13 @@ def _check_same_rows_kept(designs: Mapping[str, Design]) -> None:
 
 def _recoded(number: str, design: Design, stacked: Design, rows: slice) -> Design:
     """One imputation's design, with its part of the stacked rows' arrays."""
-    own, common = design.coding, stacked.coding
-    if (len(own.covariates), len(own.modifier_levels)) != (len(common.covariates), len(common.modifier_levels)):
-        odd = sorted({*own.covariates, *own.modifier_levels} ^ {*common.covariates, *common.modifier_levels})
+    own, common = ([*each.coding.covariates, *each.coding.modifier.levels] for each in (design, stacked))
+    if len(own) != len(common):
+        odd = sorted({*own} ^ {*common})
         raise DataError(
             f"Imputation {number} lacks a level that another has, so they differ in the coded columns {listing(odd)}. "
             "Merge the rare level with another."
         )
-    arrays = {name: getattr(stacked, name)[rows] for name in ("outcome", "exposures", "covariates")}
-    if stacked.level is not None:
-        arrays["level"] = stacked.level[rows]
+    arrays = {name: getattr(stacked, name)[rows] for name in ("outcome", "exposures", "covariates", "level")}
     of_terms = tuple(values[rows] for values in stacked.term_values)
-    return replace(design, coding=common, cautions=[], term_values=of_terms, **arrays)
+    return replace(design, coding=stacked.coding, cautions=[], term_values=of_terms, **arrays)

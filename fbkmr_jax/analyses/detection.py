@@ -155,12 +155,12 @@ class _Imputer:
             frame.isetitem(column_names(frame).index(name), values)
         return replace(self.table, frame=frame)
 
-    def _units(self, name: str, subject: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    def _units(self, name: str, units: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         """What one value belongs to, a row or a subject who was measured once: each row's, and each one's first row."""
         values, below = (column[self.rows] for column in self.censored[name][:2])
         unit = first = np.arange(len(values))
-        if subject is not None:
-            firsts, own = np.unique(subject, return_index=True, return_inverse=True)[1:]
+        if units is not None:
+            firsts, own = np.unique(units, return_index=True, return_inverse=True)[1:]
             if (values == values[firsts][own]).all() and (below == below[firsts][own]).all():
                 unit, first = own, firsts
         measured = int((~below[first]).sum())
@@ -246,8 +246,8 @@ def _predictors(design: Design) -> np.ndarray:
         outcome = [y]
     if design.offset is not None:
         outcome += [design.offset, np.exp(design.offset - design.offset.max())]
-    if design.level is not None:  # or the levels' effects would be pulled together
-        outcome += [values * (design.level == code) for values in outcome for code in range(1, design.level.max() + 1)]
+    # Within each level too, or the levels' effects would be pulled together.
+    outcome += [values * (design.level == code) for values in outcome for code in range(1, design.level.max() + 1)]
     if design.survey is not None:  # the chance of being sampled may depend on the exposure
         outcome.append(np.log(design.survey.tempered))
     return np.column_stack([design.covariates, *outcome])

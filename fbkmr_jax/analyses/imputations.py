@@ -39,7 +39,7 @@ def specify_design(design: Design, **model: Any) -> Specification:
         design.observed,
         design.coding.exposures,
         family=design.family,
-        factors=design.coding.kernel_factors,
+        factors=design.coding.modifier.kernel_factors,
         terms=design.coding.terms,
         eliminated=design.eliminated,
         **model,

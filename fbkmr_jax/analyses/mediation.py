@@ -6,18 +6,18 @@ The covariates' part of Y cancels from both, so Y is h of the outcome's fit, ave
 
 import warnings
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.fft import irfft, next_fast_len, rfft, rfftfreq
 
 from fbkmr_jax.analyses.mixing import thinned
-from fbkmr_jax.design.coding import with_levels
 from fbkmr_jax.errors import FitWarning
-from fbkmr_jax.results.contents import Contents
-from fbkmr_jax.results.effects import DECILES, QUARTILES, for_each_level, within
+from fbkmr_jax.results.contents import Contents, Quantiles
+from fbkmr_jax.results.effects import DECILES, QUARTILES, within
 from fbkmr_jax.results.estimates import effect_columns, in_blocks, summarise_effect
+from fbkmr_jax.results.modifier import for_each_level
 from fbkmr_jax.results.notes import noted, outside_note
 from fbkmr_jax.results.profiles import ends, positions, tie_note
 from fbkmr_jax.results.support import Support
@@ -44,7 +44,7 @@ def paired(outcome: Contents, mediator: Contents) -> Pair:
     return Pair(*(fit._replace(record=thinned(fit.record, length)) for fit in (outcome, mediator)))
 
 
-def effect_table(pair: Pair, change: Any, exposures: Sequence[str] | None, level: float) -> pd.DataFrame:
+def effect_table(pair: Pair, change: Quantiles, exposures: Sequence[str] | None, level: float) -> pd.DataFrame:
     profiles, notes = moved_profiles(pair.mediator, change, exposures)
     record = pair.outcome.record
 
@@ -59,19 +59,21 @@ def effect_table(pair: Pair, change: Any, exposures: Sequence[str] | None, level
         warnings.warn(FitWarning(note), stacklevel=3)
     table.attrs["notes"] = [spell(note) for note in notes]
     support = Support(pair.mediator)
-    located = pd.concat([support.locate(with_levels(profiles, seen.level)) for seen in pair.mediator.by_level()])
+    located = pd.concat([support.locate(seen.at_level(profiles)) for seen in pair.mediator.by_level()])
     usual = within(DECILES if exposures is None else QUARTILES, change)
     return noted(table, outside_note(located, which="Choose quantiles nearer the median."), quietly=usual)
 
 
-def draw_table(pair: Pair, change: Any, exposures: Sequence[str] | None) -> pd.DataFrame:
+def draw_table(pair: Pair, change: Quantiles, exposures: Sequence[str] | None) -> pd.DataFrame:
     profiles = moved_profiles(pair.mediator, change, exposures)[0]
     return for_each_level(
         pair.outcome, lambda outcome: pd.DataFrame(effect_draws(outcome, pair.mediator, profiles), columns=EFFECTS)
     )
 
 
-def moved_profiles(mediator: Contents, change: Any, exposures: Sequence[str] | None) -> tuple[np.ndarray, list[str]]:
+def moved_profiles(
+    mediator: Contents, change: Quantiles, exposures: Sequence[str] | None
+) -> tuple[np.ndarray, list[str]]:
     """The exposures before and after, (2, exposures), and a note if ties keep some still."""
     values, tied = ends(mediator, "change", change)
     moved = np.isin(np.arange(len(tied)), positions(mediator, exposures))

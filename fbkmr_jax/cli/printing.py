@@ -39,13 +39,9 @@ def results_text(digest: Digest) -> str:
             formatting.exposure_effects(single[single["others"] == 0.5].drop(columns="others")),
         )
     note(wording.exclusions(contents))
-    if (modifier := contents.coding.modifier) is not None:
-        add(
-            f"Each level of {modifier} against {contents.coding.modifier_levels[0]}: the difference in the effect of "
-            f"all exposures, or of one, {captions.from_to(contents, digest.change)}",
-            formatting.named_effects(digest.table("modifier_effects"), "exposure"),
-        )
-        note(wording.MODIFICATION)
+    for topic in digest.topics:
+        add(topic.title, topic.grid(digest.table(topic.table)))
+        note(topic.text)
     if digest.sensitivity is not None:
         add("Sensitivity to the model; * marks a changed conclusion", sensitivity_text.grid(digest.sensitivity))
         note(sensitivity_text.verdict(digest.sensitivity))

@@ -10,11 +10,11 @@ from fbkmr_jax.design.covariates import Factor, coded_matrix, coded_names, learn
 from fbkmr_jax.design.exposures import Exposures, read_exposures
 from fbkmr_jax.design.expressions import columns_of
 from fbkmr_jax.design.formula import Product, Request
-from fbkmr_jax.design.frames import Prepared, as_frame, column_names, pointing_elsewhere, take_columns
+from fbkmr_jax.design.frames import Data, Prepared, as_frame, column_names, pointing_elsewhere, take_columns
 from fbkmr_jax.design.groupings import read_labels
 from fbkmr_jax.design.matching import grouping_cautions
 from fbkmr_jax.design.matrices import Design
-from fbkmr_jax.design.modifier import Levels, level_covariates, read_levels, small_levels, with_dummies
+from fbkmr_jax.design.modifier import Modifier, read_modifier
 from fbkmr_jax.design.outcome import Response, read_response
 from fbkmr_jax.design.overlap import overlap_cautions
 from fbkmr_jax.design.problems import Problems
@@ -38,7 +38,8 @@ class _Values(NamedTuple):
     response: Response
     exposures: Exposures
     factors: list[tuple[Factor, np.ndarray]]
-    levels: Levels | None
+    modifier: Modifier
+    level: np.ndarray
     terms: list[tuple[Term, np.ndarray]]
     survey: Survey | None
     about_survey: list[str]
@@ -53,7 +54,7 @@ class _Covariates(NamedTuple):
     matrix: np.ndarray
 
 
-def build_design(data: Any, options: DesignOptions) -> Design:
+def build_design(data: Data | Prepared, options: DesignOptions) -> Design:
     """Check a table and code it.
 
     Parameters
@@ -73,7 +74,7 @@ def build_design(data: Any, options: DesignOptions) -> Design:
         roles = match_roles(column_names(table.frame), options)
     values = _read_values(table, roles, family, options)
     covariates = _code_covariates(roles.covariates, values, options.coding.intercept)
-    rows, observed, levels = values.rows, values.response.observed, values.levels
+    rows, observed = values.rows, values.response.observed
 
     # Every row may have its event, and then it is the times that must vary.
     is_timed = observed.time is not None and observed.y.all()
@@ -85,7 +86,7 @@ def build_design(data: Any, options: DesignOptions) -> Design:
     cautions = [
         *table.cautions,
         *rows.cautions,
-        *([] if levels is None else small_levels(levels)),
+        *values.modifier.cautions(values.level),
         *values.response.cautions,
         *values.exposures.cautions,
         *roles.covariates.cautions({factor.label for factor in covariates.factors if factor.levels}),
@@ -110,7 +111,7 @@ def build_design(data: Any, options: DesignOptions) -> Design:
         offset=None if roles.offset is None else observed.offset,
         time=observed.time,
         entry=observed.entry,
-        level=None if levels is None else levels.codes,
+        level=values.level,
         survey=values.survey,
         sampling=values.sampling,
     )
@@ -152,23 +153,20 @@ def _read_values(table: Prepared, roles: Roles, family: Family, options: DesignO
     for label, expression, settings in roles.covariates.factors:
         with problems.noted():
             factors.append(learn_factor(label, expression, settings, rows.present(columns_of(expression))))
-    levels = None
-    if (modifier := roles.others.get("modifier")) is not None:
-        with problems.noted():
-            levels = read_levels(rows.present([modifier])[modifier])
+    with problems.noted():
+        modifier, level = read_modifier(roles.others.get("modifier"), rows.present, len(rows.index))
     terms = []
     for term in roles.terms:
         with problems.noted():
             terms.append(term.learn(rows.present(term.reads)))
     problems.refuse_any()
-    return _Values(rows, response, exposures, factors, levels, terms, survey, about_survey, sample.described)
+    return _Values(rows, response, exposures, factors, modifier, level, terms, survey, about_survey, sample.described)
 
 
 def _code_covariates(request: Request, read: _Values, intercept: bool) -> _Covariates:
     factors, values = [factor for factor, _ in read.factors], [value for _, value in read.factors]
     products = request.coded_products([factor.levels is not None for factor in factors])
-    if read.levels is not None:
-        factors, products, values = with_dummies(read.levels, factors, products, values, intercept)
+    factors, products, values = read.modifier.with_dummies(read.level, factors, products, values, intercept)
     names, (rows, exposures) = coded_names(factors, products), read.exposures.values.shape
     limits.check_rows(rows, len(names) + intercept)
     if len(set(names)) < len(names):
@@ -182,7 +180,7 @@ def _coding(
     table: Prepared, roles: Roles, values: _Values, covariates: _Covariates, seen: np.ndarray, options: DesignOptions
 ) -> Coding:
     """`seen` holds the exposures after any logs."""
-    standardize, intercept, levels = bool(options.coding.standardize), bool(options.coding.intercept), values.levels
+    standardize, intercept = bool(options.coding.standardize), bool(options.coding.intercept)
     return Coding(
         outcome=roles.outcome,
         family=options.outcome.family,
@@ -205,9 +203,7 @@ def _coding(
         offset=roles.offset and (roles.offset.text, roles.offset.expression),
         time=roles.others.get("time"),
         entry=roles.others.get("entry"),
-        modifier=roles.others.get("modifier"),
-        modifier_levels=() if levels is None else levels.names,
-        level_covariates=() if levels is None else level_covariates(levels, covariates.matrix, intercept),
+        modifier=values.modifier.among(values.level, covariates.matrix, intercept),
     )
 
 

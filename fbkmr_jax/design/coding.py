@@ -1,7 +1,7 @@
 """How the data was turned into numbers, kept so that new data is treated alike."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -12,15 +12,17 @@ from fbkmr_jax.design.covariates import Factor, coded_matrix, coded_names, facto
 from fbkmr_jax.design.exposures import level_codes
 from fbkmr_jax.design.expressions import columns_of
 from fbkmr_jax.design.formula import Product
-from fbkmr_jax.design.frames import as_frame, complete_columns
+from fbkmr_jax.design.frames import Data, as_frame, complete_columns
+from fbkmr_jax.design.modifier import Modifier
 from fbkmr_jax.design.outcome import Offset
 from fbkmr_jax.design.terms import Term
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.families import family_named
 from fbkmr_jax.families.family import Family
-from fbkmr_jax.model.kernels import Kernel, ModifierKernel
-from fbkmr_jax.reading.columns import codes_among, numbers
+from fbkmr_jax.reading.columns import numbers
 from fbkmr_jax.text.names import counted, find_name, fold, listing, match_names, quote
+
+Profiles = Data | np.ndarray | Sequence[float] | Sequence[Sequence[float]]
 
 
 @dataclass(frozen=True)
@@ -49,8 +51,6 @@ class Coding:
         Display names for the figures.
     link, offset, time, entry
         None for the family's default link, and where there is no such column. `offset` is an `Offset`'s fields.
-    modifier, modifier_levels, level_covariates
-        The modifier's column; its levels, the reference first; and for each the coded covariates that stand for it.
     """
 
     outcome: str
@@ -75,22 +75,15 @@ class Coding:
     offset: tuple[str, str] | None = None
     time: str | None = None
     entry: str | None = None
-    modifier: str | None = None
-    modifier_levels: tuple[str, ...] = ()
-    level_covariates: tuple[tuple[float, ...], ...] = ()
+    modifier: Modifier = field(default_factory=Modifier)
 
     @property
     def outcome_family(self) -> Family:
         return family_named(self.family, self.link)
 
     @property
-    def kernel_factors(self) -> dict[str, Kernel]:
-        """What multiplies the exposures' kernel, by the column that it reads."""
-        return {} if self.modifier is None else {self.modifier: ModifierKernel(1, len(self.modifier_levels))}
-
-    @property
     def kernel_columns(self) -> tuple[str, ...]:
-        return *self.exposures, *self.kernel_factors
+        return *self.exposures, *self.modifier.kernel_factors
 
     @property
     def covariate_columns(self) -> tuple[str, ...]:
@@ -156,12 +149,11 @@ class Coding:
                 raise DataError(f"The profiles have shape {np.shape(profiles)}. Give {expected}.")
             profiles = pd.DataFrame(array, columns=list(self.exposures))
         columns = complete_columns(as_frame(profiles), self.kernel_columns, self.aliases)
-        codes = None if self.modifier is None else codes_among(columns.pop(self.modifier), self.modifier_levels)
-        levels = self.exposure_levels
+        codes, levels = self.modifier.take_codes(columns), self.exposure_levels
         values = [level_codes(v, levels[k]) if k in levels else numbers(v) for k, v in columns.items()]
-        return with_levels(np.column_stack(values), codes)
+        return self.modifier.profiles(np.column_stack(values), codes)
 
-    def covariate_matrix(self, data: Any) -> np.ndarray:
+    def covariate_matrix(self, data: Data) -> np.ndarray:
         """New data's coded covariates, (P, p), with the fit's levels, knots and centring."""
         frame = as_frame(data)
         columns = complete_columns(frame, self.covariate_columns, self.aliases)
@@ -185,8 +177,3 @@ class Coding:
         reads = [*(columns_of(factor.expression) for factor in self.factors), *(term.reads for term in self.terms)]
         if len(lengths) > 1 or not all(reads) or len(coded_names(self.factors, self.products)) != len(self.covariates):
             raise ValueError("the parts of the coding disagree")
-
-
-def with_levels(exposures: np.ndarray, level: np.ndarray | int | None) -> np.ndarray:
-    """Profiles with a last column for the codes of a modifier's levels, if there are any."""
-    return exposures if level is None else np.column_stack([exposures, np.broadcast_to(level, len(exposures))])

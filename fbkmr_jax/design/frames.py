@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,14 @@ from fbkmr_jax.reading.tables import read_table
 from fbkmr_jax.text.messages import option
 from fbkmr_jax.text.names import MissingNamesError, counted, find_name, fold, listing, match_names, quote
 
+
+class _Polars(Protocol):
+    def to_pandas(self) -> pd.DataFrame: ...
+
+
 Columns = dict[str, pd.Series]
+# What `as_frame` reads. polars is not a dependency, so its frames are known by their method.
+Data = pd.DataFrame | pd.Series | Mapping[str, Any] | Sequence[Mapping[str, Any]] | str | os.PathLike[str] | _Polars
 EXAMPLES = 3  # the emptiest columns, for which a row with a gap is named
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fbkmr_jax.design.coding import Coding, with_levels
+from fbkmr_jax.design.coding import Coding
 from fbkmr_jax.design.survey import Survey
 from fbkmr_jax.families.family import Family
 from fbkmr_jax.model.likelihood import Observed
@@ -46,7 +46,7 @@ class Design:
     sampling
         The survey options that were given, and how many rows they left out.
     level
-        (n,) int64 codes of the modifier's levels, or None.
+        (n,) codes of the modifier's levels.
     """
 
     coding: Coding
@@ -61,10 +61,10 @@ class Design:
     dropped_by_column: dict[str, int]
     cautions: list[str]
     named_index: pd.Index
+    level: np.ndarray
     offset: np.ndarray | None = None
     time: np.ndarray | None = None
     entry: np.ndarray | None = None
-    level: np.ndarray | None = None
     survey: Survey | None = None
     sampling: dict[str, Any] = field(default_factory=dict)
 
@@ -111,8 +111,7 @@ class Design:
 
     def kernel_inputs(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Some rows as the kernel sees them."""
-        level = None if self.level is None else self.level[rows]
-        return self.coding.kernel_inputs(with_levels(self.exposures[rows], level))
+        return self.coding.kernel_inputs(self.coding.modifier.profiles(self.exposures[rows], self.level[rows]))
 
     def row_name(self, position: int) -> str:
         """A kept row, as every message names it."""

@@ -23,6 +23,7 @@ def identity(
     placement: Placement,
 ) -> dict[str, str]:
     coding, survey = design.coding, (design.survey or ())[:3]
+    levels = sum(map(bool, coding.modifier.levels))  # the named ones, as earlier releases counted them
     shared: dict[str, Any] = {
         # With the design too, since an older checkpoint is compared only in the entries that it has.
         "the data": _digest(design.outcome, design.exposures, design.covariates, design.units, *survey),
@@ -34,10 +35,10 @@ def identity(
         "selection or groups": specification.selection.group,
         "log": coding.logged,
         "link": type(specification.model.family).__name__,
-        "kernel": (_SHAPES.get(specification.kernel, specification.kernel), len(coding.modifier_levels)),
+        "kernel": (_SHAPES.get(specification.kernel, specification.kernel), levels),
         "device or precision": (placement.platform, placement.batched, placement.single),
     }
-    shared["the modifier"] = _digest(design.level)
+    shared["the modifier"] = _digest(design.level if levels else None)
     # Otherwise the priors' names tell the kernels apart.
     shared["the isotropic kernel"] = specification.kernel == "isotropic" and "r" in specification.priors
     # Those of a formula. A subject's codes are part of the data.

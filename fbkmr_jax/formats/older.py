@@ -13,6 +13,7 @@ import numpy as np
 
 from fbkmr_jax.design.coding import Coding
 from fbkmr_jax.design.covariates import Factor
+from fbkmr_jax.design.modifier import Modifier
 from fbkmr_jax.design.terms import Subject
 from fbkmr_jax.formats.packing import listed_part
 from fbkmr_jax.formats.schema import RECORDS
@@ -55,8 +56,8 @@ class Older(NamedTuple):
 
     @classmethod
     def of(cls, coding: Coding, kernel_name: str) -> "Older":
-        kernel = product_of(KERNELS[kernel_name](len(coding.exposures)), *coding.kernel_factors.values())
         of_terms = [term.parameters(term.covariance(Priors())) for term in coding.terms]
+        kernel = product_of(KERNELS[kernel_name](len(coding.exposures)), *coding.modifier.kernel_factors.values())
         family, has_subject = coding.outcome_family, bool(coding.terms)
         rows = summary_rows(coding.covariates, of_terms, kernel.parameters(coding.kernel_columns), family)
         return cls(kernel, rows, has_subject, has_subject and family.has_variance)
@@ -83,6 +84,7 @@ class Older(NamedTuple):
             new["solver"] = listed_part("solver", old["solver"])
         elif kind == "FittedRows":
             new["terms"] = () if old["subject"] is None else (old["subject"][:, None].astype(float),)
+            new["level"] = np.zeros(len(old["outcome"]), np.int8) if old.get("level") is None else old["level"]
         elif kind == "Record":
             new["parameters"] = self.parameters
         record, names = RECORDS[KINDS[kind]]
@@ -98,7 +100,9 @@ class Older(NamedTuple):
             new["pilot"] = with_subject(new["pilot"], np.full(new["pilot"].length, subject))
         return State(*(new[name] for name in RECORDS["state"][1].split()))
 
-    def _draws(self, eta: np.ndarray, lambda_subject: np.ndarray, parameters: Any = None, **same: np.ndarray) -> Draws:
+    def _draws(
+        self, eta: np.ndarray, lambda_subject: np.ndarray, parameters: np.ndarray | None = None, **same: np.ndarray
+    ) -> Draws:
         r, of_kernel = np.split(self.kernel.shown(same.pop("r")), [self.kernel.exposures], axis=-1)
         terms = (TermDraws(lambda_subject[..., None], lambda_subject[..., None, None], None),) * self.has_subject
         of_family = r[..., :0] if parameters is None else parameters
@@ -125,7 +129,8 @@ def coding_from(text: str, subjects: int = 0) -> Coding:
     subject, factors = old.pop("subject"), [own | {"levels": _frozen(own["levels"])} for own in old["factors"]]
     terms = () if subject is None else (Subject.of(subject, subjects),)
     old.update(factors=tuple(Factor(**own) for own in factors), products=old["terms"], terms=terms)
-    return Coding(**old)
+    name, levels, columns = (old.pop(key, None) for key in ("modifier", "modifier_levels", "level_covariates"))
+    return Coding(**old, modifier=Modifier() if name is None else Modifier(name, levels, columns))
 
 
 def _renamed(old: dict[str, Any]) -> dict[str, Any]:

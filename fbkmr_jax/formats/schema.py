@@ -7,6 +7,7 @@ other change needs a new version, a reader of the old one, and a sample in the t
 from fbkmr_jax.combine.atoms import SubsetPosterior
 from fbkmr_jax.design.coding import Coding
 from fbkmr_jax.design.covariates import Factor
+from fbkmr_jax.design.modifier import Modifier
 from fbkmr_jax.design.survey import Survey
 from fbkmr_jax.inference.chains import Drawn
 from fbkmr_jax.inference.curves import Curve
@@ -32,11 +33,11 @@ RECORDS: dict[str, tuple[type, str]] = {
     "coding": (
         Coding,
         "outcome family event exposures logged centre scale covariates formula factors products intercept standardize "
-        "terms exposure_levels aliases numbered labels link offset time entry modifier modifier_levels "
-        "level_covariates",
+        "terms exposure_levels aliases numbered labels link offset time entry modifier",
     ),
+    "modifier": (Modifier, "name levels covariates"),
     "factor": (Factor, "label expression levels width state"),
-    "rows": (FittedRows, "outcome exposures covariates terms kept offset time entry level subset"),
+    "rows": (FittedRows, "outcome exposures covariates terms level kept offset time entry subset"),
     "record": (
         Record,
         "draws parameters surface identified mixing inclusion subsets group group_labels prior_inclusion diagnostics "

@@ -3,7 +3,7 @@
 import io
 import math
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
@@ -13,6 +13,7 @@ from matplotlib import figure, ticker
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.backend_bases import RendererBase
 
 from fbkmr_jax.families.scales import is_ratio
 from fbkmr_jax.plots.layout import Layout, wrapped
@@ -66,7 +67,7 @@ class Figure(figure.Figure):
         """Grow by the inches that an artist is taller than was allowed for."""
         self.set_figheight(self.get_figheight() + max(0, artist.get_window_extent().height / self.dpi - allowed))
 
-    def draw(self, renderer: Any) -> None:
+    def draw(self, renderer: RendererBase) -> None:
         legend, columns = getattr(self, "_placed", (None, 1))
         if legend in self.legends and columns > 1 and legend.get_window_extent(renderer).width > self.bbox.width:
             legend.remove()  # the figure has been made narrower
@@ -161,8 +162,8 @@ def no_effect(panel: Axes, scale: str | None, vertical: bool = False) -> None:
     (panel.axvline if vertical else panel.axhline)(float(ratio), color=GREY, linewidth=0.7, zorder=1)
 
 
-def level_legend(page: Figure, keys: dict[str, Any], title: str) -> None:
-    """Name a modifier's levels. A fit without one has a single series with no name, and gets no legend."""
+def level_legend(page: Figure, keys: Mapping[str, Artist], title: str) -> None:
+    """Name the levels. One with no name gets no legend."""
     if any(keys):
         page.legend_above(keys.values(), (wrapped(label, 24) for label in keys), title)
 

@@ -33,7 +33,7 @@ def overall_effect(
         if "unmoved" in block:
             stuck = block["unmoved"] != ""
             panel.plot(at[stuck], block["estimate"][stuck], linestyle="none", markerfacecolor="white", **look)
-    canvas.level_legend(page, keys, names(names.contents.coding.modifier))
+    canvas.level_legend(page, keys, names(names.contents.coding.modifier.name))
     which = "all exposures" if moved is None else ", ".join(map(names, moved))
     panel.set(xlabel=wrapped(f"Percentile of {which}", 55), ylabel=wrapped(names.effect(scale), 38))
     against = f"Against all exposures at their {percentile(reference)} percentile."
@@ -50,7 +50,7 @@ def overall_effect(
 def univariate_response(names: Names, table: pd.DataFrame, scale: str | None, note: str) -> Figure:
     """A panel for each exposure, all on one vertical scale."""
     curves = table.groupby("exposure", sort=False)
-    height, margin = 1.9 if curves.ngroups <= 9 else 1.5, 1.1 if "level" in table else 0.6
+    height, margin = 1.9 if curves.ngroups <= 9 else 1.5, 0.6 + 0.5 * bool(names.level_title(table))
     words = [[axis_name(names, exposure)] for exposure, _ in curves]
     (page, axes), keys = canvas.small_multiples(words, height, margin, sharey=True), {}
     for panel, (exposure, curve) in zip(axes, curves, strict=True):
@@ -59,7 +59,7 @@ def univariate_response(names: Names, table: pd.DataFrame, scale: str | None, no
             look = {"color": canvas.series(code)["color"], "ls": canvas.DASHES[code % len(canvas.DASHES)]}
             keys[label] = _curve(panel, block["value"], block, bool(names.two_values(exposure)), 0.2, **look)
         _exposure_axis(panel, names, exposure, curve["value"])
-    canvas.level_legend(page, keys, names(names.contents.coding.modifier))
+    canvas.level_legend(page, keys, names(names.contents.coding.modifier.name))
     _effect_title(page, names, scale)
     canvas.footnote(page, note)
     return page

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 
 from fbkmr_jax.families.scales import is_ratio
 from fbkmr_jax.plots import canvas
@@ -51,8 +52,7 @@ def single_exposure_effects(
     names: Names, table: pd.DataFrame, change: Sequence[float], level: float, scale: str | None
 ) -> Figure:
     """Each exposure's effect, with a marker for each quantile of the others."""
-    if "level" in table:  # an exposure's levels go together
-        table = table.iloc[np.argsort(pd.factorize(table["exposure"])[0], kind="stable")]
+    table = table.iloc[np.argsort(pd.factorize(table["exposure"])[0], kind="stable")]  # its levels go together
     labels = [names.at_level(row["exposure"], row.get("level")) for _, row in table.iterrows()]
     table = table.assign(row=table.groupby([key for key in ("exposure", "level") if key in table], sort=False).ngroup())
     by_others = table.groupby("others")
@@ -94,13 +94,13 @@ def modifier_effects(
     names: Names, table: pd.DataFrame, change: Sequence[float], level: float, scale: str | None
 ) -> Figure:
     """Each level's overall and single effects, against the reference level's."""
-    coding, pip = names.contents.coding, names.contents.record.inclusion.pip[-1]
+    modifier, pip = names.contents.coding.modifier, names.contents.record.inclusion.pip[-1]
     unmodified = f" {1 - pip:.0%} of the draws are of the model without modification." if pip < ALWAYS_INCLUDED else ""
     page, panel = by_level(names, table, "exposure", scale)
     panel.set_xlabel(wrapped(names.effect(scale, interaction=True), 42))
     canvas.footnote(
         page,
-        f"Against {names.at_level(coding.modifier, coding.modifier_levels[0], '{} = {}')}. All exposures (overall), or "
+        f"Against {names.at_level(modifier.name, modifier.levels[0], '{} = {}')}. All exposures (overall), or "
         f"one with the others at their medians, {from_to(names.contents, change)}. {_bars(level)}{unmodified}",
     )
     return page
@@ -109,16 +109,15 @@ def modifier_effects(
 def by_level(names: Names, table: pd.DataFrame, column: str, scale: str | None) -> tuple[Figure, Axes]:
     """A row for each value of a column, and in it a marker for each level of any modifier."""
     (row, labels), blocks = pd.factorize(table[column]), names.levels(table)
-    page, panel = row_panel(
-        [names(label) for label in labels], 0.12 + 0.1 * len(blocks), extra=1.8 if "level" in table else 1.4
-    )
+    legend = 0.4 * bool(names.level_title(table))
+    page, panel = row_panel([names(label) for label in labels], 0.12 + 0.1 * len(blocks), 1.4 + legend)
     keys = {}
     for k, (code, label, block) in enumerate(blocks):
         at = labels.get_indexer(block[column]) + 0.8 * ((k + 0.5) / len(blocks) - 0.5)
         keys[label] = intervals(panel, at, block, canvas.series(code))
     effect_axis(panel, table, scale)
     _mark_blanks(panel, table.groupby(row)["estimate"].count() == 0, "no change: quantiles tie")
-    canvas.level_legend(page, keys, names(names.contents.coding.modifier))
+    canvas.level_legend(page, keys, names(names.contents.coding.modifier.name))
     return page, panel
 
 
@@ -154,7 +153,7 @@ def lay_rows(panel: Axes, labels: list[str], stripes: bool = True) -> None:
         panel.axhspan(row - 0.5, row + 0.5, color=canvas.FAINT, linewidth=0, zorder=0)
 
 
-def intervals(panel: Axes, at: Any, table: pd.DataFrame, look: dict[str, Any]) -> Any:
+def intervals(panel: Axes, at: np.ndarray | pd.Series, table: pd.DataFrame, look: dict[str, Any]) -> Line2D:
     # Not errorbar, which refuses a mean outside its interval: a rarely included exposure has one.
     panel.hlines(at, table["lower"], table["upper"], color=look["color"], linewidth=1.1)
     return panel.plot(table["estimate"], at, linestyle="none", **look)[0]

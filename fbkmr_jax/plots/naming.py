@@ -49,21 +49,17 @@ class Names:
         return self(name) if name in self.labels else self(column) + drawable(bracket + level)
 
     def levels(self, table: pd.DataFrame) -> list[tuple[int, str, pd.DataFrame]]:
-        """A table's blocks, each with its level's code and name. Without a modifier there is one, with no name."""
-        if "level" not in table:
-            return [(0, "", table)]
-        known = self.contents.coding.modifier_levels
-        return [(known.index(level), drawable(level), block) for level, block in table.groupby("level", sort=False)]
+        """A table's blocks, each with its level's code and name."""
+        known, blocks = self.contents.coding.modifier.levels, table.groupby(_levels(table).to_numpy(), sort=False)
+        return [(known.index(level), drawable(str(level)), block) for level, block in blocks]
 
     def at_level(self, name: object, level: str | None, pattern: str = "{} ({})") -> str:
-        """A display name, with a level of the modifier if there is one."""
-        return self(name) if level is None else pattern.format(self(name), drawable(level))
+        """A display name, with a level if that has a name."""
+        return pattern.format(self(name), drawable(level)) if level else self(name)
 
     def level_title(self, table: pd.DataFrame) -> str:
-        """Such as "sex = f", for a table of one level. Empty without a modifier."""
-        return (
-            self.at_level(self.contents.coding.modifier, table["level"].iloc[0], "{} = {}") if "level" in table else ""
-        )
+        """Such as "sex = f", for a table of one level. Empty if that has no name."""
+        return self.at_level(self.contents.coding.modifier.name, _levels(table).iloc[0], "{} = {}")
 
     def two_values(self, exposure: str) -> dict[float, str]:
         """The values of an exposure that has only two, each with its name. Empty for any other."""
@@ -86,6 +82,10 @@ def labellable(contents: Contents) -> list[str]:
     columns = [coding.outcome, *coding.kernel_columns, *coding.covariate_columns, *coding.covariates]
     columns += [] if coding.time is None else [coding.time]
     return list(dict.fromkeys([*columns, *(contents.record.group_labels or ())]))
+
+
+def _levels(table: pd.DataFrame) -> pd.Series:
+    return table.get("level", pd.Series("", table.index))
 
 
 def drawable(text: str) -> str:

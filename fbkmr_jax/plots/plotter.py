@@ -3,6 +3,9 @@
 from collections.abc import Sequence
 from typing import Any
 
+from numpy.typing import ArrayLike
+
+from fbkmr_jax.design.coding import Profiles
 from fbkmr_jax.errors import DataError, check_choice
 from fbkmr_jax.options.records import check_count
 from fbkmr_jax.plots import captions, checks, choosing, curves, forests, heatmaps, sensitivity, survival
@@ -157,7 +160,12 @@ class Plotter:
         return curves.slices(names, table, scale, note)
 
     def survival(
-        self, profiles: Any = None, times: Any = None, level: float = 0.95, *, labels: Labels = None
+        self,
+        profiles: Profiles | None = None,
+        times: ArrayLike | None = None,
+        level: float = 0.95,
+        *,
+        labels: Labels = None,
     ) -> Figure:
         """For Cox: each profile's survival curve, averaged over the observed covariates."""
         names, table = Names(self._contents, labels), self._tables.survival(profiles, times, level)

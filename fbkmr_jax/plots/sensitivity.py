@@ -1,7 +1,6 @@
 """`Fit.sensitivity` as a figure."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -53,7 +52,7 @@ def figure(names: Names, table: pd.DataFrame, change: Sequence[float], level: fl
     return page
 
 
-def _rows(effects: pd.DataFrame) -> list[tuple[Any, Any]]:
+def _rows(effects: pd.DataFrame) -> list[tuple[str | None, str | None]]:
     """Each effect's exposure (None for all) and level."""
     return [
         (None if row["quantity"] == "overall" else row["exposure"], row.get("level")) for _, row in effects.iterrows()

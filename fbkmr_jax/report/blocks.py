@@ -1,9 +1,10 @@
-"""The blocks of a report: the figures and the table on each subject."""
+"""The blocks of a report: the figures and the table on each question."""
 
 import base64
 import io
 import warnings
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import matplotlib as mpl
@@ -15,6 +16,7 @@ from fbkmr_jax.plots.naming import Names
 from fbkmr_jax.report import formatting, sensitivity_text
 from fbkmr_jax.report.digest import QUARTILES, Digest
 from fbkmr_jax.report.formatting import Grid
+from fbkmr_jax.report.topic import Topic
 
 LEVEL = 0.95  # the tables' default
 MOST_CURVES = 24
@@ -29,7 +31,7 @@ class Image(NamedTuple):
 
 
 class Section(NamedTuple):
-    """Figures and a table on one subject. Whatever could not be made is named in `failures`."""
+    """Figures and a table on one question. Whatever could not be made is named in `failures`."""
 
     title: str
     images: list[Image]
@@ -48,14 +50,14 @@ class Builder:
         note = f"These are the {MOST_CURVES} of {len(exposures)} exposures with {leading_by(digest.contents)}."
         self.curves_note = note if len(exposures) > MOST_CURVES else ""
 
-    def blocks(self) -> dict[str, Section | list[Section] | None]:
+    def blocks(self) -> dict[str, object]:
         """The blocks, under the names that the template uses. None for one that this fit does not have."""
         digest, names, table = self.digest, self.names, self.digest.table
         scales = [*digest.scales, None]
         several, split = bool(digest.pairs), digest.diagnostics["subsets"] > 1
         return {
             **self.basic_blocks(),
-            "modification": None if digest.contents.coding.modifier is None else self._modification(),
+            "topics": [(topic, self._topic(topic)) for topic in digest.topics],
             "overall": [self._overall(scale) for scale in scales],
             "concentrations": self.block(
                 "The exposures at each percentile",
@@ -110,13 +112,12 @@ class Builder:
         for failure in self.failures:
             warnings.warn(f"The report is incomplete. {failure}", RuntimeWarning, stacklevel=4)
 
-    def _modification(self) -> Section:
-        name, table = "modifier_effects", self.digest.table
-        return self.block(
-            "Differences between the modifier's levels",
-            lambda: [forests.modifier_effects(self.names, table(name), self.digest.change, LEVEL, None)],
-            lambda: formatting.named_effects(table(name), "exposure"),
-        )
+    def _topic(self, topic: Topic) -> Section:
+        names, table = self.names, partial(self.digest.table, topic.table)
+        figures = {
+            "modifier_effects": lambda: [forests.modifier_effects(names, table(), self.digest.change, LEVEL, None)]
+        }
+        return self.block(topic.heading, figures[topic.table], lambda: topic.grid(table()))
 
     def _timed(self) -> dict[str, Section]:
         table = self.digest.table

@@ -7,6 +7,7 @@ import pandas as pd
 
 from fbkmr_jax.families import every_family
 from fbkmr_jax.plots.choosing import SAMPLED_ROWS, leading_pairs, sampled_rows
+from fbkmr_jax.report import modifier
 from fbkmr_jax.results import prediction
 from fbkmr_jax.results.contents import probabilities
 from fbkmr_jax.results.tables import Tables
@@ -44,6 +45,7 @@ class Digest:
         self.diagnostics = tables.diagnostics()
         self.pairs, self.pairs_note = leading_pairs(self.contents)
         self.scales = [scale.name for scale in self.contents.family.scales[1:]]  # besides the link's
+        self.topics = [*modifier.topics(self.contents, self.change)]
         self.sensitivity: pd.DataFrame | None = None  # it costs a fit, so it is there only if it is asked for
         self._computed: dict[str, pd.DataFrame] = {}
 
@@ -52,8 +54,7 @@ class Digest:
         """Those of TABLES that this fit has."""
         common = [name for name in _COMMON if self.pairs or name != "bivariate_response"]
         scaled = [f"{name}_{scale}" for name in SCALED for scale in self.scales]
-        if self.contents.coding.modifier is not None:
-            common.append("modifier_effects")
+        common += [topic.table for topic in self.topics]
         if self.sensitivity is not None:
             common.append("sensitivity")
         return [*common, *scaled, *(TIMED if self.contents.family.has_times else ())]

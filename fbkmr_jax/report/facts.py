@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from fbkmr_jax.model.selection import ALWAYS
-from fbkmr_jax.report import survey
+from fbkmr_jax.report import modifier, survey
 from fbkmr_jax.report.formatting import fixed, significant
-from fbkmr_jax.report.wording import below_limit, exposure_coding, modifier
+from fbkmr_jax.report.wording import below_limit, exposure_coding
 from fbkmr_jax.results.contents import Contents
 from fbkmr_jax.solvers import SOLVERS
 from fbkmr_jax.text.names import counted
@@ -42,7 +42,7 @@ class Check(NamedTuple):
 def checks(contents: Contents) -> list[Check]:
     """The figures behind the verdict. Whether each is good enough is for the fit's own warnings to say."""
     found = contents.record.diagnostics
-    exact = found["solver"] in SOLVERS and SOLVERS[found["solver"]].is_exact
+    exact = _is_exact(found)
     return [
         Check("Largest R-hat", fixed(found["max_r_hat"], 3), "Near 1 when the chains agree."),
         Check("Smallest ESS", fixed(found["min_ess_bulk"], 0), f"Effective draws, of {found['draws']:,} kept."),
@@ -54,14 +54,18 @@ def checks(contents: Contents) -> list[Check]:
             if exact
             else f"From {found['rank']:,} anchors. Near 0 if nothing is lost.",
         ),
-        *_of_stand_in(found.get("stand_in_acceptance", nan)),  # the oldest saved fits lack it
+        *_of_approximation(found.get("stand_in_acceptance", nan)),  # the oldest saved fits lack it
         *([] if contents.record.survey is None else _of_design(found)),
     ]
 
 
-def _of_stand_in(acceptance: float) -> list[Check]:
-    meaning = "The share of a Gaussian stand-in's draws that the exact likelihood accepts."
-    return [] if isnan(acceptance) else [Check("Stand-in acceptance", f"{acceptance:.0%}", meaning)]
+def _is_exact(found: dict[str, Any]) -> bool:
+    return found["solver"] in SOLVERS and SOLVERS[found["solver"]].is_exact
+
+
+def _of_approximation(acceptance: float) -> list[Check]:
+    meaning = "The share of the Gaussian approximation's draws that the exact likelihood accepts."
+    return [] if isnan(acceptance) else [Check("Approximation accepted", f"{acceptance:.0%}", meaning)]
 
 
 def _of_design(found: dict[str, Any]) -> list[Check]:
@@ -88,7 +92,7 @@ def model(contents: Contents) -> Facts:
         "At risk": f"From {coding.entry or 'time 0'} to the time in {coding.time}" if coding.time else "",
         "Exposures": ", ".join(coding.exposures),
         "Exposures coded as": exposure_coding(contents),
-        "Modifier": modifier(contents),
+        "Modifier": modifier.levels(contents),
         "Detection limits": below_limit(contents),
         "Logged": ", ".join(logged) or "None",
         "Standardised": "Yes, for the kernel; results are in the original units" if coding.standardize else "No",
@@ -134,9 +138,7 @@ def run(contents: Contents) -> Facts:
     return {
         "Seed": str(found["seed"]),
         "Subsets": f"{found['subsets']:,} ({found['combine']})",
-        "Solver": "dense"
-        if found["solver"] in SOLVERS and SOLVERS[found["solver"]].is_exact
-        else f"{found['solver']}, rank {found['rank']:,}",
+        "Solver": found["solver"] if _is_exact(found) else f"{found['solver']}, rank {found['rank']:,}",
         "Likelihood": found["likelihood"],
         "Chains": f"{found['chains']:,}{each}, of {counted(found['iterations'], 'iteration')}",
         "Kept draws": f"{found['draws']:,}, thinned by {found['thin']}",

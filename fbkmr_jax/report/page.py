@@ -19,8 +19,6 @@ def write_report(digest: Digest, path: str | os.PathLike[str], labels: Labels = 
             "report.html",
             title=wording.title(contents),
             event=wording.event(contents),
-            modifier=wording.modifier(contents),
-            modification_note=wording.MODIFICATION,
             setting=wording.setting(contents),
             verdict=wording.verdict(contents),
             intervals=wording.intervals(contents),

@@ -2,10 +2,8 @@
 
 import math
 
-import numpy as np
-
 from fbkmr_jax.plots.captions import doubtful_exposures, outcome_name
-from fbkmr_jax.report import survey
+from fbkmr_jax.report import modifier, survey
 from fbkmr_jax.results.contents import Contents
 from fbkmr_jax.text.messages import option, spell
 from fbkmr_jax.text.names import counted
@@ -13,12 +11,6 @@ from fbkmr_jax.text.names import counted
 NAMED_EXPOSURES = 8
 NO_SELECTION = "Without selection every exposure is in the model, so every PIP is 1 and says nothing."
 R_SUMMARY = "r has a long tail, so its estimate is its median when included, and its sd comes from its quartiles."
-
-MODIFICATION = (
-    "A modifier's PIP is the probability that the exposures' effects differ between its levels; a constant difference "
-    "does not count. A draw that leaves it out has exactly no difference on the link's scale, so an interval that ends "
-    "at no difference includes it."
-)
 
 _IMPUTED = (
     "The posteriors of {count} imputations are mixed equally, and 'between' is the share of the variance that lies "
@@ -65,16 +57,6 @@ def exposure_coding(contents: Contents) -> str:
     )
 
 
-def modifier(contents: Contents) -> str:
-    """The modifier's levels and their sizes. Empty if there is none."""
-    coding = contents.coding
-    if contents.rows.level is None:
-        return ""
-    sizes = zip(coding.modifier_levels, np.bincount(contents.rows.level).tolist(), strict=True)
-    first, *rest = (f"{level} ({counted(rows, 'row')})" for level, rows in sizes)
-    return f"The modifier {coding.modifier} has the levels {first}, the reference, and {', '.join(rest)}."
-
-
 def below_limit(contents: Contents) -> str:
     """The share of each exposure that was imputed under its detection limit. Empty if none was asked for."""
     shares = contents.record.diagnostics.get("below_limit", {})
@@ -93,7 +75,7 @@ def computation(contents: Contents) -> str:
 
 def setting(contents: Contents) -> list[str]:
     """What a reader must know of the rows, the model and the run before any result."""
-    parts = (exposure_coding, survey.subpopulation, survey.summary, modifier, below_limit, computation)
+    parts = (exposure_coding, survey.subpopulation, survey.summary, modifier.levels, below_limit, computation)
     return [line for part in parts if (line := part(contents))]
 
 

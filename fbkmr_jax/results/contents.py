@@ -2,13 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from operator import itemgetter
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
 
-from fbkmr_jax.design.coding import Coding, with_levels
+from fbkmr_jax.design.coding import Coding
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.families.events import two_valued
 from fbkmr_jax.families.family import Family
@@ -16,6 +16,9 @@ from fbkmr_jax.model.likelihood import Observed
 from fbkmr_jax.model.selection import ALWAYS
 from fbkmr_jax.posterior.record import Record
 from fbkmr_jax.results.weighted import weighted_quantiles
+
+Quantiles = Sequence[float] | float | np.ndarray
+Positions = np.ndarray | slice
 
 
 class FittedRows(NamedTuple):
@@ -25,16 +28,12 @@ class FittedRows(NamedTuple):
     exposures: np.ndarray  # (n, exposures)
     covariates: np.ndarray  # (n, covariates), coded
     term_values: tuple[np.ndarray, ...]  # (n, ...) each: see `Term.values`
+    level: np.ndarray  # (n,) codes of the modifier's levels
     kept: np.ndarray | None = None  # (n,) bool: in a subset that has weight. None if all are
     offset: np.ndarray | None = None  # (n,), as are the next two
     time: np.ndarray | None = None
     entry: np.ndarray | None = None
-    level: np.ndarray | None = None  # (n,) codes of the modifier
     subset: np.ndarray | None = None  # (n,) positions among the subsets, where their own posteriors are combined
-
-    def profiles(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
-        """Some rows' exposures, with their levels of any modifier."""
-        return with_levels(self.exposures[rows], None if self.level is None else self.level[rows])
 
     def parts(self, count: int) -> list["FittedRows"]:
         """Undo `stack_rows`."""
@@ -47,7 +46,7 @@ def stack_rows(parts: Sequence[FittedRows]) -> FittedRows:
     return parts[0] if len(parts) == 1 else jax.tree.map(lambda *values: np.concatenate(values), *parts)
 
 
-def kept_rows(split: Mapping[Any, np.ndarray], record: Record) -> np.ndarray | None:
+def kept_rows(split: Mapping[int | str, np.ndarray], record: Record) -> np.ndarray | None:
     """`FittedRows.kept`, from each subset's rows."""
     if record.subsets.weight.all():
         return None
@@ -57,7 +56,7 @@ def kept_rows(split: Mapping[Any, np.ndarray], record: Record) -> np.ndarray | N
     return kept
 
 
-def subset_codes(split: Mapping[Any, np.ndarray], record: Record) -> np.ndarray | None:
+def subset_codes(split: Mapping[int | str, np.ndarray], record: Record) -> np.ndarray | None:
     """`FittedRows.subset`, from each subset's rows."""
     if record.diagnostics["combine"] in ("unsplit", "pooled"):
         return None
@@ -107,20 +106,28 @@ class Contents(NamedTuple):
         return [self._replace(record=own(k), rows=rows) for k, rows in enumerate(self.whole.rows.parts(count))]
 
     def by_level(self) -> list["Contents"]:
-        """The fit as seen from each level of its modifier. Without one, or seen from a level already, itself."""
-        if self.coding.modifier is None or self.level is not None:
-            return [self]
-        return [self._replace(level=k) for k in range(len(self.coding.modifier_levels))]
+        """The fit as seen from each level of its modifier. Seen from a level already, itself."""
+        codes = range(len(self.coding.modifier.levels)) if self.level is None else [self.level]
+        return [self._replace(level=code) for code in codes]
+
+    def at_level(self, exposures: np.ndarray) -> np.ndarray:
+        """Profiles in the level that is being looked at. If none is, they must end in their own levels' codes."""
+        return self.coding.modifier.profiles(exposures, self.level)
+
+    def profiles(self, rows: Positions = slice(None)) -> np.ndarray:
+        """Some rows' exposures, with their levels."""
+        return self.coding.modifier.profiles(self.rows.exposures[rows], self.rows.level[rows])
 
     def surface_at(self, profiles: np.ndarray) -> np.ndarray:
         """Draws (draws, profiles) of the kernel's part of h, at exposures in their own units."""
-        return self.record.surface.at(self.coding.kernel_inputs(with_levels(profiles, self.level)))
+        return self.record.surface.at(self.coding.kernel_inputs(self.at_level(profiles)))
 
     def level_shifts(self) -> np.ndarray:
         """(draws, levels): the part of each level's h that its dummy's coefficient holds."""
-        columns = np.array(self.coding.level_covariates)
+        modifier = self.coding.modifier
+        columns = np.broadcast_to(modifier.covariates, (len(modifier.levels), len(self.coding.covariates)))
         if not self.family.has_level:
-            columns = columns - np.average(columns[self.whole.rows.level], 0, self.whole.weights)
+            columns = columns - np.average(columns, 0, np.bincount(self.whole.rows.level, self.whole.weights))
         return np.nan_to_num(self.record.draws.flat().beta) @ columns.T
 
     def averaging_weights(self) -> np.ndarray:
@@ -155,7 +162,7 @@ class Contents(NamedTuple):
         # The first rows rule nearly every exposure out.
         return np.array([two_valued(values[:100]) and two_valued(values) for values in self.whole.rows.exposures.T])
 
-    def quantiles(self, probabilities: Any) -> np.ndarray:
+    def quantiles(self, probabilities: Quantiles) -> np.ndarray:
         """The whole data's exposures at these quantiles: (..., exposures). One of two values is never between."""
         exposures = self.whole.rows.exposures
         if self.record.survey is not None:
@@ -167,7 +174,7 @@ class Contents(NamedTuple):
         return values
 
 
-def probabilities(name: str, values: Any, count: int | None = None) -> np.ndarray:
+def probabilities(name: str, values: Quantiles, count: int | None = None) -> np.ndarray:
     """Check an argument that holds quantiles, and return them as a flat array."""
     wanted = {None: "numbers", 1: "one number", 2: "two numbers"}[count]
     try:

@@ -2,14 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from fbkmr_jax.design.coding import with_levels
+from fbkmr_jax.design.coding import Profiles
 from fbkmr_jax.errors import DataError
-from fbkmr_jax.results.contents import Contents, probabilities
+from fbkmr_jax.results.contents import Contents, Quantiles, probabilities
 from fbkmr_jax.results.estimates import between_share, effect_columns, in_blocks, summarise_effect, tails
 from fbkmr_jax.results.notes import furthest, noted, outside_note
 from fbkmr_jax.results.prediction import indexed_like
@@ -26,7 +25,7 @@ NO_EFFECT = "no effect is given"
 class Effects:
     """Effect tables on one scale and at one level. Profiles are (profiles, exposures), in their own units.
 
-    With a modifier, either the contents are seen from one level, or the profiles end in the codes of their levels.
+    Either the contents are seen from one level, or the profiles end in the codes of their levels.
     """
 
     def __init__(self, contents: Contents, scale: str | None, level: float, support: Support | None = None) -> None:
@@ -36,40 +35,40 @@ class Effects:
         self.scale = self.scales[0]
         self.names = np.array(contents.coding.exposures, object)
 
-    def contrast(self, a: Any, b: Any) -> pd.DataFrame:
+    def contrast(self, a: Profiles, b: Profiles) -> pd.DataFrame:
         first, second = (self.contents.coding.exposure_matrix(profiles) for profiles in (a, b))
         if len(first) != len(second) and 1 not in (len(first), len(second)):
             raise DataError(f"Cannot contrast {len(first)} profiles with {len(second)}. Give as many of each, or one.")
         table = indexed_like(a if len(first) >= len(second) else b, self._between(first, second))
         return noted(table, outside_note(self.support.locate(np.vstack([first, second]))))
 
-    def overall(self, quantiles: Any, reference: float, exposures: Sequence[str] | None) -> pd.DataFrame:
+    def overall(self, quantiles: Quantiles, reference: float, exposures: Sequence[str] | None) -> pd.DataFrame:
         quantiles, at = probabilities("quantiles", quantiles), probabilities("reference", reference, 1)
         base = self.contents.quantiles(at)
         moved = np.isin(np.arange(len(self.names)), positions(self.contents, exposures))
         profiles = np.where(moved, self.contents.quantiles(quantiles), base)
         values = pd.DataFrame(profiles, columns=[f"value[{name}]" for name in self.names])
         stuck = (profiles == base) & moved & (quantiles != at)[:, None]
-        effects = _blank(self._between(profiles, base), stuck[:, moved].all(1))
+        effects = blank(self._between(profiles, base), stuck[:, moved].all(1))
         table = pd.concat([pd.DataFrame({"quantile": quantiles}), effects, values], axis=1)
         if stuck.any():
             table["unmoved"] = [", ".join(self.names[row]) for row in stuck]
         usual = within(DECILES if moved.all() else QUARTILES, quantiles, at)
         return noted(self._marked(table, [profiles, base], usual), self._unmoved_note(quantiles, at[0], stuck, moved))
 
-    def single(self, change: Any, others: Any) -> pd.DataFrame:
+    def single(self, change: Quantiles, others: Quantiles) -> pd.DataFrame:
         others = probabilities("others", others)
         values, tied = ends(self.contents, "change", change)
         low, high = self._changed(values, self.contents.quantiles(others))
         labels = pd.DataFrame(
             {"exposure": np.repeat(self.names, len(others)), "others": np.tile(others, len(self.names))}
         )
-        effects = _blank(self._between(high, low), np.repeat(tied, len(others)))
+        effects = blank(self._between(high, low), np.repeat(tied, len(others)))
         table = pd.concat([labels, effects, _from_and_to(values, len(others))], axis=1)
         table = self._marked(table, [low, high], within(QUARTILES, change, others))
         return noted(table, tie_note(self.contents, "change", change, tied, NO_EFFECT))
 
-    def interactions(self, change: Any, others: Any) -> pd.DataFrame:
+    def interactions(self, change: Quantiles, others: Quantiles) -> pd.DataFrame:
         (values, tied), (held, stuck) = ends(self.contents, "change", change), ends(self.contents, "others", others)
         low, high = self._changed(values, held)
 
@@ -78,24 +77,31 @@ class Effects:
             return self.scale.compare(second, first)
 
         alone = (stuck.sum() - stuck == len(stuck) - 1) & stuck.any()  # none of the others moves
-        effects = _blank(self._table(draws, len(self.names)), tied | alone)
+        effects = blank(self._table(draws, len(self.names)), tied | alone)
         table = pd.concat([pd.DataFrame({"exposure": self.names}), effects, _from_and_to(values, 1)], axis=1)
         table = self._marked(table, [low[::2], low[1::2], high[::2], high[1::2]], within(QUARTILES, change, others))
         notes = tie_note(self.contents, "change", change, tied, NO_EFFECT)
         notes += tie_note(self.contents, "others", others, stuck, "no interaction with such an exposure is measured")
         return noted(table, notes)
 
-    def univariate(self, points: int, others: float, exposures: Sequence[str] | None, span: Any) -> pd.DataFrame:
+    def univariate(self, points: int, others: float, exposures: Sequence[str] | None, span: Quantiles) -> pd.DataFrame:
         (grid, tied), chosen = grids(self.contents, points, span), positions(self.contents, exposures)
         moving = np.repeat(chosen, [len(grid[j]) for j in chosen])
         profiles = np.repeat(self._held(others), len(moving), axis=0)
         profiles[np.arange(len(moving)), moving] = values = np.concatenate([grid[j] for j in chosen])
         labels = pd.DataFrame({"exposure": self.names[moving], "value": values})
-        effects = _blank(self._between(profiles, self.contents.quantiles([0.5])), tied[moving])
+        effects = blank(self._between(profiles, self.contents.quantiles([0.5])), tied[moving])
         table = self._marked(pd.concat([labels, effects], axis=1), [profiles], within(QUARTILES, others))
         return noted(table, self._span_note(span, tied, chosen))
 
-    def bivariate(self, pairs: Any, points: int, levels: Any, others: float, span: Any) -> pd.DataFrame:
+    def bivariate(
+        self,
+        pairs: Sequence[Sequence[str]] | None,
+        points: int,
+        levels: Quantiles | None,
+        others: float,
+        span: Quantiles,
+    ) -> pd.DataFrame:
         (grid, tied), chosen = grids(self.contents, points, span), self._pairs(pairs)
         second = grid if levels is None else list(self.contents.quantiles(levels := probabilities("levels", levels)).T)
         cells, profiles, held = [], [], self._held(others)
@@ -113,25 +119,6 @@ class Effects:
         table.loc[~table["masked"], self.columns] = effects.to_numpy()
         table = self._marked(table, [np.vstack(profiles)], within(QUARTILES, others))
         return noted(table, self._span_note(span, tied, [pair if levels is None else pair[:1] for pair in chosen]))
-
-    def modification(self, change: Any) -> pd.DataFrame:
-        """Each level's overall and single effects, against the reference level's."""
-        values, tied = ends(self.contents, "change", change)
-        (low, high), levels = self._main_changes(values), self.contents.coding.modifier_levels
-        level, row = np.tile(np.arange(1, len(levels)), len(low)), np.repeat(np.arange(len(low)), len(levels) - 1)
-
-        def draws(block: slice) -> np.ndarray:
-            own, reference = (
-                self._compare(with_levels(high[row[block]], at), with_levels(low[row[block]], at))
-                for at in (level[block], 0)
-            )
-            return self.scale.compare(own, reference)
-
-        labels = {"exposure": np.array(["overall", *self.names], object)[row], "level": np.array(levels, object)[level]}
-        effects = _blank(self._table(draws, len(row)), np.append(tied.all(), tied)[row])
-        profiles = [with_levels(end[row], at) for end in (low, high) for at in (level, 0)]
-        table = self._marked(pd.concat([pd.DataFrame(labels), effects], axis=1), profiles, within(QUARTILES, change))
-        return noted(table, tie_note(self.contents, "change", change, tied, "those exposures do not move"))
 
     def between_imputations(self) -> np.ndarray:
         """`between` for the overall and then the single effects, from quartile to quartile."""
@@ -156,7 +143,7 @@ class Effects:
         The `usual` quantiles are the field's convention and no choice of the user's, so there it is only noted.
         """
         stacked = np.vstack([np.broadcast_to(each, (len(table), each.shape[1])) for each in profiles])
-        located = furthest(self.support.locate(with_levels(stacked, self.contents.level)), len(table))
+        located = furthest(self.support.locate(self.contents.at_level(stacked)), len(table))
         estimated = table["estimate"].notna().to_numpy()
         if notes := outside_note(located[estimated], "estimate", "The table's column 'outside' marks each one."):
             table["outside"] = np.where(estimated, located["columns"], "")
@@ -173,13 +160,13 @@ class Effects:
             f"{quote(name)} from quantile {min(at, *quantiles[rows]):g} to {max(at, *quantiles[rows]):g}"
             for name, rows in zip(self.names[notable], stuck.T[notable], strict=True)
         ]
-        blank = " Where no exposure moves, no effect is given." if empty.any() else ""
+        gaps = " Where no exposure moves, no effect is given." if empty.any() else ""
         return [
             "In the overall effect, some exposures do not move, because their quantiles are equal: "
-            f"{'; '.join(spans)}. There, the effect is that of the other exposures alone.{blank}"
+            f"{'; '.join(spans)}. There, the effect is that of the other exposures alone.{gaps}"
         ]
 
-    def _span_note(self, span: Any, tied: np.ndarray, shown: Any) -> list[str]:
+    def _span_note(self, span: Quantiles, tied: np.ndarray, shown: Sequence[int] | Sequence[list[int]]) -> list[str]:
         return tie_note(self.contents, "span", span, tied & np.isin(np.arange(len(tied)), shown), "there is no curve")
 
     def _response(self, profiles: np.ndarray) -> np.ndarray:
@@ -187,7 +174,7 @@ class Effects:
         if len(self.scales) == 1:
             return self.scale.response(h)
         for code, scale in enumerate(self.scales):
-            own = profiles[:, -1] == code
+            own = self.contents.coding.modifier.codes_in(profiles) == code
             h[:, own] = scale.response(h[:, own])
         return h
 
@@ -215,33 +202,19 @@ class Effects:
     def _held(self, others: float) -> np.ndarray:
         return self.contents.quantiles(probabilities("others", others, 1))
 
-    def _pairs(self, pairs: Any) -> list[Any]:
+    def _pairs(self, pairs: Sequence[Sequence[str]] | None) -> list[list[int]]:
         if len(self.names) < 2:
             raise DataError("A bivariate response needs two exposures, and this fit has one.")
         if pairs is None:
-            return list(combinations(range(len(self.names)), 2))
-        pairs = [pairs] if all(isinstance(name, str) for name in pairs) else pairs
-        chosen = [positions(self.contents, pair) for pair in pairs]
+            return list(map(list, combinations(range(len(self.names)), 2)))
+        names = [name for name in pairs if isinstance(name, str)]  # one pair may stand alone
+        chosen = [positions(self.contents, pair) for pair in ([names] if len(names) == len(pairs) else pairs)]
         if any(len(pair) != 2 or pair[0] == pair[1] for pair in chosen):
             raise DataError('pairs must list pairs of different exposures, such as [("pm25", "ozone")].')
         return chosen
 
 
-def for_each_level(contents: Contents, table: Callable[[Contents], pd.DataFrame]) -> pd.DataFrame:
-    """The table; with a modifier, a block of it for each `level`."""
-    if contents.coding.modifier is None:
-        return table(contents)
-    blocks = [table(seen) for seen in contents.by_level()]
-    whole = pd.concat(blocks, ignore_index=blocks[0].index.name is None)
-    whole.insert(0, "level", np.repeat(contents.coding.modifier_levels, [len(block) for block in blocks]))
-    if "outside" in whole:
-        whole["outside"] = whole["outside"].fillna("")
-    if notes := [note for block in blocks for note in block.attrs.get("notes", ())]:
-        whole.attrs["notes"] = list(dict.fromkeys(notes))
-    return whole
-
-
-def within(span: tuple[float, float], *quantiles: Any) -> bool:
+def within(span: tuple[float, float], *quantiles: Quantiles) -> bool:
     """Whether all these quantiles lie in the span."""
     asked = np.hstack(quantiles).astype(float).round(9)
     return bool(span[0] <= asked.min() and asked.max() <= span[1])
@@ -251,7 +224,7 @@ def _from_and_to(values: np.ndarray, repeats: int) -> pd.DataFrame:
     return pd.DataFrame(np.repeat(values.T, repeats, axis=0), columns=["from_value", "to_value"])
 
 
-def _blank(effects: pd.DataFrame, rows: np.ndarray) -> pd.DataFrame:
+def blank(effects: pd.DataFrame, rows: np.ndarray) -> pd.DataFrame:
     """No number where nothing was changed: a zero would pass for a finding."""
     effects.loc[rows] = np.nan
     return effects

@@ -9,9 +9,8 @@ import numpy as np
 import pandas as pd
 
 from fbkmr_jax.errors import FitWarning
-from fbkmr_jax.results.contents import Contents
-from fbkmr_jax.text.messages import option, phrase, spell
-from fbkmr_jax.text.names import counted, quote
+from fbkmr_jax.text.messages import phrase, spell
+from fbkmr_jax.text.names import counted
 
 NAMED_REASONS = 4
 _EACH_ROW = f"{phrase('fit.outside()', r='The method outside()')} marks each one."
@@ -47,18 +46,6 @@ def outside_note(located: pd.DataFrame, noun: str = "profile", which: str = _EAC
         f"{share} {'lies' if count == 1 else 'lie'} outside the fitted data: "
         f"{'; '.join(listed[:NAMED_REASONS] + more)}. An estimate there is an extrapolation: an exposure's effect "
         f"falls back towards none, and a covariate's runs on unchecked. {which}"
-    ]
-
-
-def unmodified_note(contents: Contents) -> list[str]:
-    """A note if most draws leave the modifier out, so that its differences look more certain than they are."""
-    if (pip := contents.record.inclusion.pip[-1]) >= 0.5:
-        return []
-    return [
-        f"The modifier {quote(contents.coding.modifier)} has a PIP of {pip:.2f}, so {1 - pip:.0%} of the draws are of "
-        "the model without modification, in which the levels' effects are equal on the link's scale. A narrow interval "
-        "at no difference comes from that model, and does not show that they are equal. For intervals that allow a "
-        f"difference, fit each level on its own, with {option(subpopulation=...)} in place of {option(modifier=...)}."
     ]
 
 

@@ -1,16 +1,17 @@
 """h and the mean outcome, at new rows and at the fitted ones."""
 
 from collections.abc import Callable
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
-from fbkmr_jax.design.frames import as_frame
+from fbkmr_jax.design.coding import Profiles
+from fbkmr_jax.design.frames import Data, as_frame
 from fbkmr_jax.families.cox import Cox
 from fbkmr_jax.families.family import Noise
 from fbkmr_jax.posterior.interpolation import Evaluator
-from fbkmr_jax.results.contents import Contents
+from fbkmr_jax.results.contents import Contents, Positions
 from fbkmr_jax.results.estimates import estimate_table, in_blocks
 from fbkmr_jax.results.terms import TermsAt
 from fbkmr_jax.runtime.workers import one_blas_thread
@@ -26,17 +27,17 @@ def h_blocks(contents: Contents, exposures: np.ndarray, mean_only: bool = False)
     return lambda block: evaluator.at(z[block])
 
 
-def h(contents: Contents, profiles: Any, level: float) -> pd.DataFrame:
+def h(contents: Contents, profiles: Profiles, level: float) -> pd.DataFrame:
     exposures = contents.coding.exposure_matrix(profiles)
     return indexed_like(profiles, estimate_table(_whole_h(contents, exposures), len(exposures), level))
 
 
-def h_draws(contents: Contents, profiles: Any) -> np.ndarray:
+def h_draws(contents: Contents, profiles: Profiles) -> np.ndarray:
     exposures = contents.coding.exposure_matrix(profiles)
     return in_blocks(_whole_h(contents, exposures), len(exposures))
 
 
-def predict(contents: Contents, data: Any, level: float) -> pd.DataFrame:
+def predict(contents: Contents, data: Data, level: float) -> pd.DataFrame:
     frame = as_frame(data)
     exposures, covariates = contents.coding.exposure_matrix(frame), contents.coding.covariate_matrix(frame)
     terms = TermsAt.new(contents, contents.coding.term_values(frame))
@@ -45,21 +46,21 @@ def predict(contents: Contents, data: Any, level: float) -> pd.DataFrame:
     return indexed_like(data, estimate_table(mean, len(exposures), level, median=not contents.family.has_level))
 
 
-def mean_parts(contents: Contents, positions: np.ndarray | slice = slice(None)) -> tuple[np.ndarray, np.ndarray]:
+def mean_parts(contents: Contents, positions: Positions = slice(None)) -> tuple[np.ndarray, np.ndarray]:
     """The posterior means of h, and of x'beta with the terms, at some fitted rows."""
-    exposures, covariates = contents.rows.profiles(positions), contents.rows.covariates[positions]
+    exposures, covariates = contents.profiles(positions), contents.rows.covariates[positions]
     h = in_blocks(h_blocks(contents, exposures, mean_only=True), len(exposures))[0]
     terms = TermsAt.fitted(contents, positions).of_mean()
     return h, (terms.draws.beta @ covariates.T + terms.known())[0]
 
 
-def residuals(contents: Contents, positions: np.ndarray | slice = slice(None)) -> pd.DataFrame:
+def residuals(contents: Contents, positions: Positions = slice(None)) -> pd.DataFrame:
     """The fitted rows at these positions, averaged over any imputations."""
     if contents.record.imputations > 1:
         tables = [residuals(part, positions) for part in contents.by_imputation()]
         return pd.DataFrame(np.mean(tables, axis=0), tables[0].index, tables[0].columns)
     rows = contents.rows
-    outcome, exposures, covariates = rows.outcome[positions], rows.profiles(positions), rows.covariates[positions]
+    outcome, exposures, covariates = rows.outcome[positions], contents.profiles(positions), rows.covariates[positions]
     family, observed, more = contents.family, contents.observed, {}
     if family.has_variance:
         fitted = np.add(*mean_parts(contents, positions))
@@ -78,7 +79,7 @@ def residuals(contents: Contents, positions: np.ndarray | slice = slice(None)) -
 def predictor_draws(contents: Contents, positions: np.ndarray) -> np.ndarray:
     """Draws (draws, rows) of the linear predictor at some fitted rows, without the terms that are averaged over."""
     rows, beta = contents.rows, contents.record.draws.flat().beta
-    h = in_blocks(h_blocks(contents, rows.profiles(positions)), len(positions))
+    h = in_blocks(h_blocks(contents, contents.profiles(positions)), len(positions))
     return (
         h
         + beta @ rows.covariates[positions].T
@@ -94,17 +95,14 @@ def replicate(contents: Contents, positions: np.ndarray, rng: np.random.Generato
     return contents.family.draw(eta, Noise.of(draws), rng)
 
 
-def indexed_like(source: Any, table: pd.DataFrame) -> pd.DataFrame:
+def indexed_like(source: Profiles, table: pd.DataFrame) -> pd.DataFrame:
     return table.set_axis(source.index) if isinstance(source, pd.DataFrame) and len(source) == len(table) else table
 
 
 def _whole_h(contents: Contents, profiles: np.ndarray) -> Blocks:
     """A level's constant may lie in the kernel's part or in its dummy's coefficient, so h is their sum."""
-    blocks = h_blocks(contents, profiles)
-    if contents.coding.modifier is None:
-        return blocks
-    shifts = contents.level_shifts()
-    return lambda block: blocks(block) + shifts[:, profiles[block, -1].astype(int)]
+    blocks, shifts = h_blocks(contents, profiles), contents.level_shifts()
+    return lambda block: blocks(block) + shifts[:, contents.coding.modifier.codes_in(profiles[block])]
 
 
 def _mean_outcome(

@@ -56,11 +56,9 @@ class Support:
         return self._clouds[level or 0].gaps(self._scaled(profiles), *pair) > MARGIN
 
     def _views(self, profiles: np.ndarray, covariates: np.ndarray | None) -> Iterator[tuple[np.ndarray, View]]:
-        z, levels = self._scaled(profiles), self.coding.modifier_levels
-        codes = profiles[:, -1] if levels else np.zeros(len(z))
-        for code in np.unique(codes).astype(int).tolist():
-            rows = np.flatnonzero(codes == code)
-            where = f" where {quote(self.coding.modifier)} is {quote(levels[code])}" if levels else ""
+        z, codes = self._scaled(profiles), self.coding.modifier.codes_in(profiles)
+        for code in np.unique(codes).tolist():
+            rows, where = np.flatnonzero(codes == code), self.coding.modifier.where(code)
             for view in self._exposure_views(self._clouds[code], np.asfortranarray(z[rows]), where):
                 yield rows, view
         if covariates is not None:
@@ -97,8 +95,8 @@ class Support:
 
     @cached_property
     def _clouds(self) -> list["_Cloud"]:
-        levels = [self._kept & (self._rows.level == k) for k in range(len(self.coding.modifier_levels))]
-        own = (self._rows.exposures[rows if rows.any() else self._kept] for rows in levels or [self._kept])
+        levels = [self._kept & (self._rows.level == k) for k in range(len(self.coding.modifier.levels))]
+        own = (self._rows.exposures[rows if rows.any() else self._kept] for rows in levels)
         return [_Cloud(self._scaled(exposures), exposures) for exposures in own]
 
     @cached_property

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 from itertools import islice
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.special import chdtrc, stdtr
 
-from fbkmr_jax.design.coding import with_levels
+from fbkmr_jax.design.coding import Profiles
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.families.family import normal_average
 from fbkmr_jax.families.risk_sets import event_rows, risk_sets, risk_totals, tied_times, while_at_risk
@@ -34,14 +34,12 @@ HELD_VALUES = 5e7  # rows times draws, which sets the draws between those two
 
 def default_profiles(contents: Contents) -> tuple[np.ndarray, pd.Index]:
     """All exposures at each quartile, and the names of those profiles."""
-    exposures, labels = contents.quantiles(list(DEFAULT_QUANTILES.values())), pd.Index(DEFAULT_QUANTILES)
-    if levels := contents.coding.modifier_levels:
-        exposures = np.vstack([with_levels(exposures, code) for code in range(len(levels))])
-        labels = pd.Index([f"{label}, {name}" for name in levels for label in labels])
-    return exposures, labels
+    exposures, levels = contents.quantiles(list(DEFAULT_QUANTILES.values())), contents.coding.modifier.levels
+    labels = pd.Index([", ".join(filter(None, (label, level))) for level in levels for label in DEFAULT_QUANTILES])
+    return np.vstack([seen.at_level(exposures) for seen in contents.by_level()]), labels
 
 
-def survival(contents: Contents, profiles: Any, times: Any, level: float) -> pd.DataFrame:
+def survival(contents: Contents, profiles: Profiles | None, times: ArrayLike | None, level: float) -> pd.DataFrame:
     _require_times(contents, "Survival curves")
     tails(level)
     if profiles is None:
@@ -64,12 +62,13 @@ def survival(contents: Contents, profiles: Any, times: Any, level: float) -> pd.
 
     by_level = [bins_of(seen) for seen in contents.by_level()]
 
-    def curve(h: np.ndarray, profile: np.ndarray) -> np.ndarray:
-        bins = by_level[0 if contents.coding.modifier is None else int(profile[-1])]
-        each = (share * normal_average(_surviving, log_baseline + h[:, None] + m, v) for share, m, v in bins)
+    def curve(h: np.ndarray, code: int) -> np.ndarray:
+        each = (share * normal_average(_surviving, log_baseline + h[:, None] + m, v) for share, m, v in by_level[code])
         return summarise(np.minimum(sum(each, np.zeros(())), 1), level)
 
-    table = pd.DataFrame(np.hstack([curve(*pair) for pair in zip(h.T, exposures, strict=True)]).T, columns=COLUMNS)
+    table = pd.DataFrame(
+        np.hstack(list(map(curve, h.T, contents.coding.modifier.codes_in(exposures)))).T, columns=COLUMNS
+    )
     table.insert(0, "profile", labels.repeat(len(times)))
     table.insert(1, "time", np.tile(times, len(labels)))
     if (late := table["time"] > (last := contents.observed.time[contents.weights > 0].max())).any():
@@ -149,7 +148,7 @@ def _require_times(contents: Contents, what: str) -> None:
         raise DataError(f"{what} need a time to an event. Fit with {option(family='cox')} and {option(time=...)}.")
 
 
-def _times(contents: Contents, times: Any) -> np.ndarray:
+def _times(contents: Contents, times: ArrayLike | None) -> np.ndarray:
     observed = contents.observed
     if times is None:
         first = 0 if observed.entry is None else observed.entry[observed.weight > 0].min()
@@ -170,7 +169,7 @@ def _log_baseline(contents: Contents, chosen: np.ndarray, times: np.ndarray) -> 
     Under a survey's design the spread comes instead from the PSUs' totals of each row's influence.
     """
     observed, rows, record = contents.observed, contents.rows, contents.record
-    z, beta = contents.coding.kernel_inputs(rows.profiles()), np.nan_to_num(record.draws.flat().beta[chosen])
+    z, beta = contents.coding.kernel_inputs(contents.profiles()), np.nan_to_num(record.draws.flat().beta[chosen])
     with one_blas_thread():
         evaluator = Evaluator(record.surface.take(chosen), z)
     centre = beta @ rows.covariates.mean(0)

@@ -8,15 +8,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from fbkmr_jax.design.frames import as_frame
-from fbkmr_jax.errors import DataError, check_switch
+from fbkmr_jax.design.coding import Profiles
+from fbkmr_jax.design.frames import Data, as_frame
+from fbkmr_jax.errors import check_switch
 from fbkmr_jax.results import inference_data, parameters, prediction, survival
 from fbkmr_jax.results.contents import Contents
-from fbkmr_jax.results.effects import Effects, for_each_level
-from fbkmr_jax.results.notes import noted, outside_note, unmodified_note, warn
+from fbkmr_jax.results.effects import Effects
+from fbkmr_jax.results.modifier import LevelDifferences, for_each_level
+from fbkmr_jax.results.notes import noted, outside_note, warn
 from fbkmr_jax.results.support import Support
-from fbkmr_jax.text.messages import option, spell
+from fbkmr_jax.text.messages import spell
 
 QUANTILES = tuple(round(0.05 * step, 2) for step in range(2, 19))
 WHOLE_RANGE = (0.0, 1.0)
@@ -72,19 +75,19 @@ class Tables:
             found["exposure_levels"] = copy.deepcopy(levels)
         return found | {"warnings": [spell(text) for text in found["warnings"]]}
 
-    def h(self, profiles: Any, level: float = 0.95) -> pd.DataFrame:
+    def h(self, profiles: Profiles, level: float = 0.95) -> pd.DataFrame:
         """The exposure-response function at each profile, with the intercept: the mean where all covariates are 0.
 
         It is on the link's scale. A Cox model has no intercept, and its h averages 0 over the fitted rows.
         """
         return noted(prediction.h(self.contents, profiles, level), outside_note(self._located(profiles)))
 
-    def h_draws(self, profiles: Any) -> np.ndarray:
+    def h_draws(self, profiles: Profiles) -> np.ndarray:
         """Joint draws of h, (draws, profiles), in the order of the chains laid end to end."""
         warn(outside_note(self._located(profiles)))
         return prediction.h_draws(self.contents, profiles)
 
-    def predict(self, data: Any, level: float = 0.95) -> pd.DataFrame:
+    def predict(self, data: Data, level: float = 0.95) -> pd.DataFrame:
         """The mean outcome at each row (a probability, if binary), averaged over any random intercept.
 
         For counts, `data` needs the offset's columns. For Cox it is the hazard ratio against the average row.
@@ -93,7 +96,7 @@ class Tables:
         table = prediction.predict(self.contents, data, level)
         return noted(table, outside_note(self._located(as_frame(data), covariates=True), "row"))
 
-    def outside(self, profiles: Any, covariates: bool = False) -> pd.DataFrame:
+    def outside(self, profiles: Profiles, covariates: bool = False) -> pd.DataFrame:
         """Whether each profile lies `outside` the fitted data: out of range, or a combination that no row is near.
 
         `distance` is in sds beyond the margin, and 0 inside. `columns` and `reason` say what puts the profile outside.
@@ -109,7 +112,9 @@ class Tables:
         """
         return prediction.residuals(self.contents)
 
-    def survival(self, profiles: Any = None, times: Any = None, level: float = 0.95) -> pd.DataFrame:
+    def survival(
+        self, profiles: Profiles | None = None, times: ArrayLike | None = None, level: float = 0.95
+    ) -> pd.DataFrame:
         """For Cox: survival to each `time` if all rows had each `profile`, averaged over their covariates.
 
         `profile` is a frame's index, or a position. By default all exposures are at each quartile, and the times span
@@ -132,7 +137,7 @@ class Tables:
         notes = survival.hazards_note(table)  # a fit has warned of them already, unless an early release saved it
         return noted(table, notes, quietly=set(notes) <= set(self.contents.record.diagnostics["warnings"]))
 
-    def contrast(self, a: Any, b: Any, level: float = 0.95, scale: str | None = None) -> pd.DataFrame:
+    def contrast(self, a: Profiles, b: Profiles, level: float = 0.95, scale: str | None = None) -> pd.DataFrame:
         """h(a) - h(b), row by row. Either may be a single profile."""
         return Effects(self.contents, scale, level, self._support).contrast(a, b)
 
@@ -183,10 +188,7 @@ class Tables:
         while the others stay at their medians. If the modifier's PIP is under 0.5, most draws show no difference at
         all, and a `FitWarning` says so.
         """
-        if self.contents.coding.modifier is None:
-            raise DataError(f"This fit has no modifier. Fit again with {option(modifier=...)}.")
-        table = Effects(self.contents, scale, level, self._support).modification(change)
-        return noted(table, unmodified_note(self.contents))
+        return LevelDifferences(self.contents, scale, level, self._support).table(change)
 
     def univariate_response(
         self,
@@ -241,9 +243,9 @@ class Tables:
     def _by_level(self, scale: str | None, level: float, table: Callable[[Effects], pd.DataFrame]) -> pd.DataFrame:
         return for_each_level(self.contents, lambda seen: table(Effects(seen, scale, level, self._support)))
 
-    def _located(self, profiles: Any, covariates: bool = False) -> pd.DataFrame:
+    def _located(self, profiles: Profiles, covariates: bool = False) -> pd.DataFrame:
         coding = self.contents.coding
-        coded = coding.covariate_matrix(profiles) if covariates else None
+        coded = coding.covariate_matrix(as_frame(profiles)) if covariates else None
         return self._support.locate(coding.exposure_matrix(profiles), coded)
 
     @cached_property

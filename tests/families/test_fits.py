@@ -104,7 +104,7 @@ def test_the_command_line_fits_counts(tmp_path):
     assert (tmp_path / "overall_effect_rate_ratio.csv").exists()
     report = (tmp_path / "report.html").read_text()
     assert 'class="failure"' not in report
-    assert "Stand-in acceptance" in report
+    assert "Approximation accepted" in report
     assert "Exponential(1)" in report
 
 

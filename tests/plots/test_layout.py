@@ -80,7 +80,7 @@ def test_a_display_name_stands_for_its_event(crowded, binary_fit):
     def title(figure):
         return " ".join(figure.axes[0].get_ylabel().replace("-\n", "-").split())
 
-    labels, profile = {"y": "All-cause mortality"}, {"z1": 0, "z2": 0, "g": crowded.contents.coding.modifier_levels[0]}
+    labels, profile = {"y": "All-cause mortality"}, {"z1": 0, "z2": 0, "g": crowded.contents.coding.modifier.levels[0]}
     assert title(crowded.plot.survival(profile, labels=labels)) == "Share free of the event (All-cause mortality)"
     assert title(crowded.plot.survival(profile)) == "Share free of the event (y = 1)"
     ratio = crowded.plot.overall_effect([0.25], scale="hazard_ratio", labels=labels)

@@ -50,7 +50,7 @@ def test_the_report_leads_with_trust_and_holds_the_whole_fit(fit, page):
     text, found = html.unescape(source), fit.diagnostics()
     assert "<script" not in source
     assert 'class="failure"' not in source
-    assert "Stand-in" not in source
+    assert "Approximation accepted" not in source
     assert found["warnings"]
     for lead in (*found["warnings"], wording.verdict(fit.contents), "Compression error", f"{found['max_r_hat']:.3f}"):
         assert text.index(lead) < text.index('id="pips"')

@@ -32,7 +32,7 @@ def unfitted(data, exposures=None, kept=None, outcome=None, **options):
     exposures = exposures or [name for name in data if name.startswith("z")]
     data = data if outcome else data.assign(y=np.cos(np.arange(len(data))))
     design = design_from(data, outcome=outcome or "y", exposures=exposures, **options)
-    rows = FittedRows(design.outcome, design.exposures, design.covariates, None, kept, level=design.level)
+    rows = FittedRows(design.outcome, design.exposures, design.covariates, design.term_values, design.level, kept)
     return fb.Fit(Contents(design.coding, SimpleNamespace(survey=None), rows, design.index))
 
 
