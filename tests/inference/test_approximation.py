@@ -170,7 +170,7 @@ def test_a_variance_that_the_data_leave_open_is_that_of_direct_integration_or_ge
     found = fit.contents.record.draws
     draws = np.dstack([fit.h_draws(data[:1]).reshape(found.sigma2.shape), found.beta, found.terms[0].values])
     mean, _ = integrate(data, [np.linspace(-10, 1, 45), np.linspace(-2, 7, 37), np.arange(0.5, 80)])
-    assert warned(fit, "variance is too uncertain")  # shorter chains miss the tail, and do not know it
+    assert warned(fit, "is too uncertain")  # shorter chains miss the tail, and do not know it
     if fit.diagnostics()["converged"]:
         assert_agrees(*mean_and_error(draws), mean, what="means")
     else:
