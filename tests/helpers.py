@@ -8,6 +8,7 @@ from fbkmr_jax.design.terms.subject import Subject
 from fbkmr_jax.families import family_named
 from fbkmr_jax.inference.problem import Data, Problem
 from fbkmr_jax.inference.resources import Resources
+from fbkmr_jax.model.elimination import Elimination
 from fbkmr_jax.model.likelihood import Observed
 from fbkmr_jax.model.specification import specify
 from fbkmr_jax.model.terms import Grouping
@@ -97,7 +98,14 @@ def problem_of(y, z, x, subject=None, family="gaussian", **options):
     names, ones = [f"z{j + 1}" for j in range(z.shape[1])], np.ones(len(y))
     terms = [] if subject is None else [Subject.of("subject", int(subject.max()) + 1)]
     eliminated, groupings = 0 if terms else None, [term.columns(subject[:, None]) for term in terms]
-    found = specify(y, names, family=family_named(family), terms=terms, eliminated=eliminated, **options)
+    found = specify(
+        y,
+        names,
+        family=family_named(family),
+        terms=terms,
+        elimination=Elimination(eliminated, family != "gaussian" and subject is not None),
+        **options,
+    )
     y = y / found.outcome_scale
     rows = rows_with_terms(z, np.c_[x, y], ones, groupings, eliminated)
     return Problem(Data(rows, Observed(y, ones, 0 * ones)), found.model, one_core())

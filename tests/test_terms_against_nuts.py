@@ -7,7 +7,7 @@ import pytest
 from numpyro.infer import MCMC, NUTS
 
 import fbkmr_jax as fb
-from fbkmr_jax.design import matrices
+from fbkmr_jax.model import elimination
 from tests.helpers import assert_same_posterior
 
 ROWS, LEVELS = 72, 12
@@ -45,7 +45,7 @@ def test_a_term_agrees_with_nuts_as_columns_and_eliminated(case, monkeypatch):
     expected = nuts(data, terms, options)
     more = {"time": "time"} if options.get("family") == "cox" else {"intercept": False}
     for few, solver in (((99, 99), "dense"), ((0, 0), "compressed")):
-        monkeypatch.setattr(matrices, "FEW_COEFFICIENTS", few)
+        monkeypatch.setattr(elimination, "FEW_COEFFICIENTS", few)
         fit = fb.fit(
             data, "y", ["z1"], f"x + {terms}", selection=False, standardize=False, solver=solver, chains=2,
             progress=False, **options, **more,

@@ -41,7 +41,7 @@ def specify_design(design: Design, **model: Any) -> Specification:
         family=design.family,
         factors=design.coding.modifier.kernel_factors,
         terms=design.coding.terms,
-        eliminated=design.eliminated,
+        elimination=design.elimination,
         **model,
     )
 
@@ -50,6 +50,13 @@ class Imputations:
     """A pipeline for each imputation, behind the interface of one."""
 
     def __init__(self, jobs: Mapping[str, Job], options: RunOptions) -> None:
+        # The chains must have the same coordinates in all, to start from what the first has learnt.
+        elimination = next(iter(jobs.values())).specification.model.elimination
+        jobs = {
+            number: job._replace(specification=own._replace(model=own.model.replace(elimination=elimination)))
+            for number, job in jobs.items()
+            for own in [job.specification]
+        }
         self.jobs, self.options, self.numbers = jobs, options, list(jobs)
         # This also refuses what cannot be carried out, before any folder is made.
         probe = Pipeline(*jobs[self.numbers[0]], replace(options, checkpoint=None), len(jobs))

@@ -10,11 +10,10 @@ import pandas as pd
 from fbkmr_jax.design.coding import Coding
 from fbkmr_jax.design.survey import Survey
 from fbkmr_jax.families.family import Family
+from fbkmr_jax.model.elimination import Elimination, choose_elimination
 from fbkmr_jax.model.likelihood import Observed
-from fbkmr_jax.model.terms import Grouping, TermColumns
+from fbkmr_jax.model.terms import TermColumns
 from fbkmr_jax.reading.columns import row_name
-
-FEW_COEFFICIENTS = (30, 100)  # a grouping with more is eliminated: for a continuous outcome, and for another
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,16 +81,12 @@ class Design:
     def term_columns(self) -> list[TermColumns]:
         return [term.columns(values) for term, values in zip(self.coding.terms, self.term_values, strict=True)]
 
-    @property
-    def eliminated(self) -> int | None:
-        """The largest grouping, unless its columns are few. A survey's scores need them as columns however many."""
-        few = FEW_COEFFICIENTS[not self.family.has_variance]
-        widths = {
-            k: columns.width
-            for k, (term, columns) in enumerate(zip(self.coding.terms, self.term_columns, strict=True))
-            if isinstance(columns, Grouping) and (columns.width > few or term.in_subsets) and self.survey is None
-        }
-        return max(widths, key=widths.__getitem__, default=None)
+    @cached_property
+    def elimination(self) -> Elimination:
+        if self.survey is not None:  # its scores need every term as columns
+            return Elimination()
+        in_subsets = [term.in_subsets for term in self.coding.terms]
+        return choose_elimination(self.family, self.observed, self.term_columns, in_subsets)
 
     @property
     def units(self) -> np.ndarray | None:

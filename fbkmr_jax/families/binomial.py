@@ -18,6 +18,7 @@ from fbkmr_jax.model.likelihood import Observed
 from fbkmr_jax.text.names import counted
 
 FAR_TAIL = -12.0  # beyond this, the normal's tail underflows in float32, and a series gives its logarithm to 1e-6
+STRAIGHT = -36.0  # beyond this, the logistic's logarithm is its argument, to rounding
 RISKS = (
     Scale("risk_difference", "Risk difference for {outcome}", "Difference in risk differences for {outcome}", True),
     ratio("risk", averaged=True),
@@ -90,7 +91,9 @@ class Logit(Binomial):
     scales = (log_of("odds"), ratio("odds"), *RISKS)
 
     def row_log_likelihood(self, eta: jax.Array, y: jax.Array, parameters: jax.Array) -> jax.Array:
-        return jax.nn.log_sigmoid((2 * y - 1) * eta)
+        # JAX's own log_sigmoid takes nearly twice as long.
+        x = (2 * y - 1) * eta
+        return jnp.where(x > STRAIGHT, -jnp.log(1 + jnp.exp(-jnp.maximum(x, STRAIGHT))), x)
 
     def level(self, observed: Observed) -> float:
         return float(logit(_risk(observed)))

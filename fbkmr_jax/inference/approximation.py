@@ -36,13 +36,12 @@ def fit_approximation(problem: Problem, basis: Basis | None = None, scales: Scal
     predictor, sd = np.full(count, problem.family.level(problem.data.observed)), np.zeros(count)
     margin = np.minimum((high - low) / 2, tuned.FIRST_MARGIN)
     extras = np.clip(tuned.FIRST_PARAMETER ** (1 / POWER), low + margin, high - margin)
+    noise = rows.noise if scales is None else rows.noise.at(scales)
     if last is not None:
-        predictor, sd, extras = last.predictor, last.sd, last.centre
+        predictor, sd, extras, noise = last.predictor, last.sd, last.centre, noise.replace(weights=last.weights)
 
     for step in range(tuned.NEWTON_STEPS):
-        likelihood, noise = problem.likelihood.suited_to(
-            extras, rows.noise if scales is None else rows.noise.at(scales)
-        )
+        likelihood, noise = problem.likelihood.suited_to(extras, noise)
         score, weights, extra_score, cross, information = _slopes(problem, likelihood, predictor, sd, extras)
         noise = noise.replace(weights=weights)
         left = likelihood.given_predictor(noise)

@@ -9,7 +9,7 @@ import numpy as np
 
 from fbkmr_jax.inference import constants as tuned
 from fbkmr_jax.inference import passes
-from fbkmr_jax.inference.pacing import costs, draw_seconds
+from fbkmr_jax.inference.pacing import costs, draw_seconds, weight_seconds
 from fbkmr_jax.inference.problem import Problem
 from fbkmr_jax.inference.survey import Scores
 from fbkmr_jax.model.kernels.prior_paths import Waves, draw_waves
@@ -51,6 +51,11 @@ class Chains:
         self.drawer, rows = plan_for_draws(plan), problem.shape.rows
         held = rows * (min(self.drawer.rank, rows) + problem.shape.term_columns) if plan.weighing == "chain" else 0
         self.memory = plan.solver.memory(plan, problem.shape) + 16 * held
+
+    @property
+    def seconds_an_iteration(self) -> float:
+        weighing = 0 if self.plan.weighing == "none" else weight_seconds(self.plan, self.problem)
+        return self.step_seconds + (self.test_seconds + weighing) / self.plan.period
 
     @cached_property
     def target(self) -> Target:

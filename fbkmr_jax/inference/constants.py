@@ -9,6 +9,7 @@ TARGET_PIP_MCSE = 0.0125  # a PIP is then good to the 0.025 that a reader would 
 TARGET_CONDITIONAL_MCSE = 0.015  # in groups with a PIP of NOTABLE_GROUP or more; others' are never read
 NOTABLE_GROUP = 0.25
 GROWTH = (1.15, 1.7)  # of a run that falls short: enough to be worth a check, and not so much as to overshoot
+DEAR_RUN = 120  # a first run that would cost more is halved, since it is often twice what is needed
 MAX_GROWTH = 64  # times the first length; a run that needs more has a fault that length will not mend
 MAX_WORK_SECONDS = 900  # after which a warning serves the user better than a longer wait
 MOST_DRAWS = 1500  # a chain; beyond these, the thinning grows, since every table costs time by the draw

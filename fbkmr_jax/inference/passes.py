@@ -1,6 +1,6 @@
 """Passes over the rows with a basis."""
 
-from functools import partial, reduce
+from functools import partial
 
 import numpy as np
 
@@ -11,13 +11,16 @@ from fbkmr_jax.solvers.basis import Basis
 from fbkmr_jax.solvers.grams import Grams
 from fbkmr_jax.solvers.rows import Rows
 from fbkmr_jax.solvers.streaming import block_grams, finish_grams, kernel_chunks
+from fbkmr_jax.solvers.wide import Crossed, split_wide
 
 
 def grams(basis: Basis, rows: Rows, noise_moves: bool, resources: Resources) -> Grams:
     """Those of [F, the columns]."""
-    empty = rows.noise.no_grams(len(basis.anchors) + rows.term_width + rows.columns.shape[1], noise_moves)
-    tasks = ((resources.placement, basis, rows.take(index), empty) for index in rows.noise.blocks(BLOCK_ROWS))
-    return finish_grams(basis, reduce(type(empty).plus, resources.row_workers.map(_block_grams, tasks)))
+    is_wide = split_wide(rows)[2]
+    empty = rows.noise.no_grams(len(basis.anchors) + int((~is_wide).sum()), noise_moves)
+    blocks = rows.noise.blocks(BLOCK_ROWS * (1 + int(is_wide.sum()) // 256))  # a wide term makes each result large
+    tasks = ((resources.placement, basis, rows.take(index), empty) for index in blocks)
+    return finish_grams(basis, rows, resources.row_workers.map(_block_grams, tasks))
 
 
 def features(basis: Basis, z: np.ndarray, resources: Resources, dtype: type = np.float64) -> np.ndarray:
@@ -55,5 +58,5 @@ def _slices(rows: int) -> list[tuple[slice]]:
     return [(slice(first, first + BLOCK_ROWS),) for first in range(0, rows, BLOCK_ROWS)]
 
 
-def _block_grams(placement: Placement, basis: Basis, rows: Rows, empty: Grams) -> Grams:
+def _block_grams(placement: Placement, basis: Basis, rows: Rows, empty: Grams) -> tuple[Grams, Crossed | None]:
     return block_grams(basis, rows, empty, partial(compute, placement))

@@ -173,8 +173,7 @@ def _exact_likelihood(data: Data, model: Model) -> tuple[Model, ExactLikelihood]
     size, noise, family = padded_size(len(data.rows.z)), data.rows.noise, model.family
     observed = jax.tree.map(lambda values: pad(values, size), data.observed)
     prepared = family.prepare(observed)
-    is_intercept = isinstance(noise, GroupedNoise) and noise.loadings.shape[1] == 1 and (noise.loadings == 1).all()
-    if model.eliminated is None or not (is_intercept and family.has_row_likelihood):
+    if model.eliminated is None or not model.elimination.integrated:
         return model, ExactLikelihood(family, observed, prepared)
     assert isinstance(noise, GroupedNoise)
     noise, terms = noise.padded(size, few_levels=True), list(model.terms)

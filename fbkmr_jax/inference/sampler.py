@@ -14,7 +14,6 @@ from fbkmr_jax.inference import weights
 from fbkmr_jax.inference.chains import Chains, flattened, joined, sliced
 from fbkmr_jax.inference.collecting import collect, resampled
 from fbkmr_jax.inference.curves import Curve, worth_trying
-from fbkmr_jax.inference.pacing import weight_seconds
 from fbkmr_jax.inference.planner import Planner, Rules
 from fbkmr_jax.inference.problem import Problem
 from fbkmr_jax.inference.residuals import Residuals, unfactorised
@@ -102,7 +101,10 @@ class Sampler:
         if state.rounds:
             self._start_round()
         else:
-            self._start_run(self.schedule.draws, self.schedule.thin or self.chains.plan.period)
+            # Where draws are dear, the first try has fewer. The same checks decide whether they are enough.
+            thin, chains = self.schedule.thin or self.chains.plan.period, self.schedule.chains
+            seconds = self.schedule.draws * chains * thin * self.chains.seconds_an_iteration
+            self._start_run(self.schedule.draws // (1 + (self.schedule.extends and seconds > tuned.DEAR_RUN)), thin)
 
     def _warm_up_stands(self) -> bool:
         """The checks that are made before the accurate plan, and before draws are kept."""
@@ -212,10 +214,7 @@ class Sampler:
         self.progress.note(found.describe(judged=schedule.extends))
         if found.shortfall <= 1 or not schedule.extends:
             return False
-        tests = chains.test_seconds + (
-            0 if chains.plan.weighing == "none" else weight_seconds(chains.plan, self.problem)
-        )
-        seconds = schedule.chains * (chains.step_seconds + tests / chains.plan.period)
+        seconds = schedule.chains * chains.seconds_an_iteration
         room = min(tuned.MAX_GROWTH * run.first_length, tuned.MAX_WORK_SECONDS / seconds) / run.wanted
         if room < 1.1:
             run.reached_cap = True

@@ -21,7 +21,9 @@ from fbkmr_jax.solvers.dense import DenseSolver
 def optimised_start(data: Data, model: Model, resources: Resources, rng: np.random.Generator) -> Start:
     """Start from the optimum on a few random rows, which is cheap at any size."""
     wanted = tuned.START_ROWS + data.rows.columns.shape[1] // 32 * 32
-    problem = Problem(data.take(_some_rows(data, wanted, rng)), model, resources)
+    data = data.take(_some_rows(data, wanted, rng))
+    rows = data.rows._replace(terms=tuple(term.compact() for term in data.rows.terms))
+    problem = Problem(data._replace(rows=rows), model, resources)
     if not model.family.has_variance:
         problem.use(fit_approximation(problem))
     model, optimum = problem.model, resources.compute(find_optimum, problem.target(DenseSolver.cheapest(problem.shape)))

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from fbkmr_jax.model.elimination import Elimination
 from fbkmr_jax.model.kernels import Kernel
 from fbkmr_jax.model.likelihood import Likelihood
 from fbkmr_jax.model.parameters import Block, places, size_of
@@ -72,7 +73,7 @@ class Model(Part):
     relevances: tuple[Block, ...]  # an entry for each of the kernel's inputs, or one that they all share
     own: tuple[Block, ...]  # the kernel's
     terms: tuple[Covariance, ...]
-    eliminated: int | None = static()  # the term that is part of the noise. The others are columns
+    elimination: Elimination = static()
     precision_shape: Array
     precision_rate: Array
     beta_sd: Array
@@ -83,6 +84,10 @@ class Model(Part):
     @property
     def blocks(self) -> tuple[Block, ...]:
         return self.lambda_, *self.relevances, *self.own, *(block for term in self.terms for block in term.blocks)
+
+    @property
+    def eliminated(self) -> int | None:
+        return self.elimination.term
 
     @property
     def coordinates(self) -> int:

@@ -45,14 +45,23 @@ def information(family: Likelihood, observed: Observed) -> float:
     """How many Gaussian rows of unit noise the data are worth, under a model with only a level."""
     if family.has_variance:
         return float(observed.weight.sum())
+    return float(null_slopes(family, observed)[1].sum())
+
+
+def null_slopes(family: Likelihood, observed: Observed) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's score and information (n,), under a model with only a level."""
     with jax.enable_x64(True):
-        return float(_information(family, family.level(observed) + observed.offset, observed, family.prepare(observed)))
+        score, information = _slopes(
+            family, family.level(observed) + observed.offset, observed, family.prepare(observed)
+        )
+        return np.asarray(score), np.asarray(information)
 
 
 @partial(jax.jit, static_argnums=0)
-def _information(family: Likelihood, eta: jax.Array, observed: Observed, prepared: Any) -> jax.Array:
+def _slopes(family: Likelihood, eta: jax.Array, observed: Observed, prepared: Any) -> tuple[jax.Array, jax.Array]:
     parameters = jnp.zeros(0)
     if family.parameters:
         tried = jnp.asarray(TRIED_PARAMETERS)[:, None] * jnp.ones(len(family.parameters))
         parameters = tried[jnp.nanargmax(jax.lax.map(partial(family.log_likelihood, eta, observed, prepared), tried))]
-    return family.information(eta, observed, prepared, parameters).sum()
+    arguments = (eta, observed, prepared, parameters)
+    return jax.grad(family.log_likelihood)(*arguments), family.information(*arguments)

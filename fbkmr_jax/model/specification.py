@@ -7,6 +7,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 from fbkmr_jax.errors import DataError, check_choice
+from fbkmr_jax.model.elimination import Elimination
 from fbkmr_jax.model.kernels import KERNELS, Kernel
 from fbkmr_jax.model.kernels.product import product_of
 from fbkmr_jax.model.likelihood import Likelihood, Observed
@@ -75,7 +76,7 @@ def specify(
     priors: Priors | str | None = None,
     factors: Mapping[str, Kernel] | None = None,
     terms: Sequence[TermOfDesign] = (),
-    eliminated: int | None = None,
+    elimination: Elimination | None = None,
 ) -> Specification:
     """Check the model's options against one another and fill in the default priors.
 
@@ -132,7 +133,7 @@ def specify(
         relevances=tuple(block.on_host() for block in (first.replace(size=1) if isotropic else first, *others)),
         own=tuple(block.on_host() for block in whole.own_blocks()),
         terms=covariances,
-        eliminated=eliminated,
+        elimination=elimination or Elimination(),
         precision_shape=np.float64(prior["precision"].concentration),
         precision_rate=np.float64(prior["precision"].rate) / scale**2,
         beta_sd=np.float64(prior["beta_sd"]),

@@ -56,6 +56,11 @@ class Grouping(NamedTuple):
     def take(self, index: np.ndarray | slice) -> "Grouping":
         return self._replace(codes=self.codes[index], loadings=self.loadings[index])
 
+    def compact(self) -> "Grouping":
+        """Without the levels that have no rows, which change no likelihood."""
+        present, codes = np.unique(self.codes, return_inverse=True)
+        return Grouping(codes, self.loadings, len(present))
+
     def dense(self) -> np.ndarray:
         columns, known = np.zeros((len(self.codes), self.levels, self.loadings.shape[1])), self.codes >= 0
         columns[known, self.codes[known]] = self.loadings[known]
@@ -84,6 +89,9 @@ class Table(NamedTuple):
             if len(codes) < len(self.table)
             else Table(codes, self.table)
         )
+
+    def compact(self) -> "Table":
+        return self
 
     def dense(self) -> np.ndarray:
         return self.table[self.codes]

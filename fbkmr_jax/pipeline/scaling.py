@@ -79,7 +79,7 @@ def scale_rows(design: Design, specification: Specification) -> tuple[Data, Scal
     scaled /= unit
     z = np.ascontiguousarray(design.kernel_inputs())
     dummies = np.append(np.zeros(int(intercept), bool), two_valued & (high > low) & (intercept | (low == 0)))
-    scaled_rows = rows_with_terms(z, columns, observed.weight, design.term_columns, design.eliminated)
+    scaled_rows = rows_with_terms(z, columns, observed.weight, design.term_columns, design.elimination.term)
     data = Data(scaled_rows, observed._replace(offset=observed.offset + origin[-1]))
     if (survey := design.survey) is not None:
         data = data._replace(clusters=Clusters(survey.psu, survey.stratum, survey.degrees_of_freedom))

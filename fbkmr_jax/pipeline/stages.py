@@ -164,9 +164,9 @@ class Pipeline:
     def _sample_subsets(self, resources: Resources, workers: Workers) -> tuple[list[SubsetResult], int]:
         options, design, (z, columns, noise, _) = self.options, self.design.for_subsets(), self.data.rows
         data = self.data._replace(
-            rows=rows_with_terms(z, columns, noise.weights, design.term_columns, design.eliminated)
+            rows=rows_with_terms(z, columns, noise.weights, design.term_columns, design.elimination.term)
         )
-        model = self.model.replace(terms=self.model.terms[: len(design.term_values)], eliminated=design.eliminated)
+        model = self.model.replace(terms=self.model.terms[: len(design.term_values)], elimination=design.elimination)
         start, rng = self._start("start", data, model, resources), np.random.default_rng((options.seed, 2))
         profiles = z[rng.choice(len(z), min(COMMON_PROFILES, len(z)), replace=False)]
         job = SubsetJob(
@@ -267,7 +267,9 @@ class Pipeline:
                 f"{option(combine='pooled')}; or, for one random intercept, {option('subject')}."
             )
         weights = np.ones(len(design.outcome))
-        rows = rows_with_terms(design.exposures, design.covariates, weights, design.term_columns, design.eliminated)
+        rows = rows_with_terms(
+            design.exposures, design.covariates, weights, design.term_columns, design.elimination.term
+        )
         parts = rows.noise.gram_parts() if self.model.family.has_variance else 0
         whole = Shape(len(weights), inputs, rows.term_width + design.covariates.shape[1] + 2, parts, rows.term_width)
         if self.options.precision == "float32" and not self.is_split and whole.rows > FLOAT32_ROWS:

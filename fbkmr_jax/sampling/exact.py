@@ -4,8 +4,6 @@ The family's own parameters ride in the approximation as further coefficients, t
 makes their posteriors most nearly normal.
 """
 
-from typing import ClassVar
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -26,7 +24,10 @@ class ExactLikelihood(Part):
     observed: Observed
     prepared: Array
 
-    row_cost: ClassVar[int] = 1
+    @property
+    def row_cost(self) -> int:
+        """Against a plain row's."""
+        return 1
 
     @property
     def extras(self) -> int:

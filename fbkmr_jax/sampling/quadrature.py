@@ -14,7 +14,8 @@ from fbkmr_jax.numerics.arrays import totals_by
 from fbkmr_jax.sampling.exact import POWER, ExactLikelihood
 from fbkmr_jax.solvers.noise import RowNoise
 
-NEWTON_STEPS = (2, 12)  # to each intercept's mode, from the approximation's guess and from zero
+MOST_STEPS, SETTLED = 12, 0.1  # of Newton's method to each intercept's mode; and its error there, in posterior sds
+NARROW = 0.35  # an intercept's posterior sd, under which it is so nearly normal that few nodes integrate it
 
 
 class IntegratedLikelihood(ExactLikelihood):
@@ -23,7 +24,9 @@ class IntegratedLikelihood(ExactLikelihood):
     levels: int = static()  # with padding
     nodes: int = static(default=11)
 
-    row_cost = 20
+    @property
+    def row_cost(self) -> int:
+        return 2 * self.nodes - 2
 
     @property
     def extras(self) -> int:
@@ -38,8 +41,9 @@ class IntegratedLikelihood(ExactLikelihood):
 
     def suited_to(self, extras: np.ndarray, noise: RowNoise) -> tuple[ExactLikelihood, RowNoise]:
         variance = float(extras[-1] ** POWER)
+        noise = noise.replace(root=np.sqrt([[variance]]))
         nodes = 11 if variance < 1 else 21 if variance < 4 else 41
-        return self.replace(nodes=nodes), noise.replace(root=np.sqrt([[variance]]))
+        return self.replace(nodes=5 if noise.effect_variance().max() < NARROW**2 else nodes), noise
 
     def given_predictor(self, noise: RowNoise) -> RowNoise:
         return noise
@@ -74,14 +78,18 @@ class IntegratedLikelihood(ExactLikelihood):
         """Nodes about each intercept's mode, and the logs of their terms in its integral: (nodes, levels) each."""
         fixed_eta, fixed_own, fixed_variance = jax.lax.stop_gradient((eta, own, variance))
 
-        def newton(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            slopes = jnp.stack(self._slopes(fixed_eta + carry[0][self.codes], fixed_own), axis=1)
+        def newton(carry: tuple) -> tuple:
+            mode, _, _, steps = carry
+            slopes = jnp.stack(self._slopes(fixed_eta + mode[self.codes], fixed_own), axis=1)
             score, curvature = totals_by(self.codes, slopes, self.levels).T
             precision = curvature + 1 / fixed_variance
-            return carry[0] + jnp.clip((score - carry[0] / fixed_variance) / precision, -1.5, 1.5), precision
+            step = jnp.clip((score - mode / fixed_variance) / precision, -1.5, 1.5)
+            # A step's error is about its square.
+            return mode + step, precision, (step**2 * jnp.sqrt(precision)).max(), steps + 1
 
-        mode = jnp.zeros(self.levels) if guess is None else guess.ravel()
-        mode, precision = jax.lax.fori_loop(0, NEWTON_STEPS[guess is None], newton, (mode, jnp.ones(self.levels)))
+        mode = jnp.zeros(self.levels) if guess is None else jax.lax.stop_gradient(guess.ravel())
+        start = (mode, jnp.ones(self.levels), jnp.inf, 0)
+        mode, precision, _, _ = jax.lax.while_loop(lambda c: (c[2] > SETTLED) & (c[3] < MOST_STEPS), newton, start)
         nodes, weights = (values[:, None] for values in hermegauss(self.nodes))
         intercepts = mode + nodes / jnp.sqrt(precision)
         terms = totals_by(self.codes, self._terms(eta + intercepts[:, self.codes], own).T, self.levels).T

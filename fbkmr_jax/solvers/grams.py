@@ -72,15 +72,18 @@ class GramsBySize(Grams):
         xp, inflation = namespace(self.within, scales.noise), 1 + self.sizes * scales.noise[0, 0] ** 2
         return self.within + xp.tensordot(1 / inflation, self.between, 1), self.levels @ xp.log(inflation)
 
+    def shares(self, sizes: np.ndarray) -> np.ndarray:
+        """How much a level of each of these sizes counts as one of each of `self.sizes`: (levels, sizes)."""
+        nodes, sizes = np.log(self.sizes), np.log(sizes)
+        gaps = np.abs(sizes[:, None] - nodes)
+        shares = np.eye(len(nodes))[gaps.argmin(1)]
+        if (inexact := gaps.min(1) > SIZE_ERROR / 5).any():
+            shares[inexact] = BarycentricInterpolator(nodes, np.eye(len(nodes)), rng=0)(sizes[inexact])
+        return shares
+
     def with_levels(self, levels: LevelSums, root: np.ndarray) -> Self:
         sizes = levels.roots.ravel() ** 2
-        sums, sizes = levels.sums[sizes > 0, 0], np.log(sizes[sizes > 0])
-        gaps = np.abs(sizes[:, None] - np.log(self.sizes))
-        shares = np.eye(len(self.sizes))[gaps.argmin(1)]
-        if (inexact := gaps.min(1) > SIZE_ERROR / 5).any():
-            shares[inexact] = BarycentricInterpolator(np.log(self.sizes), np.eye(len(self.sizes)), rng=0)(
-                sizes[inexact]
-            )
+        sums, shares = levels.sums[sizes > 0, 0], self.shares(sizes[sizes > 0])
         between = [(sums[own != 0].T * own[own != 0]) @ sums[own != 0] for own in shares.T]
         return self.replace(between=self.between + between, levels=self.levels + shares.sum(0))
 

@@ -1,6 +1,7 @@
 """The streaming pass: everything that the compressed solver needs of the rows, a chunk at a time."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import reduce
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from fbkmr_jax.numerics.arrays import pad, solve_lower
 from fbkmr_jax.solvers.basis import Basis
 from fbkmr_jax.solvers.grams import Grams, LevelSums
 from fbkmr_jax.solvers.rows import Rows
+from fbkmr_jax.solvers.wide import Crossed, bordered, crossed, split_wide
 
 CHUNK_ROWS = 1024
 KERNEL_SLOTS = 32
@@ -49,8 +51,10 @@ def kernel_chunks(basis: Basis, z: np.ndarray, compute: Compute) -> Iterator[np.
         yield compute(chunk_kernel, mixture, pad(chunk, CHUNK_ROWS), anchors)[: len(chunk), :rank]
 
 
-def block_grams(basis: Basis, rows: Rows, empty: Grams, compute: Compute) -> Grams:
-    """Those of [F, the columns] for one of the noise's blocks, but for `finish_grams`."""
+def block_grams(basis: Basis, rows: Rows, empty: Grams, compute: Compute) -> tuple[Grams, Crossed | None]:
+    """Those of [F, the columns] for one of the noise's blocks, but for `finish_grams`. Wide terms' come apart."""
+    rows, wide, _ = split_wide(rows)
+    held = np.empty((len(rows.z) * bool(wide), len(empty.within)))
     rank, split, within, levels = len(basis.anchors), _first_features(basis), 0.0, list[LevelSums]()
     projection = basis.first(split).projection()
     for index in rows.noise.blocks(CHUNK_ROWS):
@@ -64,19 +68,28 @@ def block_grams(basis: Basis, rows: Rows, empty: Grams, compute: Compute) -> Gra
         values[:, rank:] = chunk.dense()
         gram, sums = chunk.noise.split(values)
         within, levels = within + gram, levels + sums
-    return rows.noise.grams(empty.replace(within=within), levels)
+        if wide:
+            held[index] = values
+    return rows.noise.grams(empty.replace(within=within), levels), crossed(
+        wide, held, rows.noise, empty
+    ) if wide else None
 
 
-def finish_grams(basis: Basis, grams: Grams) -> Grams:
-    """Whiten the features that the pass left for later."""
-    late = slice(_first_features(basis), len(basis.anchors))
+def finish_grams(basis: Basis, rows: Rows, blocks: Iterable[tuple[Grams, Crossed | None]]) -> Grams:
+    """Add up the blocks', whiten the features that the pass left for later, and put in the wide terms."""
+    grams, across = reduce(lambda a, b: (a[0].plus(b[0]), a[1] and b[1] and a[1].plus(b[1])), blocks)
+    late, (_, wide, is_wide) = slice(_first_features(basis), len(basis.anchors)), split_wide(rows)
 
     def whiten(values: np.ndarray) -> np.ndarray:
         flat = values.reshape(-1, values.shape[-1]).copy()
-        flat[:, late] = solve_lower(basis.root[late, late], flat[:, late].T).T
+        if flat[:, late].size:
+            flat[:, late] = solve_lower(basis.root[late, late], flat[:, late].T).T
         return flat.reshape(values.shape)
 
-    return grams.map(whiten) if late.start < late.stop else grams
+    if across is None:
+        return grams.map(whiten)
+    among, is_wide = crossed(wide, None, rows.noise, grams), np.append(np.zeros(late.stop, bool), is_wide)
+    return bordered(grams.map(whiten), Crossed(*map(whiten, across)), among, is_wide)
 
 
 def _first_features(basis: Basis) -> int:

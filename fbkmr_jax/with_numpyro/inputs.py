@@ -17,6 +17,7 @@ from fbkmr_jax.design.terms.writing import split_terms
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.families import check_options, family_named
 from fbkmr_jax.families.family import Source
+from fbkmr_jax.model.elimination import Elimination
 from fbkmr_jax.model.kernels import ModifierKernel
 from fbkmr_jax.model.likelihood import Observed
 from fbkmr_jax.model.model import Model
@@ -105,10 +106,10 @@ def check_inputs(
     observed = Observed(y, weights, **{"offset": np.zeros(len(y)), **columns})
     kind.check(observed, Source({"outcome": "y", **{name: name for name in given}}, pd.RangeIndex(len(y))))
     own, of_terms = [term for term, _ in learnt], [term.columns(values) for term, values in learnt]
-    eliminated = 0 if subject is not None else None
+    elimination = Elimination() if subject is None else Elimination(0, integrated=not kind.has_variance)
     with jax.ensure_compile_time_eval():  # the priors' parameters are read on the host, even inside a jitted sampler
         specification = specify(
-            observed, names, family=kind, factors=factors, terms=own, eliminated=eliminated, **options
+            observed, names, family=kind, factors=factors, terms=own, elimination=elimination, **options
         )
     return ModelInputs(observed, z, np.hstack([x, *unpenalised]), [term.label for term in own], of_terms, specification)
 

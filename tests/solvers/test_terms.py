@@ -10,7 +10,9 @@ from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
 from fbkmr_jax.families import family_named
+from fbkmr_jax.inference import passes
 from fbkmr_jax.inference.problem import Approximation, Data, Problem
+from fbkmr_jax.model.elimination import Elimination
 from fbkmr_jax.model.likelihood import Observed
 from fbkmr_jax.model.model import Scales
 from fbkmr_jax.model.parameters import Block
@@ -18,7 +20,7 @@ from fbkmr_jax.model.specification import specify
 from fbkmr_jax.model.terms import Covariance, Grouping, Table
 from fbkmr_jax.numerics.arrays import namespace
 from fbkmr_jax.sampling.likelihood import draw_sigma2, drawing, likelihood_of, posterior_shape
-from fbkmr_jax.solvers import SOLVERS, low_rank
+from fbkmr_jax.solvers import SOLVERS, low_rank, wide
 from fbkmr_jax.solvers.basis import Mixture, grow_basis
 from fbkmr_jax.solvers.planning import Plan
 from fbkmr_jax.solvers.rows import rows_with_terms
@@ -52,7 +54,7 @@ def problem_with(family, eliminated):
     model = specify(Y, ["z1", "z2"], family=family_named(family)).model
     rows = rows_with_terms(Z, np.c_[X, Y], WEIGHTS, TERMS, eliminated)
     data = Data(rows, Observed(Y if family == "gaussian" else 1.0 * (Y > 2), WEIGHTS, 0 * Y))
-    problem = Problem(data, model.replace(terms=covariances, eliminated=eliminated), one_core())
+    problem = Problem(data, model.replace(terms=covariances, elimination=Elimination(eliminated)), one_core())
     if family != "gaussian":
         problem.use(Approximation(Y, WEIGHTS, WEIGHTS, Y[:, None], np.zeros(0), np.zeros((0, 0)), np.zeros(0)))
     return problem
@@ -121,3 +123,18 @@ def test_rows_multiply_as_their_columns_do(index):
     assert_allclose(rows.dense(), expected)
     assert_allclose(rows.times(coefficients), coefficients @ expected.T)
     assert_allclose(rows.times(coefficients[0, :-1]), expected[:, :-1] @ coefficients[0, :-1])
+
+
+@pytest.mark.parametrize("family", ["gaussian", "binomial"])
+@pytest.mark.parametrize("eliminated", [None, 0, 1])
+@pytest.mark.parametrize("moves", [True, False])
+def test_wide_groupings_give_the_gram_matrices_of_their_dense_columns(family, eliminated, moves, monkeypatch):
+    problem = problem_with(family, eliminated)
+    ((basis, _),) = grow_basis(every_row(Z), Mixture(np.ones((1, 2)), np.ones(1), problem.kernel), [6])
+    scales = problem.model.with_terms(Scales(None, None), np.linspace(0.3, 1.5, 5))
+    dense = passes.grams(basis, problem.rows, moves, one_core()).at(scales)
+    monkeypatch.setattr(wide, "WIDE", 2)
+    monkeypatch.setattr(passes, "BLOCK_ROWS", 16)
+    assert bool(wide.split_wide(problem.rows)[1]) == (eliminated != 1)
+    for found, expected in zip(passes.grams(basis, problem.rows, moves, one_core()).at(scales), dense, strict=True):
+        assert_allclose(found, expected, atol=1e-9)
