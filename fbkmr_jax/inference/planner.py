@@ -83,7 +83,7 @@ class Planner:
         assert basis is not None
         plan = compressed_plan(self._padded_rank(basis), basis)._replace(provisional=True)
         if self.shape.term_columns and not self.rules.float32:
-            plan = plan._replace(profiles=term_profiles(self.problem, plan, needs.draws, recentred=True))
+            plan = plan._replace(profiles=term_profiles(self.problem, plan, needs.draws, provisional=True))
         return self.pace(plan, {})
 
     def settle(self, needs: Needs, at_least: int = 0) -> Plan:

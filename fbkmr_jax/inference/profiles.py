@@ -14,13 +14,13 @@ from fbkmr_jax.solvers.planning import Plan
 IMPOSSIBLE = -1e30
 
 
-def term_profiles(problem: Problem, plan: Plan, pilot: Scales, recentred: bool = False) -> Profiles | None:
-    """Through a typical pilot draw. The surrogate holds the parameters there; or, `recentred`, each at its mode."""
+def term_profiles(problem: Problem, plan: Plan, pilot: Scales, provisional: bool = False) -> Profiles | None:
+    """Through a typical pilot draw. The surrogate holds the parameters there; or, if `provisional`, each at its mode."""
     model = problem.model
     if not model.term_size:
         return None
     target, middle, held = problem.target(plan), pilot.spread(1).take(0), pilot.typical().terms
-    values, priors = problem.transforms
+    (values, priors), points = problem.transforms, tuned.PROFILE_POINTS[not provisional]
 
     def profile(k: int, coordinate: int) -> tuple[np.ndarray, ...]:
         def value(theta: np.ndarray | float) -> np.ndarray:
@@ -31,19 +31,21 @@ def term_profiles(problem: Problem, plan: Plan, pilot: Scales, recentred: bool =
             return np.nan_to_num(quiet_likelihood(target, moved), nan=IMPOSSIBLE)
 
         prior = np.nan_to_num(priors[:, coordinate], nan=IMPOSSIBLE, neginf=IMPOSSIBLE)
-        thetas, heights = _tabulated(likelihood, problem.theta_of(held[k], coordinate), prior)
+        thetas, heights = _tabulated(likelihood, problem.theta_of(held[k], coordinate), prior, points)
         mode = thetas[np.argmax(heights + np.interp(thetas, tuned.THETAS, prior))]
-        return value(mode) if recentred else held[k], value(thetas), heights - heights.max()
+        return value(mode) if provisional else held[k], value(thetas), heights - heights.max()
 
     tasks = enumerate(range(model.coordinates)[model.term_coordinates])
     return Profiles(*map(np.array, zip(*problem.resources.each(profile, tasks), strict=True)))
 
 
-def _tabulated(likelihood: Callable[[float], float], centre: float, prior: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _tabulated(
+    likelihood: Callable[[float], float], centre: float, prior: np.ndarray, points: int
+) -> tuple[np.ndarray, np.ndarray]:
     """Values of theta that are close where the posterior is, and the log likelihood at them."""
     thetas = centre + np.array(tuned.PROFILE_START)
     heights = np.array([likelihood(theta) for theta in thetas])
-    while len(thetas) < tuned.PROFILE_POINTS:
+    while len(thetas) < points:
         posterior = heights + np.interp(thetas, tuned.THETAS, prior)
         gap = 1 + int(np.argmax(np.log(np.diff(thetas)) + np.maximum(posterior[1:], posterior[:-1]) / 4))
         thetas = np.insert(thetas, gap, thetas[gap - 1 : gap + 1].mean())

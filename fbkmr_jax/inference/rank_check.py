@@ -46,10 +46,10 @@ def conditional_means(target: Target, draws: Scales, resources: Resources) -> Me
 
     def at(scales: Scales) -> tuple[np.ndarray, ...]:
         with np.errstate(all="ignore"):
-            factor = target.factorise(scales)
-            beta = draw_beta(target, factor, np.zeros(len(target.beta_precision)))
-            values = target.solver.mean_values(scales, factor, np.append(-beta, 1))
-            return likelihood_of(target, factor), draw_sigma2(target, factor, posterior_shape(target)), values, beta
+            solved = target.factorise(scales)
+            beta = draw_beta(solved, np.zeros(len(target.beta_precision)))
+            values = target.solver.mean_values(scales, solved.factor, np.append(-beta, 1))
+            return likelihood_of(target, solved), draw_sigma2(target, solved, posterior_shape(target)), values, beta
 
     return Means(*map(np.array, zip(*resources.each(at, zip(draws.each())), strict=True)))
 

@@ -124,8 +124,8 @@ def advance(targets: Targets, state: ChainState, segment: Segment, adapting: Arr
             point, value = walk.point, walk.point.surrogate
         else:
             scales = model.scales(walk.point.position)
-            factor = accurate.factorise(scales)
-            new_value, new_weight, normals = likelihood_of(accurate, factor), weight, None
+            solved = accurate.factorise(scales)
+            new_value, new_weight, normals = likelihood_of(accurate, solved), weight, None
             # A test that cannot be factorised loses every step that led to it.
             failed = jnp.isnan(new_value) & ~first & (walk.point.prior - point.prior > IMPLAUSIBLE)
             lost = failed * (segment.ends[number] - begins)
@@ -134,7 +134,7 @@ def advance(targets: Targets, state: ChainState, segment: Segment, adapting: Arr
             if exact is not None:
                 reach = jnp.where(first, 0, jnp.minimum(segment.reach[number] * jnp.exp(state.log_reach), 1))
                 normals = jnp.sqrt(1 - reach**2) * state.normals + reach * segment.normals[number]
-                source = (accurate, scales, factor) if drawn is None else (drawn, scales, drawn.factorise(scales))
+                source = (accurate, scales, solved) if drawn is None else (drawn, scales, drawn.factorise(scales))
                 beta, surface = drawing(*source)(normals, None)
                 new_weight = exact.weigh(beta, surface.values, scales, normals[source[0].normals :])
             of_move = walk.owed + (new_value - value)

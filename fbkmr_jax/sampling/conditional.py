@@ -54,9 +54,9 @@ def draw_conditionally(
 
     def draw(slot: Array, last: Array) -> tuple[Conditional, Array]:
         scales, waves, normals, gamma, fixed, shock = jax.tree.map(lambda values: values[slot], given)
-        factor = target.factorise(scales)
-        sigma2 = jnp.where(fixed > 0, fixed, draw_sigma2(target, factor, gamma))
-        effects = drawing(target, scales, factor, sigma2)
+        solved = target.factorise(scales)
+        sigma2 = jnp.where(fixed > 0, fixed, draw_sigma2(target, solved, gamma))
+        effects = drawing(target, scales, solved, sigma2)
         if exact is not None and sweeps is not None:
 
             def sweep(i: Array, old: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -70,12 +70,12 @@ def draw_conditionally(
             normals, _ = jax.lax.fori_loop(-1, sweeps.threshold.shape[1], sweep, (last, jnp.zeros(())))
         beta, surface = own = effects(normals, waves)
         if sandwich is not None:
-            beta, surface = effects(design_normals(target, scales, factor, effects, sandwich, shock, sigma2), waves)
+            beta, surface = effects(design_normals(target, scales, solved, effects, sandwich, shock, sigma2), waves)
             # The design has no scores for the family's own parameters, which come last.
             covariates = len(beta) - len(target.model.family.parameters)
             beta = jnp.append(beta[:covariates], own.beta[covariates:])
         drawn = (beta, sigma2, surface.coefficients, surface.index, own.beta, own.surface.values)
-        return Conditional(*drawn, likelihood_of(target, factor), normals[target.normals :]), normals
+        return Conditional(*drawn, likelihood_of(target, solved), normals[target.normals :]), normals
 
     def fill(slot: Array, carry: tuple[Conditional, Array]) -> tuple[Conditional, Array]:
         drawn, normals = draw(slot, carry[1])

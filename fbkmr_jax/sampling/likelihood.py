@@ -15,6 +15,16 @@ from fbkmr_jax.solvers.correction import Correction, Profiles
 from fbkmr_jax.solvers.solver import Factorisation, Solver, SurfaceDraw
 
 
+class Solved(NamedTuple):
+    """A solver's factorisation, with beta integrated out too."""
+
+    log_det: Array
+    # The Cholesky factor of C' V^-1 C plus the priors. Its corner, squared, is the weighted sum of squares at the best
+    # beta, plus twice the rate of sigma2's prior.
+    root: Array
+    factor: Factorisation
+
+
 class Target(Part):
     """A posterior under Gaussian noise: the outcome's own, or that of its approximation, whose sigma2 is 1.
 
@@ -35,14 +45,15 @@ class Target(Part):
         """How many standard normals a draw of beta and h takes."""
         return len(self.beta_precision) + self.solver.normals
 
-    def factorise(self, scales: Scales) -> Factorisation:
-        """The solver's, with the terms' priors."""
+    def factorise(self, scales: Scales) -> Solved:
         factor = self.solver.factorise(scales)
-        if not any(self.term_widths):
-            return factor
-        roots = self.model.roots(scales.terms)
-        penalty, of_priors = term_penalty(roots, self.term_widths, len(factor.gram))
-        return factor._replace(gram=factor.gram + penalty, log_det=factor.log_det + of_priors)
+        xp, corner = namespace(factor.gram), 2 * self.model.precision_rate if self.model.family.has_variance else 1.0
+        gram, total = factor.gram + xp.diag(xp.append(self.beta_precision, corner)), factor.log_det
+        if any(self.term_widths):
+            penalty, of_priors = term_penalty(self.model.roots(scales.terms), self.term_widths, len(gram))
+            gram, total = gram + penalty, total + of_priors
+        root = cholesky(gram) if len(gram) > 1 else xp.sqrt(gram)
+        return Solved(total + log_det(root[:-1, :-1]), root, factor)
 
     def prior_root(self, scales: Scales) -> Array:
         """A root of the prior precision of all the coefficients."""
@@ -89,38 +100,33 @@ def log_posterior(target: Target, position: Position) -> jax.Array:
     return log_likelihood(target, target.model.scales(position)) + target.model.log_prior(position)
 
 
-def likelihood_of(target: Target, factor: Factorisation) -> Array:
-    if len(target.beta_precision):
-        root = _bordered_root(target, factor)
-        total, squares = factor.log_det + log_det(root[:-1, :-1]), root[-1, -1] ** 2
-    else:
-        total, squares = factor.log_det, factor.gram[0, 0] + _corner(target)
+def likelihood_of(target: Target, solved: Solved) -> Array:
+    squares = solved.root[-1, -1] ** 2
     if target.model.family.has_variance:
-        return -total / 2 - posterior_shape(target) * namespace(squares).log(squares)
-    return -(total + squares) / 2
+        return -solved.log_det / 2 - posterior_shape(target) * namespace(squares).log(squares)
+    return -(solved.log_det + squares) / 2
 
 
-def draw_sigma2(target: Target, factor: Factorisation, gamma: Array) -> Array:
+def draw_sigma2(target: Target, solved: Solved, gamma: Array) -> Array:
     """From a draw of Gamma(`posterior_shape`, 1)."""
-    if target.model.family.has_variance:
-        return _bordered_root(target, factor)[-1, -1] ** 2 / 2 / gamma
-    return namespace(gamma).ones_like(gamma)
+    return (
+        solved.root[-1, -1] ** 2 / 2 / gamma if target.model.family.has_variance else namespace(gamma).ones_like(gamma)
+    )
 
 
-def draw_beta(target: Target, factor: Factorisation, noise: Array) -> Array:
+def draw_beta(solved: Solved, noise: Array) -> Array:
     """beta, from standard normals times sigma. With those at zero, its mean."""
-    root = _bordered_root(target, factor)
-    return solve_lower(root[:-1, :-1], root[-1, :-1] + noise, transpose=True) if len(noise) else noise
+    return solve_lower(solved.root[:-1, :-1], solved.root[-1, :-1] + noise, transpose=True) if len(noise) else noise
 
 
 def drawing(
-    target: Target, scales: Scales, factor: Factorisation, sigma2: Array = 1.0
+    target: Target, scales: Scales, solved: Solved, sigma2: Array = 1.0
 ) -> Callable[[Array, Waves | None], Coefficients]:
     """The map from `target.normals` standard normals, and a prior path, to beta and then h given it."""
-    draw_surface, count, sigma = target.solver.drawing(scales, factor), len(target.beta_precision), sigma2**0.5
+    draw_surface, count, sigma = target.solver.drawing(scales, solved.factor), len(target.beta_precision), sigma2**0.5
 
     def draw(normals: Array, waves: Waves | None) -> Coefficients:
-        beta = draw_beta(target, factor, sigma * normals[:count])
+        beta = draw_beta(solved, sigma * normals[:count])
         return Coefficients(
             beta, draw_surface(normals[count : target.normals], namespace(beta).append(-beta, 1) / sigma, waves)
         )
@@ -131,16 +137,3 @@ def drawing(
 def posterior_shape(target: Target) -> Array:
     """That of the Gamma posterior of 1 / sigma2."""
     return target.model.precision_shape + target.degrees_of_freedom / 2
-
-
-def _bordered_root(target: Target, factor: Factorisation) -> Array:
-    """The Cholesky factor of C' V^-1 C plus the priors.
-
-    Its corner, squared, is the weighted sum of squares at the best beta, plus twice the prior's rate.
-    """
-    xp = namespace(factor.gram)
-    return cholesky(factor.gram + xp.diag(xp.append(target.beta_precision, _corner(target))))
-
-
-def _corner(target: Target) -> Array:
-    return 2 * target.model.precision_rate if target.model.family.has_variance else 1.0

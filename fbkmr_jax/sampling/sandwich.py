@@ -16,9 +16,8 @@ from jax.scipy.sparse.linalg import cg
 from fbkmr_jax.families.risk_sets import RiskSets, risk_totals
 from fbkmr_jax.model.model import Scales
 from fbkmr_jax.model.part import Array
-from fbkmr_jax.numerics.arrays import cholesky, solve_lower
-from fbkmr_jax.sampling.likelihood import Coefficients, Target
-from fbkmr_jax.solvers.solver import Factorisation
+from fbkmr_jax.numerics.arrays import solve_lower
+from fbkmr_jax.sampling.likelihood import Coefficients, Solved, Target
 
 SOLVED, MOST_STEPS = 1e-5, 500  # of the conjugate gradients
 
@@ -70,26 +69,26 @@ class Shock(NamedTuple):
 def design_normals(
     target: Target,
     scales: Scales,
-    factor: Factorisation,
+    solved: Solved,
     effects: Callable[[Array, None], Coefficients],
     sandwich: Sandwich,
     shock: Shock,
     sigma2: Array,
 ) -> jax.Array:
     """The normals at which `effects`, the ordinary draw, gives the design's."""
-    count, precision = len(target.beta_precision), target.beta_precision
+    count = len(target.beta_precision)
 
     def point(normals: jax.Array) -> jax.Array:
         beta, surface = effects(normals, None)
         return jnp.append(beta, surface.values)
 
     def moved(prior: jax.Array, score: jax.Array) -> jax.Array:
-        own = target.solver.normals_for(scales, factor, prior[count:], score[count:])
+        own = target.solver.normals_for(scales, solved.factor, prior[count:], score[count:])
         if not count:
             return own
         h = (point(jnp.append(jnp.zeros(count), own)) - mode)[count:]  # its move while beta is held
         pull = target.prior_root(scales) @ prior[:count] + score[:count] - sandwich.cross @ h
-        return jnp.append(solve_lower(cholesky(factor.gram[:-1, :-1] + jnp.diag(precision)), pull), own)
+        return jnp.append(solve_lower(solved.root[:-1, :-1], pull), own)
 
     zeros, excess = jnp.zeros(target.normals), sandwich.excess
     mode = point(zeros)

@@ -112,11 +112,12 @@ class CompressedSolver(AnchoredSolver):
         root[:size, :size] = basis.root
 
         def first_features(values: np.ndarray) -> np.ndarray:
-            return np.concatenate(
-                [values[..., :size], np.zeros((*values.shape[:-1], rank - size)), values[..., top:]], -1
-            )
+            kept = np.zeros((*values.shape[:-1], values.shape[-1] - top + rank))
+            kept[..., :size], kept[..., rank:] = values[..., :size], values[..., top:]
+            return kept
 
-        grams = source.grams(plan.basis).map(first_features)
+        grams = source.grams(plan.basis)
+        grams = grams if rank == top else grams.map(first_features)
         return cls(source.kernel, pad(basis.anchors, rank), pad(np.ones(size), rank), root, grams)
 
     def _reduced(self) -> Self:

@@ -159,10 +159,10 @@ def _one_cycle(targets: Targets, key: jax.Array) -> Segment:
 def _draw_sites(posterior: Posterior, chain: ChainState, key: jax.Array) -> dict[str, Array]:
     (target, _, exact, _), scale, model = posterior.targets, posterior.outcome_scale, posterior.model
     scales, (variance_key, normals_key) = target.model.scales(chain.position), jax.random.split(key)
-    factor = target.factorise(scales)
-    sigma2 = draw_sigma2(target, factor, jax.random.gamma(variance_key, posterior_shape(target)))
+    solved = target.factorise(scales)
+    sigma2 = draw_sigma2(target, solved, jax.random.gamma(variance_key, posterior_shape(target)))
     normals = jax.random.normal(normals_key, (target.normals,)) if exact is None else chain.normals
-    coefficients, surface = drawing(target, scales, factor, sigma2)(normals, None)
+    coefficients, surface = drawing(target, scales, solved, sigma2)(normals, None)
     sites = {
         "lambda": scales.lambda_,
         "eta": chain.position.included.astype(int),
