@@ -169,7 +169,7 @@ def simulate(
     limits.check_memory(n, 2 * (p + q))
 
     rng = np.random.default_rng(seed)
-    z, where_and_when, in_common = rng.standard_normal((n, q)), {}, np.zeros(n)
+    z, where_and_when, in_common = rng.standard_normal((n, q)), dict[str, np.ndarray](), np.zeros(n)
     if design == "births":
         tracts = max(20, n // _BIRTHS_A_TRACT) if tracts is None else tracts
         _check_count("tracts", tracts, 2, limits.MAX_ROWS)

@@ -95,6 +95,7 @@ def fit(
         The mixture's columns.
     covariates : list of str, or str
         Column names (text and categories are dummy-coded), or a formula such as "age + I(age**2) + C(race)".
+        Either may hold random effects and smooths, such as "(1 | tract)" and "s(week)": see below.
     family : {"gaussian", "binomial", "poisson", "negative_binomial", "cox"}
         For "cox", the outcome says whether the event happened, and `time` says when.
     log : bool or list of str
@@ -112,13 +113,25 @@ def fit(
     - `time`, `entry`: for "cox", the columns between which a row is at risk: after `entry` (by default the start) and
       until `time`.
 
+    Random effects and smooths
+    --------------------------
+    Rows that share a place, a time or a person need these terms in `covariates`. They are spelt as in lme4 and mgcv,
+    and go with every family. `summary()` has each one's sd, and ``Priors(sd=...)`` changes its prior.
+
+    - ``(1 | tract)``: a random intercept, which for "cox" is a frailty. ``(1 | school/class)`` is nested, and
+      ``(1 | a) + (1 | b)`` crossed.
+    - ``(1 + age | id)``: a random slope too, correlated with the intercept unless the bar is ``||``.
+    - ``s(week)``, ``s(east, north)``: a penalised spline of one or two columns of numbers or dates. ``k=`` is the size
+      of its basis, and ``bs=`` is "tp" (the default) or "cr".
+    - ``s(month, bs="cc")``: a cyclic one. Give ``period=`` unless the values cover one whole cycle.
+
     The model
     ---------
     - `selection`: True selects among all exposures (spike and slab), False keeps all, and a list selects among those
       and keeps the rest. "auto" is True unless the kernel is isotropic.
     - `groups`: such as {"traffic": ["pm25", "ec"]}. At most one member of a group is included at a time. An exposure
       that is not named is its own group.
-    - `subject`: the column that identifies a subject, for a random intercept.
+    - `subject`: the column that identifies a subject, for bkmr's random intercept, with its prior.
     - `modifier`: a category of 2 to 10 levels, between which the exposures' effects may differ. The first is the
       reference.
     - `kernel`: "ard" is Gaussian with an r for each exposure, and "isotropic" with one for all. "matern" is Matern 3/2

@@ -64,7 +64,8 @@ MAIN = [
         "--covariates",
         multiple=True,
         metavar="NAMES|FORMULA",
-        help="Columns, or a formula: 'age + I(age**2) + C(race)'.",
+        help="Columns, or a formula: 'age + I(age**2) + C(race)'. It may hold random effects and smooths, as in lme4 "
+        "and mgcv: '(1 | tract) + (1 + age | id) + s(week) + s(month, bs=cc) + s(east, north)'.",
     ),
     _choice("--family", choices.FAMILIES, "For cox, the outcome says whether the event happened."),
     flag(
@@ -104,7 +105,11 @@ SECTIONS = {
             metavar="LABEL=NAMES",
             help="Groups of exposures: 'traffic=pm25,ec;metals=pb,cd'.",
         ),
-        flag("--subject", metavar="NAME", help="The column that identifies a subject, for a random intercept."),
+        flag(
+            "--subject",
+            metavar="NAME",
+            help="A subject's ID, for bkmr's random intercept. For others, add (1 | NAME) to --covariates.",
+        ),
         flag("--modifier", metavar="NAME", help="A category of 2 to 10 levels, between which the effects may differ."),
         _choice(
             "--kernel",
@@ -117,7 +122,7 @@ SECTIONS = {
             metavar="bkmr|flexible|NAME=PRIOR",
             help="flexible lets a weak effect bend. Parts are changed as in "
             "'lambda=Gamma(mean=10,sd=10);r=InverseUniform(0,100);inclusion=Beta(1,4)'. The other names are "
-            "lambda_subject, precision, isotropic and beta_sd (a number).",
+            "sd (of the formula's terms), lambda_subject, precision, isotropic and beta_sd (a number).",
         ),
         flag("--standardize/--no-standardize", default=True, help="Scale each exposure to sd 1 for the kernel."),
         flag("--intercept/--no-intercept", default=True, help="Whether the model has an intercept."),

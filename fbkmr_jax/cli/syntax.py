@@ -5,6 +5,7 @@ import re
 from collections.abc import Sequence
 from contextlib import suppress
 
+from fbkmr_jax.design.terms.brackets import is_balanced
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.text.names import fold, quote
 
@@ -40,8 +41,12 @@ def selection(texts: Sequence[str], turned_off: bool, columns: Sequence[str]) ->
 
 def covariates(texts: Sequence[str], columns: Sequence[str]) -> list[str] | str:
     """Names, unless there is one text with operators or calls in it, and no comma outside its brackets."""
-    listed = names(texts, columns)
-    if len(texts) != 1 or set(map(fold, listed)) <= set(map(fold, columns)):
+    known, listed = set(map(fold, columns)), list[str]()
+    for name in names(texts, columns):
+        # A comma in a term's brackets, as in s(east, north), ends no name.
+        is_open = bool(listed) and fold(listed[-1]) not in known and not is_balanced(listed[-1])
+        listed.append(f"{listed.pop()}, {name}" if is_open else name)
+    if len(texts) != 1 or set(map(fold, listed)) <= known:
         return listed
     outside, removed = texts[0], 1
     while removed:

@@ -22,6 +22,7 @@ from fbkmr_jax.design.roles import Roles, match_roles
 from fbkmr_jax.design.rows import KeptRows
 from fbkmr_jax.design.survey import SampledRows, Survey, check_design, lost_in_join
 from fbkmr_jax.design.terms import Term
+from fbkmr_jax.design.terms.conflicts import check_terms, with_unpenalised
 from fbkmr_jax.errors import DataError, check_choice, check_switch
 from fbkmr_jax.families import check_options, family_named
 from fbkmr_jax.families.family import Family
@@ -91,6 +92,7 @@ def build_design(data: Data | Prepared, options: DesignOptions) -> Design:
         *values.exposures.cautions,
         *roles.covariates.cautions({factor.label for factor in covariates.factors if factor.levels}),
         *checks.cautions(coding, rows.columns, covariates.values, observed.y),
+        *(caution for term, own in values.terms for caution in term.cautions(own)),
         *values.about_survey,
         *lost_in_join(table, roles.others),
     ]
@@ -115,6 +117,7 @@ def build_design(data: Data | Prepared, options: DesignOptions) -> Design:
         survey=values.survey,
         sampling=values.sampling,
     )
+    check_terms(design)
     cautions += overlap_cautions(design) + grouping_cautions(design)
     return design
 
@@ -124,7 +127,8 @@ def _checked_family(options: DesignOptions) -> Family:
     outcome, coding = options.outcome, options.coding
     family = family_named(outcome.family, outcome.link)
     given = {"event": outcome.event, "offset": outcome.offset, "time": outcome.time, "entry": outcome.entry}
-    check_options(family, {**given, "subject": options.columns.subject})
+    as_term = "For a random intercept here, add (1 | id) to a covariate formula, with your column for id."
+    check_options(family, {**given, "subject": options.columns.subject}, remedies={"subject": as_term})
     check_choice("missing", coding.missing, MISSING)
     check_switch("standardize", coding.standardize)
     check_switch("intercept", coding.intercept)
@@ -164,7 +168,8 @@ def _read_values(table: Prepared, roles: Roles, family: Family, options: DesignO
 
 
 def _code_covariates(request: Request, read: _Values, intercept: bool) -> _Covariates:
-    factors, values = [factor for factor, _ in read.factors], [value for _, value in read.factors]
+    request, learnt = with_unpenalised(request, read.factors, [term for term, _ in read.terms], read.rows.columns)
+    factors, values = [factor for factor, _ in learnt], [value for _, value in learnt]
     products = request.coded_products([factor.levels is not None for factor in factors])
     factors, products, values = read.modifier.with_dummies(read.level, factors, products, values, intercept)
     names, (rows, exposures) = coded_names(factors, products), read.exposures.values.shape

@@ -117,6 +117,16 @@ def check_columns(
             )
 
 
+def explaining_columns(covariates: np.ndarray, column: np.ndarray) -> list[int]:
+    """The covariates of which a column, (n,), is a linear function, if it is one."""
+    blocks = [covariates, column[:, None]]
+    spread = np.concatenate([block.std(axis=0) for block in blocks])
+    mean = np.concatenate([block.mean(axis=0) for block in blocks])
+    gram = _gram(blocks, mean, np.where(spread > 1e-13 * np.abs(mean), spread, np.inf)) / len(column)
+    weights = np.linalg.lstsq(gram[:-1, :-1], gram[:-1, -1])[0]
+    return np.flatnonzero(np.abs(weights) > 1e-6).tolist() if 1 - weights @ gram[:-1, -1] < _COLLINEAR else []
+
+
 def _unit_diagonal(gram: np.ndarray) -> np.ndarray:
     root = np.sqrt(np.diag(gram))
     return gram / np.outer(root, root)

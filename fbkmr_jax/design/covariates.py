@@ -72,11 +72,18 @@ def _as_column(factor: Factor, result: pd.Series | np.ndarray, columns: Columns)
     return result if isinstance(result, pd.Series) else pd.Series(result, _index(columns), name=factor.label)
 
 
+def _spelt(name: str) -> str:
+    return name if name.isidentifier() else f"`{name}`"
+
+
+def factor_column(factor: Factor, columns: Columns) -> pd.Series:
+    """A factor's values as they are, whether numbers, text or dates."""
+    return _as_column(factor, _compute(factor, columns, learn=False), columns)
+
+
 def _as_numbers(result: pd.Series | np.ndarray) -> np.ndarray:
     if isinstance(result, pd.Series):
-        name = str(result.name)
-        spelt = name if name.isidentifier() else f"`{name}`"
-        result = numbers(result, f" If it is a category, say so in a covariate formula: C({spelt}).")
+        result = numbers(result, f" If it is a category, say so in a covariate formula: C({_spelt(str(result.name))}).")
     return np.asarray(result, np.float64).reshape(len(result), -1)
 
 
@@ -87,8 +94,8 @@ def _learn_levels(column: pd.Series, options: dict[str, Any]) -> tuple[np.ndarra
         raise DataError(
             f"The covariate {name} has {len(levels):,} levels in {rows:,} rows, such as {listing(levels[:3])}: it "
             f"looks like an ID, a date or free text. The limit is {limits.MAX_COVARIATES:,} coded columns, with two "
-            f"rows a level on average. Leave it out, merge its levels, or pass it as {option(subject=...)} for a "
-            "random intercept."
+            f"rows a level on average. Leave it out, merge its levels, or give it a random intercept: "
+            f"(1 | {_spelt(str(column.name))}) in a covariate formula, or {option(subject=...)}."
         )
     if len(levels) < 2:
         raise DataError(f"The covariate {name} is constant: every row has {listing(levels)}. Leave it out.")

@@ -31,7 +31,7 @@ _CATEGORY_CALLS = ("C", "factor", "as_factor", "as_character")
 # For functions that R users reach for.
 _INSTEAD = {
     **dict.fromkeys((*_CATEGORY_CALLS, "ordered", "as_ordered", "strata"), "C({}) as a term of its own"),
-    **dict.fromkeys(("s", "rcs", "pspline", "nsk"), "ns({}, df=4) for a smooth curve"),
+    **dict.fromkeys(("rcs", "pspline", "nsk"), "ns({0}, df=4) for a spline, or s({0}) for a penalised one"),
     **dict.fromkeys(("as_numeric", "as_integer", "as_double"), "{} alone, and store the column as numbers"),
     "relevel": "C(name, contr.treatment('level')) to choose the reference",
     "ifelse": "where({}, a, b)",
@@ -40,7 +40,7 @@ _INSTEAD = {
     "pmin": "minimum({}, ...)",
     "pmax": "maximum({}, ...)",
 }
-_DATE_PARTS = ("year", "quarter", "month", "day", "dayofyear", "day_of_year", "dayofweek", "day_of_week", "hour")
+_DATE_PARTS = "year quarter month day dayofyear day_of_year dayofweek day_of_week hour decimal_year".split()  # noqa: SIM905
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
@@ -194,14 +194,10 @@ def translate(text: str, available: Sequence[str]) -> tuple[str, dict[str, Any] 
     return stored, options
 
 
-def read_call(text: str, available: Sequence[str]) -> tuple[str, dict[str, str], dict[str, Any]]:
-    """A call's function; its arguments, each by its label with its stored form; and its keywords' constants."""
-    call = _parse(_unticked(text))
-    if not isinstance(call, ast.Call) or not call.args:
-        raise DataError(f"Cannot read {quote(text)} in the covariate formula. Name a column in its brackets.")
-    stored = {ast.unparse(argument): translate(ast.unparse(argument), available)[0] for argument in call.args}
-    settings = {str(keyword.arg): _literal(keyword.value) for keyword in call.keywords}
-    return _dotted(call.func), {plain_column(own) or label: own for label, own in stored.items()}, settings
+def read_constant(text: str) -> Any:
+    """A term's setting. A bare word is text, since a shell may have taken its quotes."""
+    node = _parse(text)
+    return node.id if isinstance(node, ast.Name) else _literal(node)
 
 
 def _unticked(text: str) -> str:
@@ -223,6 +219,12 @@ def columns_of(expression: str) -> list[str]:
 def plain_column(expression: str) -> str | None:
     """The column's name, if the stored expression is nothing but a column."""
     return _column(_parse(expression))
+
+
+def date_part(expression: str) -> str:
+    """Such as "dayofyear", if the stored expression is nothing but that part of a date; else empty."""
+    node = _parse(expression)
+    return node.attr.replace("_of_", "of") if isinstance(node, ast.Attribute) else ""
 
 
 def evaluate(expression: str, columns: Mapping[str, pd.Series], state: dict[str, Any], *, learn: bool) -> Any:
@@ -261,6 +263,9 @@ def evaluate(expression: str, columns: Mapping[str, pd.Series], state: dict[str,
             case ast.Constant(constant):
                 return constant
             case ast.Attribute(ast.Attribute(inner), part) if (name := _column(inner)) is not None:
+                if part == "decimal_year":  # in years of equal length, so that it is linear in time
+                    days = (dates(columns[name]) - pd.Timestamp("2000-01-01")) / pd.Timedelta(days=1)
+                    return 2000 + days.to_numpy(np.float64) / 365.2425
                 part = part.replace("dayof", "day_of_")  # pandas is retiring the short spellings
                 return getattr(dates(columns[name]).dt, part).to_numpy(np.float64)
             case ast.BinOp(left, op, right):

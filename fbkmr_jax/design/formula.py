@@ -58,15 +58,15 @@ class Request:
         ]
 
 
-def listed_covariates(covariates: object, available: Sequence[str]) -> list[str]:
-    """The names in a list of covariates; none for a formula."""
+def listed_covariates(covariates: object, available: Sequence[str], whole: str = "") -> list[str]:
+    """The names in a list of covariates; none for a formula. `whole` has them all, with any terms, as a formula."""
     if covariates is None or (isinstance(covariates, str) and find_name(covariates, available) is None):
         return []
     asked = name_list(covariates, "covariates")
     if terms := [name for name in asked if _TERM.fullmatch(name.strip()) and find_name(name, available) is None]:
         raise DataError(
             f"The covariate {quote(terms[0])} is no column. If it is a formula's term, give all the covariates as one "
-            f"text, joined by +: {' + '.join(asked)!r}."
+            f"text, joined by +: {whole or ' + '.join(asked)!r}."
         )
     return asked
 
@@ -80,6 +80,14 @@ def request_covariates(covariates: object, available: Sequence[str], intercept: 
         raise DataError(f"Column {quote(repeated[0])} is listed twice among the covariates. List it once.")
     factors: list[tuple[str, str, dict[str, Any] | None]] = [(name, column_expression(name), None) for name in names]
     return Request(" + ".join(names), factors, [(i,) for i in range(len(names))])
+
+
+def read_variable(text: str, available: Sequence[str]) -> tuple[str, str, dict[str, Any] | None]:
+    """One column or expression in a term's brackets, as `Request.factors` has it."""
+    if (position := find_name(text, available)) is not None:
+        return available[position], column_expression(available[position]), None
+    expression, options = translate(_parsable(f"I({text})", available)[0][2:-1], available)
+    return plain_column(expression) or " ".join(text.split()), expression, options
 
 
 def _from_formula(text: str, available: Sequence[str], intercept: bool) -> Request:
@@ -98,9 +106,8 @@ def _from_formula(text: str, available: Sequence[str], intercept: bool) -> Reque
         ) from error
     if not isinstance(formula, SimpleFormula):
         raise DataError(
-            f"The covariate formula {quote(text)} has a '~' or '|'. Give only its terms, as in 'age + sex': the "
-            f"outcome and a random intercept have options of their own, "
-            f"{option(outcome=...)} and {option(subject=...)}."
+            f"The covariate formula {quote(text)} has a '~' or '|'. Give only its terms, as in 'age + (1 | tract)': "
+            f"the outcome has an option of its own, {option(outcome=...)}."
         )
     factors: list[tuple[str, str, dict[str, Any] | None]] = []
     products, has_intercept = [], False

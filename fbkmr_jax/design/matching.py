@@ -4,6 +4,7 @@ import numpy as np
 from scipy.special import bdtrc
 
 from fbkmr_jax.design.matrices import Design
+from fbkmr_jax.model.terms import Grouping
 from fbkmr_jax.text.messages import option
 from fbkmr_jax.text.names import quote
 
@@ -41,13 +42,15 @@ def are_matched(outcome: np.ndarray, sets: np.ndarray) -> bool:
 
 
 def grouping_cautions(design: Design) -> list[str]:
-    if design.units is not None and are_matched(design.outcome, design.units):
-        subject = design.coding.terms[0].label
-        return [
-            f"The groups of {quote(subject)} look like matched sets: all or most have the same number of cases. "
-            f"{option('subject')} gives each a random intercept, which ignores the matching and shrinks the effects "
-            f"towards none. {matched_remedy(subject)} Leave {option('subject')} out."
-        ]
+    each = zip(design.coding.terms, design.term_columns, strict=True)
+    for term, own in sorted(each, key=lambda pair: -pair[1].width):  # the sets, before what they are nested in
+        if isinstance(own, Grouping) and (own.loadings[:, 0] == 1).all() and are_matched(design.outcome, own.codes):
+            given = option("subject") if term.in_subsets else "the term"
+            return [
+                f"The groups of {quote(term.label)} look like matched sets: all or most have the same number of cases. "
+                f"{given if term.in_subsets else 'Its term'} gives each a random intercept, which ignores the matching "
+                f"and shrinks the effects towards none. {matched_remedy(term.label)} Leave {given} out."
+            ]
     named, survey = design.sampling.get("design", {}), design.survey
     if survey is None or named.keys() & {"weights", "psu"}:
         return []

@@ -1,6 +1,7 @@
 """Which column plays which role."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,10 +10,11 @@ from fbkmr_jax.design import limits
 from fbkmr_jax.design.formula import Request, listed_covariates, request_covariates
 from fbkmr_jax.design.outcome import Offset, read_offset
 from fbkmr_jax.design.terms import Subject, Term
-from fbkmr_jax.design.terms.writing import split_terms
+from fbkmr_jax.design.terms.writing import split_listed, split_terms
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.options.records import DesignOptions
-from fbkmr_jax.text.names import find_name, match_names, name_list, quote
+from fbkmr_jax.text.messages import option
+from fbkmr_jax.text.names import match_names, name_list, quote
 
 
 class _Role(NamedTuple):
@@ -66,17 +68,21 @@ def match_roles(available: Sequence[str], options: DesignOptions) -> Roles:
     if not asked:
         raise DataError("No exposure is given. Name at least one column in exposures.")
     limits.check_limit("exposures", len(asked), limits.MAX_EXPOSURES, "Screen them first, or sum related ones.")
-    if not isinstance(covariates, str | None):
-        covariates = name_list(covariates, "covariates")
+    terms, whole = list[Term](), ""
+    if isinstance(covariates, str):
+        whole, (covariates, terms) = covariates.strip(), split_terms(covariates, available, options.outcome.family)
+    elif covariates is not None:
+        items = name_list(covariates, "covariates")
+        whole, (covariates, terms) = " + ".join(items), split_listed(items, available, options.outcome.family)
     given = {key: _one_name(name, _ONE_COLUMN[key].words) for key, name in others.items() if name is not None}
     # Listed covariates are matched here too, so that one error has every wrong name.
-    wanted = [outcome, *asked, *given.values(), *listed_covariates(covariates, available)]
+    wanted = [outcome, *asked, *given.values(), *listed_covariates(covariates, available, whole)]
     first, *found = (available[i] for i in match_names(wanted, available))
     names, named = found[: len(asked)], dict(zip(given, found[len(asked) :], strict=False))
-    terms = list[Term]()
-    if isinstance(covariates, str) and find_name(covariates, available) is None:
-        covariates, terms = split_terms(covariates, available)
     request = request_covariates(covariates or None, available, options.coding.intercept)
+    if terms:
+        request = replace(request, text=whole)
+        _check_terms_columns(terms, names, named)
 
     of_terms = [name for term in terms for name in term.reads]
     roles = [(first, _Role("the outcome")), *((name, _Role("an exposure")) for name in names)]
@@ -93,6 +99,26 @@ def match_roles(available: Sequence[str], options: DesignOptions) -> Roles:
     if "subject" in named:
         terms.insert(0, Subject.of(named["subject"]))
     return Roles(first, names, request, terms, named, list(taken), shift)
+
+
+def _check_terms_columns(terms: list[Term], exposures: list[str], named: dict[str, str]) -> None:
+    for term, name in [(own, name) for own in terms for name in own.reads]:
+        where = f"Column {quote(name)} is in the term {quote(term.label)}"
+        if name in exposures and not term.may_read_exposures:
+            raise DataError(
+                f"{where}, and is an exposure, whose curve the kernel fits already. Leave the term out; to let the "
+                f"curve bend more, pass {option(priors='flexible')}."
+            )
+        if name == named.get("subject"):
+            raise DataError(
+                f"{where}, and is given as {option('subject')} too. Leave {option('subject')} out, and write all its "
+                "effects in the formula, as in (1 | id), (1 + x | id) or (1 | id/visit)."
+            )
+        if name == named.get("psu"):
+            raise DataError(
+                f"{where}, and is given as {option('psu')} too, whose intervals already allow for what a PSU's rows "
+                "share. Keep one of the two."
+            )
 
 
 def _one_name(name: object, role: str) -> str:

@@ -36,7 +36,9 @@ def family_named(name: str, link: str | None = None) -> Family:
     return links[link]
 
 
-def check_options(family: Family, given: Mapping[str, object], simulating: bool = False) -> None:
+def check_options(
+    family: Family, given: Mapping[str, object], simulating: bool = False, remedies: Mapping[str, str] | None = None
+) -> None:
     """Refuse any option, of those that are not None, that belongs to other families."""
 
     def takes(family: Family) -> tuple[str, ...]:
@@ -45,7 +47,7 @@ def check_options(family: Family, given: Mapping[str, object], simulating: bool 
     for name, value in given.items():
         if value is not None and name not in takes(family):
             shown = option(**{name: value}) if isinstance(value, str | int | float) else option(name)
-            raise _elsewhere(shown, family, lambda other: name in takes(other))  # noqa: B023
+            raise _elsewhere(shown, family, lambda other: name in takes(other), (remedies or {}).get(name, ""))  # noqa: B023
     if family.has_times and not simulating and given.get("time") is None:
         raise DataError(
             f"{option(family=family.name)} needs {option(time=...)}: when each row had its event or was last seen. "

@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from fbkmr_jax.design.covariates import Factor, factor_values
-from fbkmr_jax.design.formula import request_covariates
+from fbkmr_jax.design.covariates import factor_values
 from fbkmr_jax.design.frames import as_frame, column_names, complete_columns
 from fbkmr_jax.design.terms import Subject, Term
 from fbkmr_jax.design.terms.writing import split_terms
@@ -122,11 +121,12 @@ def _terms(formula: str | None, data: Any) -> tuple[list[tuple[Term, np.ndarray]
         return [], []
     frame = as_frame(data)
     others, terms = split_terms(formula, column_names(frame))
-    if others != " + ".join(piece for term in terms for piece in term.unpenalised):
+    if others:
         raise DataError(f"terms holds other covariates too, in {others!r}. Give those in X.")
-    free = [Factor(*own[:2]) for own in request_covariates(others or None, column_names(frame), True).factors]
     columns = complete_columns(frame, list(dict.fromkeys(name for term in terms for name in term.reads)))
-    return [term.learn(columns) for term in terms], [factor_values(factor, columns) for factor in free]
+    learnt = [term.learn(columns) for term in terms]
+    free = {factor.expression: factor for term, _ in learnt for factor in term.unpenalised}
+    return learnt, [factor_values(factor, columns) for factor in free.values()]
 
 
 def _numbers(name: str, values: ArrayLike) -> np.ndarray:

@@ -86,6 +86,25 @@ def test_each_option_is_part_of_it(begin, name):
         begin(**both | {name: value})
 
 
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        ("x", "x + (1 | id)"),
+        ("x + (1 | id)", "x + (1 | t)"),
+        ("x + (1 + x | id)", "x + (1 + x || id)"),
+        ("x + (1 + w | id)", "x + (1 + t | id)"),
+        ("x", "s(x)"),
+        ("s(x)", "s(x, k=9)"),
+        ("s(x)", "s(x, bs='cr')"),
+        ("s(t, bs='cc')", "s(t, bs='cc', period=12)"),
+    ],
+)
+def test_the_terms_are_part_of_it(begin, first, second):
+    assert begin(covariates=second) == begin(covariates=second)
+    with pytest.raises(fb.DataError, match=r"of another fit.*the terms"):
+        begin(covariates=first)
+
+
 def test_no_two_kernels_and_presets_share_it(begin):
     models = [{"kernel": kernel, "priors": priors, "selection": False} for kernel in KERNELS for priors in PRESETS]
     for first, second in combinations([begin(str(k), **model) for k, model in enumerate(models)], 2):

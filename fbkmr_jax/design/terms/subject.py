@@ -8,6 +8,7 @@ import pandas as pd
 
 from fbkmr_jax.design.expressions import column_expression
 from fbkmr_jax.design.frames import Columns
+from fbkmr_jax.design.terms.levels import check_ids
 from fbkmr_jax.design.terms.term import Term
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.model.parameters import Block, Parameter
@@ -16,7 +17,7 @@ from fbkmr_jax.model.presets import bkmr_lambda
 from fbkmr_jax.model.priors import Priors
 from fbkmr_jax.model.terms import Covariance, Grouping
 from fbkmr_jax.numerics.arrays import namespace
-from fbkmr_jax.reading.columns import categories, is_numeric, numbers
+from fbkmr_jax.reading.columns import categories, is_numeric
 from fbkmr_jax.text.names import quote
 
 
@@ -61,13 +62,7 @@ class Subject(Term):
 
 def _codes(column: pd.Series) -> np.ndarray:
     name = quote(column.name)
-    if column.dtype.kind == "f" and np.abs(numbers(column)).max() >= 2.0 ** (
-        np.finfo(column.to_numpy().dtype).nmant + 1
-    ):
-        raise DataError(
-            f"The subject column {name} has IDs too long for floating point, so different subjects may have been "
-            "rounded to one. Store them as text or integers."
-        )
+    check_ids(column, "subject", "subject")
     codes = pd.factorize(column, sort=True)[0] if is_numeric(column) else categories(column)[0]
     if codes.max() == 0:
         raise DataError(f"The subject column {name} is constant, so there is only one subject. Leave subject out.")
