@@ -129,7 +129,7 @@ def test_only_the_largest_grouping_may_be_very_wide(build):
     rng, row = np.random.default_rng(0), np.arange(12_004)
     data = pd.DataFrame({name: rng.normal(size=len(row)) for name in ("y", "z1", "z2")})
     data = data.assign(mother=row // 3, block=row % 3001, tract=row % 3000, weight=1 + row % 2)
-    assert build("(1 | tract) + (1 | mother)", data).eliminated == 1
+    assert build("(1 | tract) + (1 | mother)", data).elimination.term == 1
     with saying("3,001 columns", "3,000", "'block'", "s(east, north)", "psu"):
         build("(1 | block) + (1 | mother)", data)
     with saying("4,002 columns", "'mother'", "survey"):

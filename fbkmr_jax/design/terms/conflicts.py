@@ -80,7 +80,7 @@ def _check_repeats(term: Term, own: Grouping) -> None:
 
 
 def _check_width(design: Design, each: list[tuple[Term, TermColumns]]) -> None:
-    widths = {term.label: own.width for k, (term, own) in enumerate(each) if k != design.eliminated}
+    widths = {term.label: own.width for k, (term, own) in enumerate(each) if k != design.elimination.term}
     if sum(widths.values()) <= limits.MAX_TERM_COLUMNS:
         return
     widest = max(widths, key=widths.__getitem__)
