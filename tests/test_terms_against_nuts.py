@@ -38,6 +38,7 @@ def nuts(data, terms, options):
 
 
 @pytest.mark.long
+@pytest.mark.filterwarnings("ignore:The hazards do not look proportional")
 @pytest.mark.parametrize("case", CASES)
 def test_a_term_agrees_with_nuts_as_columns_and_eliminated(case, monkeypatch):
     terms, options = CASES[case]

@@ -117,7 +117,7 @@ class Planner:
     def pace(self, plan: Plan, acceptances: dict[int, float]) -> Plan:
         # A group's members take one another's places, which is quicker than coming and going.
         of_inputs = (self.rules.selection.membership().sum(1) ** -0.5).sum()
-        breadth = float(of_inputs + len(self.problem.model.own) + self.problem.model.term_size)
+        breadth = float(of_inputs + self.problem.kernel.size - self.shape.inputs + self.problem.model.term_size)
         return best_pace(plan._replace(correction=None), acceptances, self.problem, breadth, self.rules.thin)
 
     def check(self, plan: Plan, needs: Needs) -> tuple[Change | None, float]:

@@ -15,7 +15,7 @@ IMPOSSIBLE = -1e30
 
 
 def term_profiles(problem: Problem, plan: Plan, pilot: Scales, provisional: bool = False) -> Profiles | None:
-    """Through a typical pilot draw. The surrogate holds the parameters there; or, if `provisional`, each at its mode."""
+    """Through a typical pilot draw. The surrogate holds each parameter there or, if `provisional`, at its mode."""
     model = problem.model
     if not model.term_size:
         return None

@@ -1,4 +1,4 @@
-"""Which term the solvers eliminate, and how an exact likelihood then meets its effects. Neither changes the posterior."""
+"""Which term the solvers eliminate, and how an exact likelihood meets its effects. Neither changes the posterior."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
