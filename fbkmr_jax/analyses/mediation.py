@@ -19,6 +19,7 @@ from fbkmr_jax.results.effects import DECILES, QUARTILES, within
 from fbkmr_jax.results.estimates import effect_columns, in_blocks, summarise_effect
 from fbkmr_jax.results.modifier import for_each_level
 from fbkmr_jax.results.notes import noted, outside_note
+from fbkmr_jax.results.predictor import adjustment, mean_adjustment
 from fbkmr_jax.results.profiles import ends, positions, tie_note
 from fbkmr_jax.results.support import Support
 from fbkmr_jax.results.terms import TermsAt
@@ -85,7 +86,7 @@ def effect_draws(outcome: Contents, mediator: Contents, profiles: np.ndarray) ->
     """The EFFECTS, (draws, 4), of moving between two profiles of the exposures."""
     mediator = mediator._replace(level=outcome.level)
     draws = mediator.record.draws.flat()
-    sd = np.sqrt(draws.sigma2 + TermsAt.fitted(mediator).mean_variance())  # of a new person's mediator
+    sd = np.sqrt(draws.sigma2 + TermsAt.without_coefficients(mediator).mean_variance())  # of a new person's mediator
     offsets, weights = _covariate_parts(mediator)
     centres = mediator.surface_at(profiles).T
     low = (centres + offsets.min(1) - TAIL * sd).min()
@@ -106,17 +107,16 @@ def effect_draws(outcome: Contents, mediator: Contents, profiles: np.ndarray) ->
 
 
 def _covariate_parts(mediator: Contents) -> tuple[np.ndarray, np.ndarray]:
-    """x'beta, (draws, rows), at the rows of each draw's own imputation, and the rows' shares of the population."""
+    """x'beta with the terms, (draws, rows), at each draw's own imputation's rows, and their shares of the whole."""
     offsets, shares = [], []
     for part in mediator.by_imputation():
-        beta = np.nan_to_num(part.record.draws.flat().beta)
-        x, weights = part.rows.covariates, part.averaging_weights()
+        weights = part.averaging_weights()
         # Equal steps through the rows' weight, in the order of x'beta: with few rows, each counts by its weight.
-        order = np.argsort(x @ beta.mean(0), kind="stable")
+        order = np.argsort(mean_adjustment(part), kind="stable")
         if len(order) > AVERAGED_ROWS:
             steps = (np.arange(AVERAGED_ROWS) + 0.5) / AVERAGED_ROWS * weights.sum()
             order, weights = order[np.searchsorted(np.cumsum(weights[order]), steps)], np.ones(len(order))
-        offsets.append(beta @ x[order].T)
+        offsets.append(adjustment(part, order)(slice(None)))
         shares.append(np.broadcast_to(weights[order] / weights[order].sum(), offsets[-1].shape))
     return np.vstack(offsets), np.vstack(shares)
 

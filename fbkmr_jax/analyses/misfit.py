@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import ndtri
 
-from fbkmr_jax.analyses.mixing import thinned
 from fbkmr_jax.families.family import Noise
 from fbkmr_jax.model.selection import ALWAYS
 from fbkmr_jax.numerics.spacing import evenly
@@ -55,8 +54,8 @@ def excess_zeros(contents: Contents) -> Iterator[str]:
     part, rng = _few_draws(contents.by_imputation()[0]), np.random.default_rng(0)
     rows = np.flatnonzero(part.weights)
     rows = rows[evenly(ZERO_ROWS, len(rows))]
-    eta, draws = prediction.predictor_draws(part, rows), part.record.draws.flat()
-    spread = np.sqrt(TermsAt.fitted(part, rows).variance())
+    eta, draws = prediction.predictor_draws(part, rows, given_levels=False), part.record.draws.flat()
+    spread = np.sqrt(TermsAt.without_coefficients(part, rows).variance())
     counts = (
         part.family.draw(eta + spread * rng.standard_normal(eta.shape), Noise.of(draws), rng)
         for _ in range(-(-ZERO_SIMULATIONS // len(eta)))
@@ -88,10 +87,11 @@ def _still_held(contents: Contents, included: list[int], candidates: list[int]) 
     Each one found is adjusted for in turn, so that an inert exposure is not named for its correlation with it.
     """
     rows, family = np.flatnonzero(contents.weights), contents.family
-    table, draws = prediction.residuals(contents, rows), contents.record.draws.flat().map(lambda v: v.mean(0)[None])
+    table = prediction.residuals(contents, rows, given_levels=False)
+    draws = contents.record.draws.flat().map(lambda v: v.mean(0)[None])
     variance = np.ones(len(rows))
     if not family.has_variance:
-        spread = TermsAt.fitted(contents, rows).of_mean().variance()
+        spread = TermsAt.without_coefficients(contents, rows).of_mean().variance()
         variance = np.ravel(family.variance(table["fitted"].to_numpy(), Noise.of(draws), spread)) + 1e-12
     # On this scale the rows have equal variance, but for their weights.
     weights, clusters = contents.weights[rows], _clusters(contents, rows)
@@ -129,10 +129,13 @@ def _standardised(scores: np.ndarray, variance: float, clusters: np.ndarray | No
 
 
 def _clusters(contents: Contents, rows: np.ndarray) -> np.ndarray | None:
-    codes = TermsAt.fitted(contents).clusters() if contents.record.survey is None else contents.record.survey.psu
+    codes = (
+        TermsAt.without_coefficients(contents).clusters()
+        if contents.record.survey is None
+        else contents.record.survey.psu
+    )
     return None if codes is None else np.unique(codes[rows], return_inverse=True)[1]
 
 
 def _few_draws(contents: Contents) -> Contents:
-    chains, length = contents.record.draws.sigma2.shape
-    return contents._replace(record=thinned(contents.record, min(length, max(DRAWS // chains, 8))))
+    return contents.with_draws(max(DRAWS, 8 * len(contents.record.draws.sigma2)))

@@ -24,7 +24,7 @@ from fbkmr_jax.text.messages import option, prior_option
 
 MODEL_OPTIONS = ("priors", "kernel", "selection", "groups")
 # Priors that no preset sets, and that therefore stay the fit's own.
-OTHER_PRIORS = ("lambda_subject", "precision", "inclusion", "beta_sd", "sd")
+OTHER_PRIORS = ("lambda_subject", "sd", "precision", "inclusion", "beta_sd", "sd")
 
 
 class Refit:

@@ -104,7 +104,9 @@ def residuals(names: Names, table: pd.DataFrame) -> Figure:
     canvas.no_effect(left, None)
     if not family.has_variance:
         draws = contents.record.draws.flat().map(lambda values: values.mean(0, keepdims=True))
-        variance = np.ravel(family.variance(fitted, Noise.of(draws), TermsAt.fitted(contents).mean_variance().mean()))
+        variance = np.ravel(
+            family.variance(fitted, Noise.of(draws), TermsAt.without_effects(contents).mean_variance().mean())
+        )
         margin = np.array([2 * np.sqrt(variance[rows].sum()) / len(rows) for rows in bins])
         left.fill_between(centres, -margin, margin, color="#DDDDDD", linewidth=0)
         left.plot(centres, means, "o", color=canvas.BLUE)

@@ -57,7 +57,7 @@ def univariate_response(names: Names, table: pd.DataFrame, scale: str | None, no
         canvas.no_effect(panel, scale)
         for code, label, block in names.levels(curve):
             look = {"color": canvas.series(code)["color"], "ls": canvas.DASHES[code % len(canvas.DASHES)]}
-            keys[label] = _curve(panel, block["value"], block, bool(names.two_values(exposure)), 0.2, **look)
+            keys[label] = band(panel, block["value"], block, bool(names.two_values(exposure)), 0.2, **look)
         _exposure_axis(panel, names, exposure, curve["value"])
     canvas.level_legend(page, keys, names(names.contents.coding.modifier.name))
     _effect_title(page, names, scale)
@@ -81,7 +81,7 @@ def slices(names: Names, table: pd.DataFrame, scale: str | None, note: str) -> F
         for k, (quantile, curve) in enumerate(pair.groupby("quantile2")):
             colour, dashes = canvas.series(k)["color"], canvas.DASHES[k % len(canvas.DASHES)]
             apart = bool(names.two_values(first))
-            keys[percentile(quantile)] = _curve(panel, curve["value1"], curve, apart, 0.1, color=colour, ls=dashes)
+            keys[percentile(quantile)] = band(panel, curve["value1"], curve, apart, 0.1, color=colour, ls=dashes)
         panel.set_title(title, loc="left", fontweight="bold", pad=3)
         _exposure_axis(panel, names, first, pair["value1"])
     page.legend_above(keys.values(), keys, "Percentile of the second exposure", 5)
@@ -102,7 +102,7 @@ def by_pair(table: pd.DataFrame) -> Any:
     return table.iloc[np.argsort(pair.to_numpy(), kind="stable")].groupby(keys, sort=False)
 
 
-def _curve(panel: Axes, at: pd.Series, curve: pd.DataFrame, apart: bool, alpha: float, **look: Any) -> Line2D:
+def band(panel: Axes, at: pd.Series, curve: pd.DataFrame, apart: bool, alpha: float, **look: Any) -> Line2D:
     """A line in its band, or points with bars if nothing lies between them."""
     if apart:
         panel.vlines(at, curve["lower"], curve["upper"], color=look["color"], linewidth=1.1)
@@ -121,8 +121,12 @@ def _exposure_axis(panel: Axes, names: Names, exposure: str, values: pd.Series) 
         panel.margins(x=0.4, y=0.08)
         return
     contents = names.contents
-    observed = np.sort(contents.whole.rows.exposures[:, contents.coding.exposures.index(exposure)])
-    marks = observed[evenly(RUG_MARKS, len(observed))]
+    rug(panel, contents.whole.rows.exposures[:, contents.coding.exposures.index(exposure)], values)
+
+
+def rug(panel: Axes, observed: np.ndarray, values: pd.Series) -> None:
+    """Marks at the observed values that lie within the span of those drawn."""
+    marks = np.sort(observed)[evenly(RUG_MARKS, len(observed))]
     marks = marks[(marks >= values.min()) & (marks <= values.max())]
     panel.plot(
         marks, np.full(len(marks), 0.02), "|", transform=panel.get_xaxis_transform(), scaley=False,

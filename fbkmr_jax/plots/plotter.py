@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from fbkmr_jax.design.coding import Profiles
 from fbkmr_jax.errors import DataError, check_choice
 from fbkmr_jax.options.records import check_count
-from fbkmr_jax.plots import captions, checks, choosing, curves, forests, heatmaps, sensitivity, survival
+from fbkmr_jax.plots import captions, checks, choosing, curves, forests, heatmaps, sensitivity, survival, terms
 from fbkmr_jax.plots.canvas import Figure
 from fbkmr_jax.plots.naming import Labels, Names
 from fbkmr_jax.results import prediction
@@ -158,6 +158,10 @@ class Plotter:
             return heatmaps.surfaces(names, table, scale, f"{note} Grey: far from any observation.")
         note += f" Bands: {100 * level:g}% credible intervals. Curves stop far from any observation."
         return curves.slices(names, table, scale, note)
+
+    def terms(self, name: str | None = None, level: float = 0.95, *, labels: Labels = None) -> Figure:
+        """Each smooth as a curve in its band, or a map for two columns; each grouping's levels, in order."""
+        return terms.effects(Names(self._contents, labels), self._tables.terms(name, level), level)
 
     def survival(
         self,

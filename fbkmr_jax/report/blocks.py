@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import matplotlib as mpl
 
-from fbkmr_jax.plots import checks, curves, forests, heatmaps, sensitivity, survival
+from fbkmr_jax.plots import checks, curves, forests, heatmaps, sensitivity, survival, terms
 from fbkmr_jax.plots.canvas import MISSING_GLYPHS, Figure
 from fbkmr_jax.plots.choosing import leading_by, leading_exposures, ranked
 from fbkmr_jax.plots.naming import Names
@@ -115,7 +115,8 @@ class Builder:
     def _topic(self, topic: Topic) -> Section:
         names, table = self.names, partial(self.digest.table, topic.table)
         figures = {
-            "modifier_effects": lambda: [forests.modifier_effects(names, table(), self.digest.change, LEVEL, None)]
+            "modifier_effects": lambda: [forests.modifier_effects(names, table(), self.digest.change, LEVEL, None)],
+            "terms": lambda: [terms.effects(names, block, LEVEL) for _, block in table().groupby("term", sort=False)],
         }
         return self.block(topic.heading, figures[topic.table], lambda: topic.grid(table()))
 

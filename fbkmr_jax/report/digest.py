@@ -7,7 +7,7 @@ import pandas as pd
 
 from fbkmr_jax.families import every_family
 from fbkmr_jax.plots.choosing import SAMPLED_ROWS, leading_pairs, sampled_rows
-from fbkmr_jax.report import modifier
+from fbkmr_jax.report import modifier, terms
 from fbkmr_jax.results import prediction
 from fbkmr_jax.results.contents import probabilities
 from fbkmr_jax.results.tables import Tables
@@ -31,6 +31,7 @@ TABLES = (
     *(f"{name}_{scale}" for name in SCALED for scale in _SCALES),
     *TIMED,
     "modifier_effects",
+    "terms",
     "sensitivity",
 )
 QUARTILES = (0.25, 0.75)
@@ -45,7 +46,7 @@ class Digest:
         self.diagnostics = tables.diagnostics()
         self.pairs, self.pairs_note = leading_pairs(self.contents)
         self.scales = [scale.name for scale in self.contents.family.scales[1:]]  # besides the link's
-        self.topics = [*modifier.topics(self.contents, self.change)]
+        self.topics = [*modifier.topics(self.contents, self.change), *terms.topics(self.contents)]
         self.sensitivity: pd.DataFrame | None = None  # it costs a fit, so it is there only if it is asked for
         self._computed: dict[str, pd.DataFrame] = {}
 

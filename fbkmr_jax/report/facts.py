@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from fbkmr_jax.model.selection import ALWAYS
-from fbkmr_jax.report import modifier, survey
+from fbkmr_jax.report import modifier, survey, terms
 from fbkmr_jax.report.formatting import fixed, significant
 from fbkmr_jax.report.wording import below_limit, exposure_coding
 from fbkmr_jax.results.contents import Contents
@@ -24,6 +24,7 @@ KERNELS = {
 _PRIORS = {
     "lambda_": "lambda (variance of the exposures' effect, over sigma2 if there is one)",
     "lambda_subject": "lambda_subject (the same for the random intercept)",
+    "sd": "sd (of a random effect or a smooth, over sigma if there is one; a slope's is per sd of its variable)",
     "precision": "precision (1 / sigma2)",
     "r": "r (of an included exposure)",
     "rho": "rho (correlation of h between the modifier's levels)",
@@ -128,7 +129,8 @@ def covariate_coding(contents: Contents) -> str:
 
 def priors(contents: Contents) -> Facts:
     """Each prior in use."""
-    return {_PRIORS.get(name, name): text for name, text in contents.record.diagnostics["priors"].items()}
+    texts = contents.record.diagnostics["priors"]
+    return {_PRIORS.get(name, name): text for name, text in texts.items()} | terms.priors(contents)
 
 
 def run(contents: Contents) -> Facts:

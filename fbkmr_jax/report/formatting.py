@@ -70,7 +70,7 @@ def pips(table: pd.DataFrame) -> Grid:
 def summary(table: pd.DataFrame) -> Grid:
     """`Fit.summary`. Each parameter has its own units, and so its own rounding."""
     rows = [
-        [str(name), *_estimate(row, [row["sd"]]), fixed(row["ess_bulk"], 0), fixed(row["r_hat"], 3)]
+        [str(name), *estimate_cells(row, [row["sd"]]), fixed(row["ess_bulk"], 0), fixed(row["r_hat"], 3)]
         for name, row in table.iterrows()
     ]
     return _extended(Grid(["parameter", *ESTIMATE_HEADS, "ESS", "R-hat"], rows), table)
@@ -153,7 +153,7 @@ def proportional_hazards(table: pd.DataFrame) -> Grid:
 
 def interval_text(row: pd.Series, sds: Iterable[float]) -> str:
     """Such as "0.12 (0.03 to 0.20)"."""
-    estimate, _, interval = _estimate(row, sds)
+    estimate, _, interval = estimate_cells(row, sds)
     return ABSENT if interval == ABSENT else f"{estimate} ({interval})"
 
 
@@ -172,10 +172,10 @@ def _extended(grid: Grid, table: pd.DataFrame) -> Grid:
 
 
 def _effect(row: pd.Series, table: pd.DataFrame) -> list[str]:
-    return [*_estimate(row, table["sd"]), significant(row["mcse"], 1)]
+    return [*estimate_cells(row, table["sd"]), significant(row["mcse"], 1)]
 
 
-def _estimate(row: pd.Series, sds: Iterable[float]) -> list[str]:
+def estimate_cells(row: pd.Series, sds: Iterable[float]) -> list[str]:
     """The estimate, sd and interval, to the place of the second digit of the median of these sds."""
     usable = [sd for sd in sds if 0 < sd < math.inf]
     decimals = max(0, 1 - math.floor(math.log10(statistics.median(usable)))) if usable else None

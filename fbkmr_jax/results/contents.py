@@ -14,8 +14,11 @@ from fbkmr_jax.families.events import two_valued
 from fbkmr_jax.families.family import Family
 from fbkmr_jax.model.likelihood import Observed
 from fbkmr_jax.model.selection import ALWAYS
+from fbkmr_jax.numerics.spacing import evenly
 from fbkmr_jax.posterior.record import Record
 from fbkmr_jax.results.weighted import weighted_quantiles
+
+AFFORDABLE = 2**24  # rows times draws
 
 Quantiles = Sequence[float] | float | np.ndarray
 Positions = np.ndarray | slice
@@ -104,6 +107,21 @@ class Contents(NamedTuple):
             )
 
         return [self._replace(record=own(k), rows=rows) for k, rows in enumerate(self.whole.rows.parts(count))]
+
+    def with_draws(self, count: int) -> "Contents":
+        """With about so many of the draws, evenly spaced along each chain. The diagnostics stay those of them all."""
+        chains, length = self.record.draws.sigma2.shape
+        if count >= chains * length:
+            return self
+        kept = evenly(-(-count // chains), length)
+        surface = self.record.surface.take((length * np.arange(chains)[:, None] + kept).ravel())
+        return self._replace(
+            record=self.record._replace(draws=self.record.draws.map(lambda v: v[:, kept]), surface=surface)
+        )
+
+    def affordable(self, rows: int, fewest: int) -> "Contents":
+        """With as many draws as can be taken over so many rows in a few seconds."""
+        return self.with_draws(max(AFFORDABLE // max(rows, 1), fewest))
 
     def by_level(self) -> list["Contents"]:
         """The fit as seen from each level of its modifier. Seen from a level already, itself."""

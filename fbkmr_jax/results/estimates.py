@@ -22,13 +22,15 @@ def tails(level: float) -> tuple[float, float]:
     return (1 - level) / 2, (1 + level) / 2
 
 
-def summarise(draws: np.ndarray, level: float, median: bool = False) -> np.ndarray:
+def summarise(draws: np.ndarray, level: float, median: bool = False, stratified: bool = False) -> np.ndarray:
     """The four COLUMNS (4, quantities) of draws (draws, quantities). One draw has no sd or interval."""
-    ends = tails(level)
+    ends = np.array(tails(level))
     if len(draws) == 1:
         return np.vstack([draws, np.full((3, draws.shape[1]), np.nan)])
     by_quantity = np.sort(np.ascontiguousarray(draws.T))
     centre = np.median(by_quantity, axis=1) if median else by_quantity.mean(1)
+    if stratified:  # each draw stands for the middle of its share
+        ends = np.clip((ends * len(draws) - 0.5) / (len(draws) - 1), 0, 1)
     return np.vstack([centre, by_quantity.std(1, ddof=1), np.quantile(by_quantity, ends, axis=1)])
 
 

@@ -9,10 +9,12 @@ import numpy as np
 
 from fbkmr_jax.errors import DataError, check_switch
 from fbkmr_jax.options.records import check_count
-from fbkmr_jax.results.contents import Contents
+from fbkmr_jax.results.contents import AFFORDABLE, Contents
+from fbkmr_jax.results.level_effects import integrated
 from fbkmr_jax.results.log_likelihood import pointwise
 from fbkmr_jax.results.notes import warn
 from fbkmr_jax.results.prediction import replicate
+from fbkmr_jax.results.terms import grouping_at
 from fbkmr_jax.text.messages import option
 
 SAMPLE = ("chain", "draw")
@@ -73,8 +75,8 @@ def to_arviz(contents: Contents, subset: int | str | None, predictive_rows: int,
         scored, values = pointwise(contents)
         groups["log_likelihood"] = xr.Dataset({"y": ((*SAMPLE, "row"), values)}, coordinates | {"row": scored})
     if check_count("predictive_rows", predictive_rows, 0) and subset is None and not contents.family.has_times:
-        rng, total = np.random.default_rng(contents.record.diagnostics["seed"]), len(contents.row_labels)
-        rows = np.sort(rng.choice(total, min(predictive_rows, total), replace=False))
+        rng = np.random.default_rng(contents.record.diagnostics["seed"])
+        rows = _sampled_rows(contents, predictive_rows, rng)
         if log_likelihood and (predictive_rows is PREDICTIVE_ROWS or predictive_rows >= len(scored)):
             rows = scored
         elif log_likelihood:
@@ -88,3 +90,14 @@ def to_arviz(contents: Contents, subset: int | str | None, predictive_rows: int,
         groups["posterior_predictive"] = xr.Dataset({"y": ((*SAMPLE, "row"), replicated)}, coordinates | {"row": rows})
         groups["observed_data"] = xr.Dataset({"y": ("row", observed)}, {"row": rows})
     return arviz().InferenceData(**groups) if arviz().__version__.startswith("0.") else xr.DataTree.from_dict(groups)
+
+
+def _sampled_rows(contents: Contents, count: int, rng: np.random.Generator) -> np.ndarray:
+    """A level's effect is drawn from all its rows, so where those are very many, the rows are of some random levels."""
+    rows = np.arange(len(contents.row_labels))
+    if (term := integrated(contents)) is not None:
+        grouping = grouping_at(contents, term, contents.rows.term_values[term])
+        shuffled = rng.permutation(grouping.levels)[grouping.codes]
+        enough = min(max(count, AFFORDABLE // contents.record.draws.sigma2.size), len(rows))
+        rows = rows[shuffled <= np.sort(shuffled)[enough - 1]]
+    return np.sort(rng.choice(rows, min(count, len(rows)), replace=False))

@@ -36,8 +36,8 @@ def _undefined(contents: Contents) -> str | None:
     found = contents.record.diagnostics
     if contents.family.has_times:
         return "Cox's partial likelihood compares each event with all the rows at risk"
-    if TermsAt.fitted(contents).clusters() is not None:
-        return "the rows of a level share a random intercept or slope, which is integrated out"
+    if TermsAt.without_effects(contents).clusters() is not None:
+        return "a subject's rows share a random intercept, which is integrated out"
     if "survey" in found:
         return "a survey's draws come from a weighted pseudo-posterior, and its rows are not independent"
     if contents.record.imputations > 1:

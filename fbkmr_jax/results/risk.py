@@ -9,6 +9,7 @@ from fbkmr_jax.families import scale_named
 from fbkmr_jax.families.scales import is_ratio
 from fbkmr_jax.numerics.spacing import evenly
 from fbkmr_jax.results.contents import Contents
+from fbkmr_jax.results.predictor import adjustment, mean_adjustment
 from fbkmr_jax.results.terms import TermsAt
 
 AVERAGED_ROWS = 10_000
@@ -24,7 +25,7 @@ class EffectScale:
         self.shift = 0 if contents.level is None else contents.level_shifts()[:, [contents.level]]
 
     def response(self, h: np.ndarray) -> np.ndarray:
-        """h (draws, profiles) or its exponential, or the risk there, averaged over the covariates and over subjects."""
+        """h (draws, profiles) or its exponential, or the risk there, averaged over the covariates and the terms."""
         if self.bins is None:
             return np.exp(h + self.shift) if self.is_ratio else h + self.shift
         risks = (share * self.family.mean(h + mean[:, None], spread[:, None]) for share, mean, spread in self.bins)
@@ -35,25 +36,21 @@ class EffectScale:
 
 
 def covariate_bins(contents: Contents) -> list[tuple[float, np.ndarray, np.ndarray]]:
-    """Each draw's distribution of x'beta over the kept rows (of a modifier's level), as a mixture of narrow normals.
+    """Each draw's distribution of x'beta with the terms, over the kept rows (of a level), as narrow normals.
 
-    Each is (share, means, variances), and the variances take in the random intercept's.
+    Each is (share, means, variances). The variances take in that of any grouping which was integrated out.
     """
-    x, draws, weights = contents.whole.rows.covariates, contents.record.draws.flat(), contents.whole.averaging_weights()
-    # Among the kept rows, a coefficient that they cannot estimate meets only zeros, or cancels against h's level.
-    draws = draws._replace(beta=np.nan_to_num(draws.beta))
-    order = _by_risk(contents)
-    x = x[order[_representatives(weights[order])]]
+    whole, order = contents.whole, _by_risk(contents)
+    rows = order[_representatives(whole.averaging_weights()[order])]
+    at_rows, unknown = adjustment(whole, rows), TermsAt.without_coefficients(whole, rows)
     # Bins are narrow in the tails, which carry most of a rare outcome's risk.
-    edges = np.unique([0, *np.round(len(x) * ndtr(np.linspace(-3.7, 3.7, BINS + 1))).astype(int), len(x)])
+    edges = np.unique([0, *np.round(len(rows) * ndtr(np.linspace(-3.7, 3.7, BINS + 1))).astype(int), len(rows)])
     moments = []
-    for beta in np.array_split(draws.beta, -(-len(draws.beta) // 256)):
-        groups = np.split(np.sort(beta @ x.T), edges[1:-1], axis=1)
+    for first in range(0, len(unknown.draws.beta), 256):
+        groups = np.split(np.sort(at_rows(slice(first, first + 256))), edges[1:-1], axis=1)
         moments.append([(group.mean(1), group.var(1)) for group in groups])
     means, variances = np.concatenate(moments, axis=-1).swapaxes(0, 1)
-    return list(
-        zip(np.diff(edges) / len(x), means, TermsAt.fitted(contents.whole).mean_variance() + variances, strict=True)
-    )
+    return list(zip(np.diff(edges) / len(rows), means, unknown.mean_variance() + variances, strict=True))
 
 
 def tilted_shares(contents: Contents, shares: np.ndarray, tilts: Iterable[np.ndarray]) -> np.ndarray:
@@ -69,9 +66,8 @@ def tilted_shares(contents: Contents, shares: np.ndarray, tilts: Iterable[np.nda
 
 
 def _by_risk(contents: Contents) -> np.ndarray:
-    """The rows that are averaged over, in the order of their mean x'beta."""
-    beta = np.nan_to_num(contents.record.draws.flat().beta).mean(0)
-    order = np.argsort(contents.whole.rows.covariates @ beta, kind="stable")
+    """The rows that are averaged over, in the order of their mean x'beta with the terms."""
+    order = np.argsort(mean_adjustment(contents.whole), kind="stable")
     return order[contents.whole.averaging_weights()[order] > 0]
 
 

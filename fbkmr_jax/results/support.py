@@ -6,8 +6,9 @@ which it passes a view's margin. It depends on the rows alone, and not on the po
 """
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,7 @@ from fbkmr_jax.text.names import quote
 
 # In sds. Combinations are many, and their space is emptier, so a new row of the same population needs more room there.
 MARGIN, JOINT_MARGIN = 0.5, 1.0
+SMOOTH_MARGIN = 0.05
 ORDINARY_RESIDUAL = 3.0  # in sds: no surprise, even where a few rows happen not to reach it
 SMALLEST_SPREAD = 0.1  # of an exposure given the others, in its own sds
 RIDGE = 1e-3  # on the correlations, which may be singular
@@ -34,14 +36,16 @@ class Support:
     def __init__(self, contents: Contents) -> None:
         self.coding, self._rows, self._kept = contents.coding, contents.whole.rows, contents.whole.weights > 0
 
-    def locate(self, profiles: np.ndarray, covariates: np.ndarray | None = None) -> pd.DataFrame:
+    def locate(
+        self, profiles: np.ndarray, covariates: np.ndarray | None = None, term_values: Sequence[np.ndarray] = ()
+    ) -> pd.DataFrame:
         """For each profile: its `distance` (0 inside), and the `columns` and the `reason` that put it `outside`.
 
-        Profiles are as `Coding.exposure_matrix` gives them, and `covariates` as `Coding.covariate_matrix` does.
+        Profiles are as `Coding.exposure_matrix` gives them, and `covariates` and `term_values` as its other methods do.
         """
         distance, cause, causes = np.zeros(len(profiles)), np.zeros(len(profiles), int), [("", "")]
         plain = np.zeros(len(profiles), bool)
-        for rows, (beyond, columns, reason) in self._views(profiles, covariates):
+        for rows, (beyond, columns, reason) in chain(self._views(profiles, covariates), self._term_views(term_values)):
             # A value out of range is far in every view that holds it, and is the plainest thing to say.
             alone = len(columns) == 1
             named = rows[(beyond > 0) & np.where(plain[rows] == alone, beyond > distance[rows], alone)]
@@ -85,6 +89,21 @@ class Support:
         for name, values, (sd, ends) in zip(self.coding.covariates, covariates.T, self._covariates, strict=True):
             term = re.sub(r"(?<=\))\[\d+\]", "", name)  # all the columns of a basis have one name
             yield _beyond(values / sd, ends / sd), (term,), f"the covariate {quote(term)} is beyond its range"
+
+    def _term_views(self, term_values: Sequence[np.ndarray]) -> Iterator[tuple[np.ndarray, View]]:
+        """A smooth runs on straight from the end of its data, however it bent before, so its margin is slight."""
+        for term, values, fitted in zip(self.coding.terms, term_values, self._rows.term_values, strict=False):
+            if not term.has_effects or term.is_cyclic or not (names := term.axes):
+                continue
+            rows, fitted, of_term = np.arange(len(values)), fitted[self._kept], f"of {term.label}"
+            sd, ends = _spread(fitted), _range(fitted)
+            for name, beyond, (low, high) in zip(
+                names, _beyond(values / sd, ends / sd, SMOOTH_MARGIN).T, ends.T, strict=True
+            ):
+                yield rows, (beyond, (name,), f"{quote(name)} is beyond the range {of_term}, {low:.6g} to {high:.6g}")
+            if len(names) == 2:
+                beyond = _Cloud(fitted / sd, fitted).gaps(values / sd, 0, 1) - MARGIN
+                yield rows, (beyond, tuple(names), f"no row is near this place {of_term}")
 
     def _scaled(self, profiles: np.ndarray) -> np.ndarray:
         return self.coding.kernel_inputs(profiles[:, : len(self.coding.exposures)]) / self._sd

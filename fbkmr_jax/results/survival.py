@@ -22,6 +22,7 @@ from fbkmr_jax.results.estimates import COLUMNS, in_blocks, summarise, tails
 from fbkmr_jax.results.notes import noted
 from fbkmr_jax.results.prediction import mean_parts
 from fbkmr_jax.results.risk import covariate_bins, tilted_shares
+from fbkmr_jax.results.terms import TermsAt
 from fbkmr_jax.runtime.workers import one_blas_thread
 from fbkmr_jax.text.messages import option
 
@@ -172,10 +173,11 @@ def _log_baseline(contents: Contents, chosen: np.ndarray, times: np.ndarray) -> 
     z, beta = contents.coding.kernel_inputs(contents.profiles()), np.nan_to_num(record.draws.flat().beta[chosen])
     with one_blas_thread():
         evaluator = Evaluator(record.surface.take(chosen), z)
-    centre = beta @ rows.covariates.mean(0)
+    centre, terms = beta @ rows.covariates.mean(0), TermsAt.fitted(contents).of_draws(chosen)
 
     def centred(block: slice) -> np.ndarray:
-        return (evaluator.at(z[block]) + beta @ rows.covariates[block].T - centre[:, None]).astype(np.float32)
+        eta = evaluator.at(z[block]) + beta @ rows.covariates[block].T + terms.known(block)
+        return (eta - centre[:, None]).astype(np.float32)
 
     sets, rng = risk_sets(observed), np.random.default_rng(record.diagnostics["seed"])
     events = event_rows(observed, sets)[::-1]

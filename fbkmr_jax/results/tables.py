@@ -19,6 +19,7 @@ from fbkmr_jax.results.effects import Effects
 from fbkmr_jax.results.modifier import LevelDifferences, for_each_level
 from fbkmr_jax.results.notes import noted, outside_note, warn
 from fbkmr_jax.results.support import Support
+from fbkmr_jax.results.term_effects import term_effects
 from fbkmr_jax.text.messages import spell
 
 QUANTILES = tuple(round(0.05 * step, 2) for step in range(2, 19))
@@ -88,7 +89,10 @@ class Tables:
         return prediction.h_draws(self.contents, profiles)
 
     def predict(self, data: Data, level: float = 0.95) -> pd.DataFrame:
-        """The mean outcome at each row (a probability, if binary), averaged over any random intercept.
+        """The mean outcome at each row (a probability, if binary).
+
+        A row of a level that was fitted gets that level's effect. One of a new level, or without the grouping's column,
+        is averaged over the levels, with a `FitWarning`. `subject=` is always averaged over.
 
         For counts, `data` needs the offset's columns. For Cox it is the hazard ratio against the average row.
         """
@@ -100,7 +104,7 @@ class Tables:
         """Whether each profile lies `outside` the fitted data: out of range, or a combination that no row is near.
 
         `distance` is in sds beyond the margin, and 0 inside. `columns` and `reason` say what puts the profile outside.
-        With `covariates=True`, rows are judged by their covariates' ranges too, as in `predict`.
+        With `covariates=True`, rows are judged by the ranges of their covariates and smooths too, as in `predict`.
         """
         check_switch("covariates", covariates)
         return prediction.indexed_like(profiles, self._located(profiles, covariates))
@@ -108,9 +112,19 @@ class Tables:
     def residuals(self) -> pd.DataFrame:
         """`fitted` (as in `predict`) and `residual` for the fitted rows, in their original order.
 
+        They are given the formula's random effects and smooths, and averaged over the intercepts of `subject=`.
         For Cox, they are the expected events and the martingale residual, and `predictor` is the log hazard ratio.
         """
         return prediction.residuals(self.contents)
+
+    def terms(self, name: str | None = None, level: float = 0.95) -> pd.DataFrame:
+        """The effect of each random effect and smooth in the formula, or of the one named, on the link's scale.
+
+        `term` names it as `summary` does: "tract", "id: age" for a slope, or "s(week)". A grouping has a row for each
+        `level`. A smooth has its own columns, on a grid over the data; it includes its straight part, and averages 0
+        over the fitted rows.
+        """
+        return term_effects(self.contents, name, level)
 
     def survival(
         self, profiles: Profiles | None = None, times: ArrayLike | None = None, level: float = 0.95
@@ -233,6 +247,8 @@ class Tables:
         The final posterior comes with `posterior_predictive` and `observed_data` for `y`, at a random sample of up
         to `predictive_rows` rows; the coordinate `row` gives their positions. A Cox fit has neither.
 
+        Those draws, and the log likelihood, are given the effects of the formula's terms.
+
         `log_likelihood=True` adds each fitted row's log likelihood, for `az.loo` and `az.compare`. It raises a
         `DataError` where rows have none of their own, as under Cox's model or with subjects, or where it would not
         fit in memory. Unless `predictive_rows` is given, the predictive draws are then of the same rows, as
@@ -245,8 +261,12 @@ class Tables:
 
     def _located(self, profiles: Profiles, covariates: bool = False) -> pd.DataFrame:
         coding = self.contents.coding
-        coded = coding.covariate_matrix(as_frame(profiles)) if covariates else None
-        return self._support.locate(coding.exposure_matrix(profiles), coded)
+        if not covariates:
+            return self._support.locate(coding.exposure_matrix(profiles))
+        frame = as_frame(profiles)
+        return self._support.locate(
+            coding.exposure_matrix(frame), coding.covariate_matrix(frame), coding.term_values(frame)
+        )
 
     @cached_property
     def _support(self) -> Support:

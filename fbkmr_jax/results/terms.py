@@ -1,12 +1,19 @@
 """What the terms add to a row's predictor."""
 
 from collections.abc import Sequence
+from itertools import compress
+from typing import cast
 
 import numpy as np
 
 from fbkmr_jax.model.terms import Grouping, TermColumns
+from fbkmr_jax.numerics.arrays import totals_by
 from fbkmr_jax.posterior.draws import Draws
-from fbkmr_jax.results.contents import Contents
+from fbkmr_jax.results.contents import Contents, Positions
+
+
+def grouping_at(contents: Contents, term: int, values: np.ndarray) -> Grouping:
+    return cast(Grouping, contents.coding.terms[term].columns(values))
 
 
 class TermsAt:
@@ -17,30 +24,76 @@ class TermsAt:
         self.draws, self.columns = draws, columns
 
     @classmethod
-    def fitted(cls, contents: Contents, positions: np.ndarray | slice = slice(None)) -> "TermsAt":
-        each = zip(contents.coding.terms, contents.rows.term_values, strict=True)
-        columns = [term.columns(values[positions]) for term, values in each]
-        return cls(contents.record.draws.flat(), columns)
+    def at(cls, contents: Contents, values: Sequence[np.ndarray], draws: Draws | None = None) -> "TermsAt":
+        """By default, a term that has no effects to report is averaged over, whatever the fit holds of it."""
+        terms = contents.coding.terms
+        if draws is None:
+            each = zip(terms, (draws := contents.record.draws.flat()).terms, strict=True)
+            draws = draws._replace(
+                terms=tuple(own if term.has_effects else own._replace(coefficients=None) for term, own in each)
+            )
+        return cls(draws, [term.columns(own) for term, own in zip(terms, values, strict=True)])
 
     @classmethod
-    def new(cls, contents: Contents, values: Sequence[np.ndarray]) -> "TermsAt":
-        columns = [term.columns(own) for term, own in zip(contents.coding.terms, values, strict=True)]
-        return cls(contents.record.draws.flat(), columns)
+    def fitted(cls, contents: Contents, positions: Positions = slice(None)) -> "TermsAt":
+        return cls.at(contents, [values[positions] for values in contents.rows.term_values])
+
+    @classmethod
+    def without_effects(cls, contents: Contents, positions: Positions = slice(None)) -> "TermsAt":
+        """Only the terms that the fitted rows are always averaged over."""
+        return cls._only(contents, positions, [not term.has_effects for term in contents.coding.terms])
+
+    @classmethod
+    def without_coefficients(cls, contents: Contents, positions: Positions = slice(None)) -> "TermsAt":
+        """Those, and a grouping that was integrated out."""
+        each = zip(contents.coding.terms, contents.record.draws.terms, strict=True)
+        return cls._only(contents, positions, [own.coefficients is None or not term.has_effects for term, own in each])
+
+    @classmethod
+    def _only(cls, contents: Contents, positions: Positions, chosen: list[bool]) -> "TermsAt":
+        draws = contents.record.draws.flat()
+        each = compress(zip(contents.coding.terms, contents.rows.term_values, strict=True), chosen)
+        terms = tuple(own._replace(coefficients=None) for own in compress(draws.terms, chosen))
+        return cls(draws._replace(terms=terms), [term.columns(values[positions]) for term, values in each])
+
+    def take(self, rows: Positions) -> "TermsAt":
+        return TermsAt(self.draws, [own.take(rows) for own in self.columns])
+
+    def given(self, term: int, levels: np.ndarray, effects: np.ndarray) -> "TermsAt":
+        """With a grouping's effects (draws, levels, ...) at these sorted levels, which must hold every row's."""
+        terms, columns = list(self.draws.terms), list(self.columns)
+        own = cast(Grouping, columns[term])
+        terms[term] = terms[term]._replace(coefficients=effects.reshape(len(effects), -1))
+        columns[term] = Grouping(np.searchsorted(levels, own.codes), own.loadings, len(levels))
+        return TermsAt(self.draws._replace(terms=tuple(terms)), columns)
 
     def of_mean(self) -> "TermsAt":
         """With one draw, the posterior mean."""
         return TermsAt(self.draws.map(lambda values: values.mean(0, keepdims=True)), self.columns)
 
-    def of_draws(self, chosen: np.ndarray) -> "TermsAt":
+    def of_draws(self, chosen: Positions) -> "TermsAt":
         return TermsAt(self.draws.map(lambda values: values[chosen]), self.columns)
 
-    def known(self, block: np.ndarray | slice = slice(None)) -> np.ndarray:
+    def known(self, block: Positions = slice(None)) -> np.ndarray:
         """(draws, rows), or 0: the sum of those that have coefficients."""
         each = zip(self.columns, self.draws.terms, strict=True)
         parts = (own.take(block).times(term.coefficients) for own, term in each if term.coefficients is not None)
         return sum(parts, np.zeros(()))
 
-    def variance(self, block: np.ndarray | slice = slice(None)) -> np.ndarray:
+    def average(self, weights: np.ndarray) -> np.ndarray:
+        """(draws,): `known`, averaged over the rows."""
+        total = np.zeros(len(self.draws.sigma2))
+        for own, term in zip(self.columns, self.draws.terms, strict=True):
+            if term.coefficients is None:
+                continue
+            if isinstance(own, Grouping):
+                sums = totals_by(own.codes, weights[:, None] * own.loadings, own.levels).ravel()
+            else:
+                sums = np.bincount(own.codes, weights, len(own.table)) @ own.table
+            total += term.coefficients @ sums / weights.sum()
+        return total
+
+    def variance(self, block: Positions = slice(None)) -> np.ndarray:
         """(draws, rows or 1): that of the others."""
         total = np.zeros((len(self.draws.sigma2), 1))
         for levels, covariance in self._averaged(block):
@@ -70,7 +123,7 @@ class TermsAt:
         """(rows,) codes of the rows that share an effect which is averaged over, if any do."""
         return next((levels.codes for levels, _ in self._averaged(slice(None)) if levels.loadings.all()), None)
 
-    def _averaged(self, block: np.ndarray | slice) -> list[tuple[Grouping, np.ndarray]]:
+    def _averaged(self, block: Positions) -> list[tuple[Grouping, np.ndarray]]:
         """The groupings' columns where they have no coefficients, each with its covariance in the outcome's units."""
         found = []
         for own, term in zip(self.columns, self.draws.terms, strict=True):

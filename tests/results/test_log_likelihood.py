@@ -43,7 +43,8 @@ def test_arviz_ranks_the_fit_above_one_without_its_exposures(fit):
 @pytest.mark.filterwarnings("ignore:.*Pareto")
 def test_loo_pit_has_every_row_unless_fewer_are_asked_for(fit):
     longer = {
-        name: np.repeat(getattr(fit.contents.rows, name), 9, 0) for name in ("outcome", "exposures", "covariates")
+        name: np.repeat(getattr(fit.contents.rows, name), 9, 0)
+        for name in ("outcome", "exposures", "covariates", "level")
     }
     contents = changed(fit, kept=np.arange(540) >= 9, **longer).contents._replace(row_labels=pd.RangeIndex(540))
     found = fb.Fit(contents).to_arviz(log_likelihood=True)

@@ -117,12 +117,27 @@ class RandomEffects(Term):
 
     def parameters(self, covariance: Covariance) -> list[Parameter]:
         group, effects = ":".join(self.grouped_by), self.settings["effects"]
-        sds = [group] * self.has_intercept + [f"{group}: {slope.label}" for slope in self.slopes]
         pairs = [f"{group}: {a}, {b}" for a, b in combinations(effects, 2)] * self.settings["correlated"]
         return [
-            *(Parameter("sd", label, "sd_term", in_outcome_units=True) for label in sds),
+            *(Parameter("sd", label, "sd_term", in_outcome_units=True) for label in self.titles),
             *(Parameter("cor", label, "cor_term") for label in pairs),
         ]
+
+    @property
+    def titles(self) -> list[str]:
+        group = ":".join(self.grouped_by)
+        return [group] * self.has_intercept + [f"{group}: {slope.label}" for slope in self.slopes]
+
+    @property
+    def axes(self) -> list[str]:
+        return []
+
+    def tabulate(self, values: np.ndarray) -> tuple[np.ndarray, pd.DataFrame, Grouping]:
+        """A slope is per unit of its variable."""
+        levels, units = np.array(self.settings["levels"], object), [1.0] * self.has_intercept + self.settings["scales"]
+        effect, codes = np.divmod(np.arange(len(units) * len(levels)), len(levels))
+        columns = Grouping(codes, np.diag(1 / np.array(units))[effect], len(levels))
+        return np.array(self.titles, object)[effect], pd.DataFrame({"level": levels[codes]}), columns
 
     def _levels(self, columns: Columns) -> tuple[np.ndarray, list[str]]:
         return combined_levels([factor_column(factor, columns) for factor in self.factors[len(self.slopes) :]])

@@ -34,7 +34,7 @@ class VarianceRatio(Covariance):
 class Subject(Term):
     """It keeps no IDs, so a prediction is always for a new subject."""
 
-    in_subsets = True
+    in_subsets, has_effects = True, False
 
     @classmethod
     def of(cls, column: str, count: int = 0) -> Self:

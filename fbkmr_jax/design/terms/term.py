@@ -14,6 +14,7 @@ from fbkmr_jax.design.expressions import columns_of, plain_column, read_constant
 from fbkmr_jax.design.formula import read_variable
 from fbkmr_jax.design.frames import Columns, complete_columns
 from fbkmr_jax.design.terms.brackets import as_call, cut
+from fbkmr_jax.design.terms.grids import grid_near
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.model.parameters import Block, Parameter
 from fbkmr_jax.model.priors import Priors
@@ -37,6 +38,7 @@ class Term:
     instead: ClassVar[Mapping[str, str]] = {}  # for other packages' settings, what to write; {} is its columns
     in_subsets: ClassVar[bool] = False  # each subset has it, and holds whole levels of it
     may_read_exposures: ClassVar[bool] = True
+    has_effects: ClassVar[bool] = True  # they are reported, and fitted values are given them
 
     @classmethod
     def written(cls, text: str, available: Sequence[str]) -> list[Self]:
@@ -120,6 +122,25 @@ class Term:
     def parameters(self, covariance: Covariance) -> list[Parameter]:
         """Its rows in the summary, which are those of `Covariance.shown`."""
         return [row for block in covariance.blocks for row in block.parameters(self.label, f"{block.name}_term")]
+
+    @property
+    def titles(self) -> list[str]:
+        """The names of its effects in a table."""
+        return [self.label]
+
+    @property
+    def axes(self) -> list[str]:
+        """The names of the `values` of which its effect is a function. Empty where it has levels."""
+        return [factor.label for factor in self.factors]
+
+    @property
+    def is_cyclic(self) -> bool:
+        return False
+
+    def tabulate(self, values: np.ndarray) -> tuple[np.ndarray, pd.DataFrame, TermColumns]:
+        """The rows of a table of its effects, from the fitted `values`: each one's title, place and columns."""
+        points = grid_near(values)
+        return np.full(len(points), self.label, object), pd.DataFrame(points, columns=self.axes), self.columns(points)
 
     def _with_factors(self, columns: Columns, count: int) -> Self:
         """With the levels and constants of its first so many variables."""
