@@ -7,10 +7,12 @@ from time import perf_counter
 from typing import Any
 
 from fbkmr_jax.analyses.completed import Completed, common_designs, read_completed
+from fbkmr_jax.analyses.dependence import dependence_warning, find_dependence
 from fbkmr_jax.analyses.detection import impute_below_limits
 from fbkmr_jax.analyses.imputations import Imputations, Job, specify_design
 from fbkmr_jax.analyses.misfit import misfit
 from fbkmr_jax.analyses.mixing import too_few_imputations
+from fbkmr_jax.analyses.stiff_smooths import stiff_smooths
 from fbkmr_jax.design.build import build_design
 from fbkmr_jax.design.matrices import Design
 from fbkmr_jax.design.split import split_rows
@@ -46,7 +48,10 @@ def fit_contents(data: Any, options: Options, called: str = "") -> Contents:
         record.diagnostics["below_limit"] = dict(completed.below_limit)
     rows = stack_rows([_fitted_rows(job, record) for job in jobs.values()])
     contents = Contents.of(design.coding, record, rows, design.index)
+    found = find_dependence(contents, next(iter(completed.tables.values())), design.positions)
+    record.diagnostics["dependence"] = {each.name: each.ratio for each in found}
     record.diagnostics["warnings"] += too_few_imputations(contents) + misfit(contents)
+    record.diagnostics["warnings"] += [*dependence_warning(found, contents), *stiff_smooths(contents)]
     record.diagnostics["timings"]["total"] = perf_counter() - began
     _warn(record.diagnostics["warnings"][len(design.cautions) :], called)
     return contents

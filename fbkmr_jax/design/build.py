@@ -116,6 +116,7 @@ def build_design(data: Data | Prepared, options: DesignOptions) -> Design:
         level=values.level,
         survey=values.survey,
         sampling=values.sampling,
+        positions=rows.complete,
     )
     check_terms(design)
     cautions += overlap_cautions(design) + grouping_cautions(design)

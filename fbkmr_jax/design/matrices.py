@@ -46,6 +46,8 @@ class Design:
         The survey options that were given, and how many rows they left out.
     level
         (n,) codes of the modifier's levels.
+    positions
+        (n,) the kept rows' places in the table, if the design was made from one.
     """
 
     coding: Coding
@@ -66,6 +68,7 @@ class Design:
     entry: np.ndarray | None = None
     survey: Survey | None = None
     sampling: dict[str, Any] = field(default_factory=dict)
+    positions: np.ndarray | None = None
 
     @property
     def family(self) -> Family:
