@@ -54,24 +54,20 @@ def dependence_in(contents: Contents, passed: Pass, table: Prepared, positions: 
     whole, other_forms = Clustering(scores, psu), OtherForms(contents, passed.rows, passed.h)
     if len(candidates) > MOST_COLUMNS:
         candidates = _screened(candidates, scores, psu, other_forms, level)
-    candidates[ORDER] = lambda rows: Groupings({SMOOTH: in_bins(rows)}, rows)
     candidates[IDENTICAL] = lambda rows: Groupings(of_levels(passed.profile[rows]))
-    found = []
+    candidates[ORDER] = lambda rows: Groupings({SMOOTH: in_bins(rows)}, rows)
+    labels, others, is_sorted = list[Dependence](), list[Dependence](), False
     for name, candidate in candidates.items():
+        if name == ORDER and is_sorted:  # by a column that is named already
+            continue
         column = candidate(everyone)
-        ratios = {term: ratio for term, ratio in _ratios(whole, column, level).items() if ratio > RATIO}
+        ratios = _needed_terms(whole, column, level)
         if ratios and (name == IDENTICAL or not other_forms.hold(name, candidate)):
-            terms = [term for term in ratios if term != LEVELS]
-            if LEVELS in ratios:
-                terms = [term for term in terms if whole.is_smooth(column.codes[LEVELS], column.codes[term])]
-            is_label = column.numbers is None or not np.any(column.numbers[:1000] % 1 > 0)
-            found.append(
-                (not is_label, Dependence(name, max(ratios[t] for t in terms or [LEVELS]), (*terms,) or (LEVELS,)))
-            )
+            is_label = name != IDENTICAL and (column.numbers is None or not np.any(column.numbers[:1000] % 1 > 0))
+            (labels if is_label else others).append(Dependence(name, max(ratios.values()), tuple(ratios)))
+            is_sorted |= any(np.count_nonzero(np.diff(codes)) <= codes.max() for codes in column.codes.values())
     # Equal ratios come from the same groups. A tract's number names them better than its longitude does.
-    distinct: dict[float, Dependence] = {}
-    for _, each in sorted(found, key=lambda pair: (pair[1].name in (ORDER, IDENTICAL), pair[0])):
-        distinct.setdefault(round(each.ratio, 8), each)
+    distinct = {round(each.ratio, 8): each for each in reversed(labels + others)}
     names = column_names(table.frame)
     return [
         each._replace(ratio=round(each.ratio, 2), written=_written(each, names))
@@ -158,6 +154,16 @@ def _screened(
 def _ratios(clustering: Clustering, column: Groupings, level: float) -> dict[str, float]:
     """Of the groupings whose residuals differ."""
     return {term: clustering.ratio(codes) for term, codes in column.codes.items() if clustering.p_value(codes) < level}
+
+
+def _needed_terms(clustering: Clustering, column: Groupings, level: float) -> dict[str, float]:
+    """With their ratios. Where both levels and bins matter, a smooth is for levels that are like their neighbours."""
+    ratios = {term: ratio for term, ratio in _ratios(clustering, column, level).items() if ratio > RATIO}
+    if LEVELS not in ratios:
+        return ratios
+    levels, ratio = column.codes[LEVELS], ratios.pop(LEVELS)
+    smooths = {term: ratios[term] for term in ratios if clustering.is_smooth(levels, column.codes[term])}
+    return smooths or {LEVELS: ratio}
 
 
 def _written(found: Dependence, available: list[str]) -> str | None:

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from pandas.api import types
 
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.numerics.spacing import evenly
@@ -20,7 +19,7 @@ REPEATS = 0.9  # levels for each row, at the most
 SAMPLED_ROWS = 2000  # for the bins' edges, and to compare columns
 LIKE_OUTCOME, LIKE_H, LIKE_INPUT = 0.8, 0.95, 0.999  # correlations of ranks, from which a column is another form
 SHORTER_WITH_EVENT = 0.1
-_DATE = re.compile(r"\s*(\d{4}-\d\d?-\d\d?|\d\d?[-/.] ?\d\d?[-/.] ?\d{4})\b")
+_DATE = re.compile(r"\s*(\d{4}-\d\d?-\d\d?|\d\d?[-/.] ?\d\d?[-/.] ?\d{4})(?!\d)")
 _FOLLOW_UP = r"follow|surv|futime|permth|(?<![a-z])(fu|time|p?y(ea)?rs|months|weeks|days)(?![a-z])"
 _LAST_SEEN = r"follow|death|died|event|exit|end|last"
 
@@ -54,10 +53,10 @@ def groupings(values: Any) -> Groupings:
     if _DATE.match(str(distinct[0])):
         with suppress(DataError):
             days = dates(pd.Series(distinct)).dt
-            year, day = (np.append(part.to_numpy(float), np.nan)[codes] for part in (days.year, days.dayofyear))
+            year, day = (np.append(part.to_numpy(float), np.nan)[codes] for part in (days.year, days.day_of_year))
             return Groupings(found | {TREND: in_bins(year + day / 366), SEASON: in_bins(day)})
     with suppress(TypeError, ValueError):  # numbers that were kept as text or categories
-        if not types.is_timedelta64_dtype(column.dtype):
+        if column.dtype.kind == "O":
             return Groupings(found, np.append(np.asarray(distinct, float), np.nan)[codes])
     return Groupings(found)
 

@@ -41,7 +41,7 @@ def one_pass(contents: Contents) -> Pass:
     rows, draws = np.flatnonzero(contents.weights), contents.record.draws.flat()
     kept = slice(None) if len(rows) == len(contents.weights) else rows
     chosen, q = evenly(DRAWS, len(draws.sigma2)), len(contents.coding.exposures)
-    z, covariates = contents.coding.kernel_inputs(contents.rows.profiles()), contents.rows.covariates
+    z, covariates = contents.coding.kernel_inputs(contents.profiles()), contents.rows.covariates
     profile = pd.factorize(sum(column * np.cos(j) for j, column in enumerate(z.T)))[0]
     h = _mean_h(contents.record.surface.take(chosen), z, profile)
     terms = TermsAt.fitted(contents).of_mean()

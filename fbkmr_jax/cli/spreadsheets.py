@@ -35,10 +35,10 @@ def diagnostics_table(diagnostics: Mapping[str, Any]) -> pd.DataFrame:
 
 
 def _flattened(name: str, value: Any) -> Iterator[tuple[str, Any]]:
-    if isinstance(value, Mapping):
+    if isinstance(value, Mapping) and value:
         for key, item in value.items():
             yield from _flattened(f"{name}.{key}" if name else str(key), item)
-    elif isinstance(value, list | tuple):
+    elif isinstance(value, list | tuple | Mapping):
         for item in value or [None]:
             yield from _flattened(name, item)
     else:

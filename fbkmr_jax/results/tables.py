@@ -72,6 +72,7 @@ class Tables:
     def diagnostics(self) -> dict[str, Any]:
         """Convergence, acceptance, solver, compression error, what was dropped, warnings, devices and timings."""
         found = copy.deepcopy(self.contents.record.diagnostics)
+        found.setdefault("dependence", None)  # an older release did not look
         if levels := self.contents.coding.exposure_levels:
             found["exposure_levels"] = copy.deepcopy(levels)
         return found | {"warnings": [spell(text) for text in found["warnings"]]}
