@@ -25,7 +25,7 @@ _LAST_SEEN = r"follow|death|died|event|exit|end|last"
 
 # The term for each way of grouping.
 LEVELS, SMOOTH = "(1 | {0})", "s({0})"
-TREND, SEASON = "s({0}.dt.year + {0}.dt.dayofyear / 366)", "s({0}.dt.dayofyear, bs='cc')"
+TREND, SEASON = "s({0}.dt.decimal_year)", "s({0}.dt.dayofyear, bs='cc')"
 
 
 class Groupings(NamedTuple):

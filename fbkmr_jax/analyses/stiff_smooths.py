@@ -6,7 +6,7 @@ import numpy as np
 
 from fbkmr_jax.analyses.dependence import formula_name
 from fbkmr_jax.design.expressions import plain_column
-from fbkmr_jax.design.terms import Smooth
+from fbkmr_jax.design.terms.smooth import MAX_K, Smooth
 from fbkmr_jax.results.contents import Contents
 from fbkmr_jax.text.names import quote
 
@@ -26,7 +26,7 @@ def stiff_smooths(contents: Contents) -> Iterator[str]:
         k, columns = term.settings["k"], own.coefficients.shape[1]
         if used < FULL * columns:
             continue
-        room = min(len(term.columns(values).table), len(values) // ROWS_PER_COLUMN)
+        room = min(len(term.columns(values).table), len(values) // ROWS_PER_COLUMN, MAX_K)
         if room >= ROOM * k:
             yield (
                 f"The smooth {quote(term.label)} may be too stiff: it uses {used:.1f} of the {columns} degrees of "
