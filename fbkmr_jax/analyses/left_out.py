@@ -134,7 +134,7 @@ class OtherForms:
         in_order = codes[np.lexsort((codes, self.outcome))]
         in_order = in_order[in_order > 0]
         levels = len(np.unique(in_order))
-        return np.count_nonzero(np.diff(in_order)) < levels < len(in_order) / 4
+        return int(np.count_nonzero(np.diff(in_order))) < levels < len(in_order) / 4
 
 
 def _ranks(values: np.ndarray) -> np.ndarray:

@@ -197,7 +197,7 @@ def test_a_term_covers_its_own_grouping_and_no_other(family):
     data = data.assign(week=week, copy=data.site, y=data.y + 1.5 * np.sin(week**2), z1=data.z1 + np.cos(week**3))
     if family == "binomial":
         data["y"] = 1 * (rng.random(len(data)) < expit(data.y))
-    fit = quiet_fit(data, outcome="y", exposures=Z, covariates="x + (1 | site)", family=family, **SHORT)
+    fit = quiet_fit(data, exposures=Z, covariates="x + (1 | site)", family=family, **SHORT)
     assert fit.contents.record.draws.terms[0].coefficients is None
     assert list(fit.diagnostics()["dependence"]) == ["week"]
 
@@ -207,7 +207,5 @@ def test_only_the_smooth_that_needs_more_columns_is_named():
     data, rng = study(400, shared=0), np.random.default_rng(7)
     data["a b"], data["age"] = rng.random((2, 400))
     data["y"] += 8 * np.abs(data["a b"] - 0.4) ** 0.5 + 5 * np.sin(11 * data["a b"]) + data.age**2
-    (text,) = warned(
-        quiet_fit(data, outcome="y", exposures=Z, covariates="x + s(`a b`, k=5) + s(age)", **SHORT), "too stiff"
-    )
+    (text,) = warned(quiet_fit(data, exposures=Z, covariates="x + s(`a b`, k=5) + s(age)", **SHORT), "too stiff")
     assert "Write s(`a b`, k=10)" in text
