@@ -108,8 +108,9 @@ class Imputations:
 
     def _finished(self, position: int) -> tuple[Record, Start | None] | None:
         found = self.store.load(f"imputation_{position}{self.branch}")
-        if found is None and self.branch and (found := self.store.load(f"imputation_{position}")) is not None:
-            self.checkpoint.refuse_longer(self.options.draws, found[0].draws)
+        if found is None and self.branch and (first := self.store.load(f"imputation_{position}")) is not None:
+            self.checkpoint.refuse_longer(self.options.draws, first[0].draws)
+            return first
         return found
 
     def _under_way(self, position: int) -> Store:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.interpolate import BarycentricInterpolator
+import scipy
 
 from fbkmr_jax.model.model import Scales
 from fbkmr_jax.model.part import Array, Part
@@ -78,7 +78,9 @@ class GramsBySize(Grams):
         gaps = np.abs(sizes[:, None] - nodes)
         shares = np.eye(len(nodes))[gaps.argmin(1)]
         if (inexact := gaps.min(1) > SIZE_ERROR / 5).any():
-            shares[inexact] = BarycentricInterpolator(nodes, np.eye(len(nodes)), rng=0)(sizes[inexact])
+            shares[inexact] = scipy.interpolate.BarycentricInterpolator(nodes, np.eye(len(nodes)), rng=0)(
+                sizes[inexact]
+            )
         return shares
 
     def with_levels(self, levels: LevelSums, root: np.ndarray) -> Self:

@@ -85,4 +85,4 @@ def _sparse(term: Grouping) -> sparse.csr_array:
 
 
 def _dense(matrix: np.ndarray | sparse.sparray) -> np.ndarray:
-    return matrix.toarray() if sparse.issparse(matrix) else matrix
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
