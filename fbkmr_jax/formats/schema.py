@@ -70,7 +70,7 @@ RECORDS: dict[str, tuple[type, str]] = {
         State,
         "chains pilot float32 plan approximation rounds run change tried streams iterations restarts float32_error",
     ),
-    "run": (Run, "wanted thin first_length wave_seed done trace accepted reached_cap drawn total waves_used"),
+    "run": (Run, "wanted thin first_length wave_seed done trace final reached_cap drawn total waves_used"),
     "chain": (ChainState, "position tuning normals log_reach tally tests"),
     "position": (Position, "theta included"),
     "tuning": (Tuning, "mean covariance count inclusion log_step steps prior_mean prior_sd"),

@@ -9,7 +9,8 @@ TARGET_PIP_MCSE = 0.0125  # a PIP is then good to the 0.025 that a reader would 
 TARGET_CONDITIONAL_MCSE = 0.015  # in groups with a PIP of NOTABLE_GROUP or more; others' are never read
 NOTABLE_GROUP = 0.25
 GROWTH = (1.15, 1.7)  # of a run that falls short: enough to be worth a check, and not so much as to overshoot
-DEAR_RUN = 120  # a first run that would cost more is halved, since it is often twice what is needed
+HALVED_RUN_SECONDS = 120  # a first run that would cost more is halved, since it is often twice what is needed
+LEAST_ROOM = 1.1  # growth that the caps must leave, for a run to be worth extending
 MAX_GROWTH = 64  # times the first length; a run that needs more has a fault that length will not mend
 MAX_WORK_SECONDS = 900  # after which a warning serves the user better than a longer wait
 MOST_DRAWS = 1500  # a chain; beyond these, the thinning grows, since every table costs time by the draw
@@ -19,6 +20,9 @@ IMPUTATION_ESS = 120  # enough to judge an imputation's own convergence
 # ---- Warm-up. Each round's kind (see `state.Round`) and share, for a start that is a guess and for one from like data
 ROUNDS = (("enter", 0.2), ("pilot", 0.15), ("again", 0.4), ("settle", 0.25))
 INFORMED_ROUNDS = (("pilot", 0.6), ("settle", 0.4))
+# The share of a round's draws that is its way in from elsewhere, and the weight that its tuning keeps in the next.
+AFTER_ENTERING, AFTER_A_ROUND = (0.5, 0.1), (0.2, 0.7)
+FEWEST_ROUND_DRAWS = 8  # a chain, so that even a short round can be planned from
 WARM_THIN = 4  # pilot draws need not be independent
 START_ROWS = 192  # the optimum on so few costs nothing at any size
 START_ROWS_A_LEVEL = 12  # so that those rows hold several levels of a grouping
@@ -26,13 +30,21 @@ GUESSES = 64  # about that optimum, which stand for pilot draws until there are 
 THETAS = np.linspace(-25, 25, 1001)  # on which the parameters' transforms are tabulated, to be inverted
 
 # ---- Starting again
-SLACK = (1.5, 2.5)  # times the tolerance: a plan stands after warm-up, and its draws after they are kept
-COSTLY_SECONDS = 2e-3  # a test that is worth checking before any draws are spent on it
+SLACK_AFTER_WARM_UP, SLACK_AT_DRAWS = (
+    1.5,
+    2.5,
+)  # times the tolerance, since its measure is noisy; more once more is spent
+RANK_RAISE = 1.5  # where new anchors alone did not mend a plan
+RESTART_SHARE = 1 / 3  # of the warm-up: the chains are already near the posterior
+CHASING_ROUNDS = (("enter", 0.2), ("pilot", 0.25))  # after a move to a curve in an exposure that was never tried
+OLD_PILOT_SHARE = 1 / 3  # kept beside the moved draws, in case the chains come back
+EARLY_CHECK_SECONDS = 2e-3  # a test that is worth checking before any draws are spent on it
 RECHECK_GROWTH = 3  # a run that has grown this much may have found new ground, and is checked again
 MAX_RESTARTS = 5  # what is still wrong then is warned of
 POOR_ACCEPTANCE = 0.3  # below it, a better surrogate or a test within the chain repays a restart
 FEWEST_TESTS = 20  # that say anything of the acceptance
 FLOAT32_ERROR = 0.05  # the sd of the log likelihood's rounding error over the draws; a PIP moves by half of it
+FLOAT32_FAILURES = 0.01  # of the proposals: more that cannot be factorised would cut off part of the posterior
 RESCALED_SWEEPS = 8  # tests of a draw that no chain has tested, which forget its start at any usual acceptance
 
 # ---- The rank
@@ -67,7 +79,8 @@ CORRECTED_SECONDS, CORRECTED_DRAWS = 3e-4, 100  # a likelihood worth fitting a c
 CORRECTION_DRAWS, MOST_CORRECTION_DRAWS = 8, 160  # for each of its predictors, and in all
 PROFILE_START = (-9, -3, -1, -0.25, 0, 0.25, 1, 3, 9)  # about a term's typical theta, from a narrow posterior to none
 PROFILE_POINTS = (16, 28)  # enough to find the mode, for pilot draws; and to leave errors of a few hundredths
-DEAR_SECONDS, HOPED_ACCEPTANCE = 0.02, 0.7  # a likelihood too dear to do without one; the warm-up checks the hope
+ALWAYS_SURROGATE_SECONDS = 0.02  # a likelihood too dear to do without one
+HOPED_ACCEPTANCE = 0.7  # of one that is taken on trust; the warm-up checks the hope
 PERIODS = (4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)  # steps from one test to the next
 STEPS_A_COORDINATE = 1.5  # a chain forgets its state by a factor of e in this many steps, for each and two more
 STICKINESS = 2.5  # a few draws miss the worst-served states, so rejections cost about this many times their share

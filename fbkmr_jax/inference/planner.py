@@ -183,7 +183,7 @@ class Planner:
         # Fewer anchors are no better, whatever a few draws say.
         found = [corrections[rank][0] if corrections else check.change(rank).acceptance for rank in ranks]
         acceptances = np.minimum.accumulate(found)
-        if cost > tuned.DEAR_SECONDS:
+        if cost > tuned.ALWAYS_SURROGATE_SECONDS:
             # Those figures are for endless steps, which find the rare states that they serve badly. Few do not.
             acceptances = np.maximum(acceptances, tuned.HOPED_ACCEPTANCE * (4 * np.array(ranks) >= plan.rank))
         plan = self.pace(plan._replace(profiles=profiles), dict(zip(ranks, acceptances.tolist(), strict=True)))

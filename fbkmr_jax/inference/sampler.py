@@ -1,8 +1,9 @@
-"""Sampling one posterior: a subset's, or the final one. Read `Sampler.sample` first; the rest is in its order.
+"""Sampling one posterior: a subset's, or the final one. Read `Sampler.sample` first; the rest is grouped by stage.
 
 A solver must be accurate where the posterior is, and that is known only by sampling. So the chains first make pilot
-draws under a cheap plan, the accurate plan is checked after warm-up and again at the kept draws, and draws made under a
-plan that fails, or that leave a curve in the residuals, are discarded.
+draws under a cheap plan. The accurate plan is checked at the kept draws, and also after warm-up if draws are costly.
+Draws are discarded if their plan fails or they leave a curve in the residuals, until the restarts or the rank reach
+their limits; what is wrong then is warned of. `docs/architecture.md` has a glossary.
 """
 
 from math import ceil
@@ -37,20 +38,20 @@ class Sampler:
         rng = np.random.default_rng((*seed, 1))
         chains = [start_chain(rng, problem.model, start.tuning) for _ in range(schedule.chains)]
         self.state = State(chains, start.pilot, rules.float32)
-        self._chains: Chains | None = None
+        self._runner: Chains | None = None
 
     def sample(self, keeper: Keeper) -> Procedure[Sampled]:
         """Run to the end, from the keeper's state if it has one. A failed check sets up what must be redone."""
         self._begin_or_resume(keeper)
         while True:
-            while self.state.rounds:  # warm up; each round plans anew from the last one's draws
+            while self.state.rounds:  # warm up; all rounds but "again" plan anew from the last one's draws
                 yield from self._run_chains()
                 self._end_round()
             yield from self._run_chains()  # keep draws of lambda, r, inclusion and the terms' parameters
-            if not self._trace_stands():  # is the rank high enough, and have the chains converged?
+            if not self._check_trace():  # is the rank high enough, and have the chains converged?
                 continue
             yield from self._draw_effects()  # beta, sigma2 and h, given each of those
-            if (curves := self._curves_if_draws_stand()) is not None:
+            if (curves := self._check_effects()) is not None:
                 return self._collect(curves)
 
     # ---- Plan and warm up
@@ -64,7 +65,7 @@ class Sampler:
         # The call may now fix the length. No draw that is in hand is given up for that.
         wanted = max(self.schedule.draws, ceil(run.done / run.thin)) * run.thin
         if not saved.rounds and not self.schedule.extends and wanted != run.wanted:
-            self.state.run.wanted, self.state.run.first_length, self.state.run.accepted = wanted, wanted, False
+            self.state.run.wanted, self.state.run.first_length, self.state.run.final = wanted, wanted, False
 
     def _begin(self) -> None:
         informed = (("pilot", 1.0),) if self.only_screens else tuned.INFORMED_ROUNDS
@@ -80,10 +81,9 @@ class Sampler:
         elif kind == "settle":
             self.progress.describe("choosing the rank")
             state.plan = self.planner.settle(self._needs(), least_rank)
-        plan = self.chains.plan
-        # A draw at least every so often, so that even a short round gives some.
+        plan = self.runner.plan
         thin = plan.period if plan.surrogate_rank or plan.weighing == "chain" else tuned.WARM_THIN
-        thin = max(1, min(thin, iterations // 8))
+        thin = max(1, min(thin, iterations // tuned.FEWEST_ROUND_DRAWS))
         self._start_run(ceil(iterations / thin), thin)
         state.run.done = state.run.wanted - iterations  # the first draw comes early, so the round has its exact length
 
@@ -91,31 +91,32 @@ class Sampler:
         state, (kind, _) = self.state, self.state.rounds[0]
         state.rounds = state.rounds[1:]
         if state.run.trace is not None:
-            # A round begins with the way in from elsewhere.
-            way_in = state.run.kept // (2 if kind == "enter" else 5)
-            state.pilot = flattened(sliced(self.trace.scales, slice(way_in, None)))
-            tuning = pool_tunings([chain.tuning for chain in state.chains], memory=0.1 if kind == "enter" else 0.7)
+            way_in, memory = tuned.AFTER_ENTERING if kind == "enter" else tuned.AFTER_A_ROUND
+            state.pilot = flattened(sliced(self.trace.scales, slice(int(way_in * state.run.kept), None)))
+            tuning = pool_tunings([chain.tuning for chain in state.chains], memory)
             state.chains = [chain._replace(tuning=tuning) for chain in state.chains]
-        if not self.only_screens and kind != "enter" and not self._warm_up_stands():
+        if not self.only_screens and kind != "enter" and not self._check_warm_up():
             return
         if state.rounds:
             self._start_round()
         else:
             # Where draws are dear, the first try has fewer. The same checks decide whether they are enough.
-            thin, chains = self.schedule.thin or self.chains.plan.period, self.schedule.chains
-            seconds = self.schedule.draws * chains * thin * self.chains.seconds_an_iteration
-            self._start_run(self.schedule.draws // (1 + (self.schedule.extends and seconds > tuned.DEAR_RUN)), thin)
+            thin, chains = self.schedule.thin or self.runner.plan.period, self.schedule.chains
+            seconds = self.schedule.draws * chains * thin * self.runner.seconds_an_iteration
+            self._start_run(
+                self.schedule.draws // (1 + (self.schedule.extends and seconds > tuned.HALVED_RUN_SECONDS)), thin
+            )
 
-    def _warm_up_stands(self) -> bool:
-        """The checks that are made before the accurate plan, and before draws are kept."""
+    def _check_warm_up(self) -> bool:
+        """Before the accurate plan, and before draws are kept. False if it has set up more warm-up."""
         state = self.state
         if state.rounds:
             return state.rounds[0][0] != "settle" or not self._chase(self._pilot_curves(), afresh=True)
         # The pilot draws have been searched for curves, so these need be only if that found something.
         if state.tried and self._chase(self._pilot_curves(), afresh=False):
             return False
-        is_costly = self.chains.test_seconds > tuned.COSTLY_SECONDS
-        return not ((is_costly and self._replan(tuned.SLACK[0])) or self._mend_surrogate())
+        is_costly = self.runner.test_seconds > tuned.EARLY_CHECK_SECONDS
+        return not ((is_costly and self._replan(tuned.SLACK_AFTER_WARM_UP)) or self._mend_surrogate())
 
     # ---- Sample
     def _start_run(self, draws: int, thin: int) -> None:
@@ -127,7 +128,7 @@ class Sampler:
     def _run_chains(self) -> Procedure[None]:
         state, run = self.state, self.state.run
         while run.done < run.wanted:
-            whole_run = self.schedule.draws * (self.schedule.thin or self.chains.plan.period)
+            whole_run = self.schedule.draws * (self.schedule.thin or self.runner.plan.period)
             ahead = sum(iterations for _, iterations in state.rounds[1:]) + whole_run * bool(state.rounds)
             self._save()
             self.progress.describe("warming up" if state.rounds else "sampling")
@@ -135,7 +136,7 @@ class Sampler:
             reserve = max(run.wanted, whole_run) * (4 if self.schedule.extends else 1) // 2
             self.progress.expect(run.wanted - run.done + ahead + reserve)
             span = range(run.done, run.wanted)
-            state.chains, kept, done = yield from self.chains.run(
+            state.chains, kept, done = yield from self.runner.run(
                 state.chains, self._rng(), span, run.thin, adapting=bool(state.rounds)
             )
             run.trace, run.done, state.iterations = joined(run.trace, kept), run.done + done, state.iterations + done
@@ -147,37 +148,40 @@ class Sampler:
         while run.completed < run.kept:
             self._save()
             self.progress.expect(run.kept - run.completed + run.kept // 2)
-            rest, scores = slice(run.completed, None), self.residuals.design_scores(self.chains, self.state.pilot)
+            rest, scores = slice(run.completed, None), self.residuals.design_scores(self.runner, self.state.pilot)
             waves = (run.wave_seed, run.waves_used)
-            drawn, total = yield from self.chains.draw(
+            drawn, total = yield from self.runner.draw(
                 sliced(self.trace, rest), self._rng(), waves, sliced(sigma2, rest), sweeps, scores
             )
             run.add_drawn(drawn, total)
             self.progress.advance(drawn.sigma2.shape[1])
 
     # ---- Check
-    def _trace_stands(self) -> bool:
+    def _check_trace(self) -> bool:
+        """False if it has set up a restart or a longer run. A run of fixed length, or at its cap, is not lengthened."""
         run = self.state.run
-        if not run.accepted:
+        if not run.final:
             self.state.pilot = flattened(self.trace.scales)
-            if (run.wanted == run.first_length and self._replan(tuned.SLACK[1])) or self._extend(self.trace, None):
+            if (run.wanted == run.first_length and self._replan(tuned.SLACK_AT_DRAWS)) or self._extend(
+                self.trace, None
+            ):
                 return False
-            run.accepted = run.wanted < tuned.RECHECK_GROWTH * run.first_length or not self._replan(tuned.SLACK[1])
-        return run.accepted
+            run.final = run.wanted < tuned.RECHECK_GROWTH * run.first_length or not self._replan(tuned.SLACK_AT_DRAWS)
+        return run.final
 
-    def _curves_if_draws_stand(self) -> tuple[Curve, ...] | None:
-        """The curves that the finished draws leave, or None if there is more to do."""
-        state, run, plan = self.state, self.state.run, self.chains.plan
+    def _check_effects(self) -> tuple[Curve, ...] | None:
+        """The curves that the finished draws leave, usually none; or None if it has set up more sampling."""
+        state, run, plan = self.state, self.state.run, self.runner.plan
         assert run.drawn is not None
         assert run.total is not None
-        if state.float32 and plan.weighing != "chain" and not self._float32_stands(run.drawn.log_likelihood):
+        if state.float32 and plan.weighing != "chain" and not self._check_float32(run.drawn.log_likelihood):
             return None
         if not (np.isfinite(run.drawn.beta).all() and np.isfinite(run.drawn.coefficients).all()):
             raise unfactorised()
         if self.only_screens:
             return ()
         poor = plan.weighing == "afterwards" and weights.acceptance(run.drawn.log_weight) < tuned.POOR_ACCEPTANCE
-        held = self.problem.shape.rows * (self.chains.drawer.rank + self.problem.shape.term_columns)
+        held = self.problem.shape.rows * (self.runner.drawer.rank + self.problem.shape.term_columns)
         if poor and held <= tuned.HELD_IN_CHAIN:
             state.plan = plan._replace(weighing="chain")
             self._restart("again")
@@ -190,33 +194,32 @@ class Sampler:
         ):
             return None
         beta, values = np.split(run.total[:-1] / run.total[-1], [drawn.beta.shape[-1]])
-        curves = self.residuals.curves(self.chains.residual(beta, values, self.chains.drawer.own_basis), state.pilot)
+        curves = self.residuals.curves(self.runner.residual(beta, values, self.runner.drawer.own_basis), state.pilot)
         return None if self._chase(curves, afresh=False) else tuple(c for c in curves if c.evidence > tuned.ALARMING)
 
-    def _float32_stands(self, in_float64: np.ndarray) -> bool:
+    def _check_float32(self, in_float64: np.ndarray) -> bool:
         """If the chains' likelihoods were too coarse, begin again in float64."""
-        state, rounding, tally = self.state, in_float64 - self.trace.log_likelihood, self.state.tally()
+        state, rounding = self.state, in_float64 - self.trace.log_likelihood
+        tried, _, failed = state.tally().sum(axis=0)
         state.float32_error = float(np.std(rounding)) if np.isfinite(rounding).all() else np.inf
-        state.float32 = bool(
-            state.float32_error <= tuned.FLOAT32_ERROR and tally[:, 2].sum() <= tally[:, 0].sum() / 100
-        )
+        state.float32 = bool(state.float32_error <= tuned.FLOAT32_ERROR and failed <= tuned.FLOAT32_FAILURES * tried)
         if not state.float32:
             self._begin()
         return state.float32
 
-    # ---- Extend, or start again. Each says whether it did
+    # ---- Extend, or start again. True means that it did
     def _extend(self, trace: Trace, others: np.ndarray | None) -> bool:
         """Lengthen the run, if its draws are not adequate and it may go on."""
-        run, chains, schedule = self.state.run, self.chains, self.schedule
+        run, schedule = self.state.run, self.schedule
         if not (schedule.extends or self.progress.is_shown):
             return False
         found = adequacy(trace, self.rules.selection.membership(), others, schedule.imputations)
         self.progress.note(found.describe(judged=schedule.extends))
         if found.shortfall <= 1 or not schedule.extends:
             return False
-        seconds = schedule.chains * chains.seconds_an_iteration
+        seconds = schedule.chains * self.runner.seconds_an_iteration
         room = min(tuned.MAX_GROWTH * run.first_length, tuned.MAX_WORK_SECONDS / seconds) / run.wanted
-        if room < 1.1:
+        if room < tuned.LEAST_ROOM:
             run.reached_cap = True
             self.progress.note(f"stopped at the cap ({found.describe(judged=False)})")
             return False
@@ -225,24 +228,24 @@ class Sampler:
             # Counted from the last draw, so that the next follows it at the new spacing.
             run.trace, run.drawn = sliced((run.trace, run.drawn), slice(run.kept % 2 + 1, None, 2))
             run.thin, draws = 2 * run.thin, ceil(draws / 2)
-        run.done, run.wanted, run.accepted = run.kept * run.thin, draws * run.thin, False
+        run.done, run.wanted, run.final = run.kept * run.thin, draws * run.thin, False
         return True
 
     def _replan(self, slack: float) -> bool:
         """Check the plan at the latest draws, and start again under a better one if it fails and there is one."""
-        state, plan = self.state, self.chains.plan
+        state, plan = self.state, self.runner.plan
         state.change, excess = self.planner.check(plan, self._needs())
         at_limit = plan.rank >= self.rules.max_rank and (state.restarts > 0 or excess < 2 * slack)
         if excess <= slack or at_limit or state.restarts >= tuned.MAX_RESTARTS:
             return False
         # New anchors may be enough. If they were not the last time, more are needed.
-        least_rank = plan.rank * 3 // 2 if state.restarts else plan.rank
+        least_rank = int(plan.rank * tuned.RANK_RAISE) if state.restarts else plan.rank
         self._restart("settle", 0 if plan.own_basis is None else least_rank)
         return True
 
     def _mend_surrogate(self) -> bool:
         """Give it more anchors, if the warm-up's tests rejected most of what it proposed."""
-        state, plan, (made, accepted, of_weights) = self.state, self.chains.plan, self.state.tests()
+        state, plan, (made, accepted, of_weights) = self.state, self.runner.plan, self.state.tests()
         is_poor = made >= tuned.FEWEST_TESTS and accepted <= tuned.POOR_ACCEPTANCE * of_weights
         if not (plan.surrogate_rank and is_poor) or state.restarts >= tuned.MAX_RESTARTS:
             return False
@@ -253,16 +256,18 @@ class Sampler:
         return True
 
     def _chase(self, curves: list[Curve], afresh: bool) -> bool:
-        """Move the chains to these curves, and warm up again. A curve is tried once, or twice if it is plain."""
+        """Move the chains to these curves, and warm up again. A curve is tried twice only if its evidence is strong."""
         state = self.state
         known, curves = {curve.exposure for curve in state.tried}, worth_trying(curves, state.tried)
         if not curves or state.restarts >= tuned.MAX_RESTARTS:
             return False
         state.tried = (*state.tried, *curves)
         state.chains, moved = moved_to(curves, state.chains, state.pilot, self.problem, self.rules.selection)
-        state.pilot = moved.join([moved, state.pilot.spread(moved.length // 3)])
+        state.pilot = moved.join([moved, state.pilot.spread(int(moved.length * tuned.OLD_PILOT_SHARE))])
         if afresh and known.isdisjoint(curve.exposure for curve in curves):
-            state.rounds = [("enter", self.schedule.warmup // 5), ("pilot", self.schedule.warmup // 4), *state.rounds]
+            state.rounds = [
+                (kind, int(share * self.schedule.warmup)) for kind, share in tuned.CHASING_ROUNDS
+            ] + state.rounds
             self._start_round()
         else:
             self._restart("settle")
@@ -270,7 +275,7 @@ class Sampler:
 
     def _restart(self, kind: str, least_rank: int = 0) -> None:
         self.state.restarts += 1
-        self.state.rounds = [(kind, self.schedule.warmup // 3)]
+        self.state.rounds = [(kind, int(tuned.RESTART_SHARE * self.schedule.warmup))]
         self._start_round(least_rank)
 
     # ---- After sampling
@@ -280,8 +285,8 @@ class Sampler:
         trace = trace._replace(scales=trace.scales._replace(lambda_=factor * trace.scales.lambda_))
         needs = self.planner.needs(flattened(trace.scales), self.start.typical_r, births=False)
         is_approximate = self.problem.approximation is not None
-        state.change, excess = self.planner.check(self.chains.plan, needs)
-        if excess > tuned.SLACK[1] or is_approximate:
+        state.change, excess = self.planner.check(self.runner.plan, needs)
+        if excess > tuned.SLACK_AT_DRAWS or is_approximate:
             state.plan = self.planner.settle(needs)
             state.change = self.planner.check(state.plan, needs)[0]
         state.run = Run(trace=trace, wave_seed=self._wave_seed())
@@ -293,16 +298,17 @@ class Sampler:
     def learnt(self) -> Start:
         """A start for chains on like data."""
         tuning = pool_tunings([chain.tuning for chain in self.state.chains])
-        basis = self.chains.plan.basis if self.only_screens else None
+        basis = self.runner.plan.basis if self.only_screens else None
         return self.start._replace(tuning=tuning, pilot=flattened(self.trace.scales), informed=True, basis=basis)
 
     # ---- Shorthand
     @property
-    def chains(self) -> Chains:
+    def runner(self) -> Chains:
+        """What advances `state.chains` under the present plan."""
         assert self.state.plan is not None
-        if self._chains is None or self._chains.plan is not self.state.plan:
-            self._chains = Chains(self.state.plan, self.problem, self.state.float32)
-        return self._chains
+        if self._runner is None or self._runner.plan is not self.state.plan:
+            self._runner = Chains(self.state.plan, self.problem, self.state.float32)
+        return self._runner
 
     @property
     def trace(self) -> Trace:
@@ -316,10 +322,10 @@ class Sampler:
     def _collect(self, curves: tuple[Curve, ...]) -> Sampled:
         pilot = self.state.pilot
         needs = Needs(pilot.spread(4), pilot.spread(0)) if self.only_screens else self._needs()
-        return collect(self.state, self.chains, self.planner.lost_variances(self.chains.plan, needs), curves)
+        return collect(self.state, self.runner, self.planner.lost_variances(self.runner.plan, needs), curves)
 
     def _pilot_curves(self) -> list[Curve]:
-        return self.residuals.curves_at(self.chains, self.state.pilot)
+        return self.residuals.curves_at(self.runner, self.state.pilot)
 
     def _needs(self, births: bool = True) -> Needs:
         return self.planner.needs(self.state.pilot, self.start.typical_r, births)

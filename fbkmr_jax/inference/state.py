@@ -69,7 +69,7 @@ class Run:
     wave_seed: int = 0  # of h's prior paths
     done: int = 0
     trace: Trace | None = None
-    accepted: bool = False  # the trace has passed its checks
+    final: bool = False  # the trace has been checked, and no more will be tried
     reached_cap: bool = False
     drawn: Drawn | None = None
     total: np.ndarray | None = None  # the sum over those draws of [beta, `SurfaceDraw.values`, 1]

@@ -30,7 +30,7 @@ class Position(NamedTuple):
 class Scales(NamedTuple):
     """The parameters of the outcome's covariance: one value of them, or draws along the first axis."""
 
-    r: Array  # (`Kernel.size`,)
+    r: Array  # (`Kernel.size`,): the inputs' r, and any other parameters of the kernel
     lambda_: Array
     terms: Array = None  # the values of the terms' blocks, if they have any
     noise: Array = None  # (d, d): the root that those give the eliminated grouping, unless it is held

@@ -1,7 +1,8 @@
 """A term is a block of columns whose coefficients are normal, with a covariance that is estimated.
 
-The coefficients come in sets of d, such as a level's intercept and slope. Each set is N(0, sigma2 R R'). `design.terms`
-has the terms that a formula can hold.
+The coefficients come in sets of d, such as a level's intercept and slope. Each set is N(0, sigma2 R R'), and the sets
+are independent. A `Grouping` has a set for each level; a `Table`'s columns are taken d at a time, where d is the size
+of R. `design.terms` has the terms that a formula can hold.
 """
 
 from typing import NamedTuple

@@ -2,6 +2,8 @@
 
 Every move maps (randoms, position, tuning, model) to a proposed position and the log ratio of the reverse to the
 forward proposal density. How often each is tried depends on the tuning alone, never on the position.
+
+The moves know no parameter by name. An input's r is `theta[model.coordinate_of]`, mapped to the real line.
 """
 
 from collections.abc import Callable

@@ -114,6 +114,7 @@ class Term:
         return self.values(complete_columns(frame, self.reads, aliases))
 
     def columns(self, values: np.ndarray) -> TermColumns:
+        """Its columns in the model, which the coefficients multiply, for the rows that have these `values`."""
         raise NotImplementedError
 
     def covariance(self, priors: Priors) -> Covariance:
