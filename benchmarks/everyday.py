@@ -2,7 +2,8 @@
 
 Each run is a new process that imports the package, fits with defaults, and computes the PIPs and effects. Today's
 code runs twice: with an empty compilation cache, and with the cache which that filled. The release runs once, and is
-credited with all the time that it logged as compiling. Its results are kept in `benchmarks/runs`.
+credited with all the time that it logged as compiling. Its results are kept in `benchmarks/runs`. A release that is
+named with --release runs twice, as today's code does, and is never kept.
 
 The public data is not part of the project: give the folder that holds it (see `benchmarks.public_data`).
 """
@@ -105,16 +106,26 @@ def kept_release(name: str, registry: Path | None) -> Path:
     return RUNS / f"everyday_{RELEASE}_{name}{own_data}.json"
 
 
+def release_runs(commit: str, task: Path, count: int) -> list[dict[str, Any]]:
+    with tempfile.TemporaryDirectory() as folder:
+        archive = Path(folder, "release.tar")
+        subprocess.run(["git", "archive", "-o", archive, commit, "fbkmr_jax"], cwd=ROOT, check=True)
+        with tarfile.open(archive) as files:
+            files.extractall(folder, filter="data")
+        return [run(Path(folder), task, Path(folder, "cache")) for _ in range(count)]
+
+
 def run_release(task: Path, kept: Path) -> dict[str, Any]:
     if not kept.exists():
-        with tempfile.TemporaryDirectory() as folder:
-            archive = Path(folder, "release.tar")
-            subprocess.run(["git", "archive", "-o", archive, RELEASE, "fbkmr_jax"], cwd=ROOT, check=True)
-            with tarfile.open(archive) as files:
-                files.extractall(folder, filter="data")
-            kept.parent.mkdir(parents=True, exist_ok=True)
-            kept.write_text(json.dumps(run(Path(folder), task, Path(folder, "cache"))))
-    return json.loads(kept.read_text())
+        kept.parent.mkdir(parents=True, exist_ok=True)
+        kept.write_text(json.dumps(release_runs(RELEASE, task, 1)[0]))
+    found = json.loads(kept.read_text())
+    return found | {"seconds": found["seconds"] - found["compiling"], "cold": found["seconds"]}
+
+
+def run_named_release(commit: str, task: Path) -> dict[str, Any]:
+    cold, warm = release_runs(commit, task, 2)
+    return warm | {"cold": cold["seconds"]}
 
 
 def compare(release: dict[str, Any], cold: dict[str, Any], warm: dict[str, Any]) -> dict[str, float]:
@@ -123,12 +134,12 @@ def compare(release: dict[str, Any], cold: dict[str, Any], warm: dict[str, Any])
 
     # The release gives no error for an effect, so both are taken at their smallest ESS.
     errors = [np.array(fit["sd"]) / np.sqrt(fit["diagnostics"]["min_ess_bulk"]) for fit in (release, warm)]
-    credited = release["seconds"] - release["compiling"]
     return {
-        "release, s": credited,
+        "release, s": release["seconds"],
         "now, s": warm["seconds"],
-        "times": credited / warm["seconds"],
-        "empty cache, s": cold["seconds"],
+        "times": release["seconds"] / warm["seconds"],
+        "release, empty cache, s": release["cold"],
+        "now, empty cache, s": cold["seconds"],
         "release, GB": release["GB"],
         "now, GB": warm["GB"],
         "worst z of a PIP": np.max(gap("pip") / np.hypot(release["mcse"], warm["mcse"])),
@@ -143,13 +154,17 @@ def main() -> None:
     parser.add_argument(
         "--registry", type=Path, help="a Parquet file of y, z1.. and x1.., in place of simulated births"
     )
+    parser.add_argument("--release", help=f"a later commit to compare with, in place of {RELEASE}")
     parser.add_argument("--release-only", action="store_true")
     options, rows = parser.parse_args(), {}
     for name in options.jobs:
         with tempfile.TemporaryDirectory() as scratch:
             task = Path(scratch, "job.pickle")
             pd.to_pickle(job(name, options.folder, options.registry), task)
-            release = run_release(task, kept_release(name, options.registry))
+            if options.release:
+                release = run_named_release(options.release, task)
+            else:
+                release = run_release(task, kept_release(name, options.registry))
             if not options.release_only:
                 rows[name] = compare(release, *(run(ROOT, task, Path(scratch, "cache")) for _ in range(2)))
                 print(name, {key: round(float(value), 2) for key, value in rows[name].items()}, file=sys.stderr)
