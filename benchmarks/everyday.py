@@ -119,8 +119,7 @@ def run_release(task: Path, kept: Path) -> dict[str, Any]:
     if not kept.exists():
         kept.parent.mkdir(parents=True, exist_ok=True)
         kept.write_text(json.dumps(release_runs(RELEASE, task, 1)[0]))
-    found = json.loads(kept.read_text())
-    return found | {"seconds": found["seconds"] - found["compiling"], "cold": found["seconds"]}
+    return json.loads(kept.read_text())
 
 
 def run_named_release(commit: str, task: Path) -> dict[str, Any]:
@@ -165,6 +164,7 @@ def main() -> None:
                 release = run_named_release(options.release, task)
             else:
                 release = run_release(task, kept_release(name, options.registry))
+                release |= {"seconds": release["seconds"] - release["compiling"], "cold": release["seconds"]}
             if not options.release_only:
                 rows[name] = compare(release, *(run(ROOT, task, Path(scratch, "cache")) for _ in range(2)))
                 print(name, {key: round(float(value), 2) for key, value in rows[name].items()}, file=sys.stderr)

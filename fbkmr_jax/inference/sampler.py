@@ -265,9 +265,8 @@ class Sampler:
         state.chains, moved = moved_to(curves, state.chains, state.pilot, self.problem, self.rules.selection)
         state.pilot = moved.join([moved, state.pilot.spread(int(moved.length * tuned.OLD_PILOT_SHARE))])
         if afresh and known.isdisjoint(curve.exposure for curve in curves):
-            state.rounds = [
-                (kind, int(share * self.schedule.warmup)) for kind, share in tuned.CHASING_ROUNDS
-            ] + state.rounds
+            first = [(kind, int(share * self.schedule.warmup)) for kind, share in tuned.CHASING_ROUNDS]
+            state.rounds = [*first, *state.rounds]
             self._start_round()
         else:
             self._restart("settle")
