@@ -6,7 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import fbkmr_jax as fb
+from fbkmr_jax.analyses.refitting import design_of
 from fbkmr_jax.inference import planner
+from fbkmr_jax.model import elimination
 from tests.fitting import h_by_chain, quiet_fit, warned
 from tests.helpers import PIP_RESOLUTION, REFERENCE, assert_agrees, mean_and_error, sd_and_error
 
@@ -25,12 +28,30 @@ OPTIONS = {
 )
 def test_the_known_posterior_is_met(name, weighing, monkeypatch):
     monkeypatch.setattr(planner, "fits_in_chain", lambda *_: weighing == "chain")
-    data, known = pd.read_csv(REFERENCE / f"{name}.csv"), json.loads((REFERENCE / f"{name}.json").read_text())
+    data = pd.read_csv(REFERENCE / f"{name}.csv")
     solver = "compressed" if weighing == "afterwards" else "auto"
     fit = quiet_fit(data, solver=solver, standardize=False, chains=2, warmup=600, draws=600, **OPTIONS[name])
     assert fit.diagnostics()["stand_in"] == weighing
     assert not warned(fit, "overdispersed")
+    assert_meets(fit, data, name)
 
+
+@pytest.mark.long
+@pytest.mark.parametrize("eliminated", [False, True])
+@pytest.mark.parametrize(
+    ("name", "terms", "family"),
+    [("crossed", "(1 | a) + (1 | b)", "gaussian"), ("grouped_counts", "(1 | a)", "poisson")],
+)
+def test_the_known_posterior_with_random_intercepts_is_met(name, terms, family, eliminated, monkeypatch):
+    monkeypatch.setattr(elimination, "FEW_COEFFICIENTS", (0, 0) if eliminated else (999, 999))
+    data, run = pd.read_csv(REFERENCE / f"{name}.csv"), {"chains": 2, "warmup": 600, "draws": 1000, "progress": False}
+    fit = fb.fit(data, "y", ["z1", "z2"], f"x1 + {terms}", family=family, standardize=False, **run)
+    assert (design_of(fit.contents).elimination.term is not None) == eliminated
+    assert_meets(fit, data, name)
+
+
+def assert_meets(fit, data, name):
+    known = json.loads((REFERENCE / f"{name}.json").read_text())
     pips, expected = fit.pips(), pd.DataFrame(known["pip"]).T
     assert_agrees(pips["pip"], pips["mcse"], expected["mean"], expected["mcse"], "pip", resolution=PIP_RESOLUTION)
     assert pips["mcse"].max() < 0.04
