@@ -4,6 +4,7 @@ nav:
   - Overview: index.md
   - first-analysis.md
   - outcomes.md
+  - terms.md
   - r.md
   - from-bkmr.md
   - further-analyses.md
