@@ -26,7 +26,7 @@ from fbkmr_jax.solvers.streaming import PaddedMixture, chunk_kernel
 from tests.fitting import SHORT, assert_same_fit, quiet_fit
 from tests.helpers import assert_same_posterior, every_row, problem_of
 
-OPTIONS = {"subsets": 4, "solver": "compressed", "warmup": 300, "draws": 400, "thin": 4, "max_rank": 48}
+OPTIONS = {"subsets": 4, "solver": "compressed", "warmup": 300, "draws": 400, "thin": 16, "max_rank": 48}
 ON_FOUR_DEVICES = f"""
 import sys, jax, fbkmr_jax as fb
 from tests.fitting import quiet_fit
