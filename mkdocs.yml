@@ -8,6 +8,7 @@ nav:
   - r.md
   - from-bkmr.md
   - further-analyses.md
+  - term-results.md
   - method.md
   - surveys.md
   - diagnostics.md

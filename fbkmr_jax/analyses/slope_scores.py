@@ -44,7 +44,7 @@ def one_pass(contents: Contents) -> Pass:
     z, covariates = contents.coding.kernel_inputs(contents.profiles()), contents.rows.covariates
     profile = pd.factorize(sum(column * np.cos(j) for j, column in enumerate(z.T)))[0]
     h = _mean_h(contents.record.surface.take(chosen), z, profile)
-    terms = TermsAt.fitted(contents).of_mean()
+    terms = TermsAt.at(contents, contents.rows.term_values, draws).of_mean()
     eta = h + covariates @ np.nan_to_num(draws.beta[chosen]).mean(0) + np.ravel(terms.known())
     eta += contents.observed.offset
     residual, weights = _working(contents, eta)
