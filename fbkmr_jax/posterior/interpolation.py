@@ -23,8 +23,9 @@ KernelTotals = Callable[[Basis, np.ndarray, np.ndarray], np.ndarray]  # counts @
 class Evaluator:
     """h at any of a given set of profiles, as draws or as their mean."""
 
-    def __init__(self, surface: Surface, z: np.ndarray, mean_only: bool = False) -> None:
-        self.surface, self.mean_only = surface, mean_only
+    def __init__(self, surface: Surface, z: np.ndarray, mean_only: bool = False, least_sd: float = 0.0) -> None:
+        """Errors are judged against the posterior's sd, or against `least_sd` where that is larger."""
+        self.surface, self.mean_only, self.least_sd = surface, mean_only, least_sd
         self.basis: Basis | None = None
         if surface.work() * len(z) > EXACT_WORK and len(z) >= 16 * RANKS[0]:
             self._find_basis(z)
@@ -52,7 +53,7 @@ class Evaluator:
         # The intercept's uncertainty cancels from every contrast, so it does not count as room for error.
         self.surface_level = truth.mean(1)
         truth -= self.surface_level[:, None]
-        sd = truth.std(0) + 1e-6 * self.surface_level.std() + 1e-300
+        sd = np.maximum(truth.std(0), self.least_sd) + 1e-6 * self.surface_level.std() + 1e-300
         at_anchors = np.empty((len(truth), 0))
         ranks = [rank for rank in RANKS if 4 * rank <= len(z)]
         for basis, _ in grow_basis(candidates, _mixture(self.surface), ranks):

@@ -67,9 +67,9 @@ class _Given:
                 f"The effects of {quote(contents.coding.terms[term].label)} were integrated out, and in this model "
                 "they cannot be drawn level by level afterwards. Its sd is in the summary."
             )
-        self.before_terms = before_terms(contents, inputs)
         self.observed = Observed(contents.rows.outcome[rows], contents.weights[rows], None)
         self.ends = np.append(0, np.searchsorted(self.grouping.codes, levels, "right"))
+        self.before_terms = before_terms(contents, inputs, np.diff(self.ends).max())
         rng, count = np.random.default_rng([contents.record.diagnostics["seed"], term]), len(self.draws.sigma2)
         self.shifts = rng.random((self.grouping.levels, size))
         self.orders = rng.permuted(np.tile(np.arange(count) / count, (min(self.shifts.size, ORDERS), 1)), axis=1).T

@@ -21,6 +21,7 @@ from fbkmr_jax.text.names import counted, find_name, listing, quote
 
 # The fewest draws to which very many rows may thin a fit with terms. A residual needs only their mean.
 PREDICTION_DRAWS, RESIDUAL_DRAWS = 256, 32
+RESIDUAL_ROWS = 100  # such a fit's residuals are accurate enough for a mean of so many
 
 # From draws (draws, rows) of the predictor, and of the variance of the terms that are averaged over, to (k, rows).
 Summary = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -79,10 +80,11 @@ def residuals(contents: Contents, positions: Positions = slice(None), given_leve
     elif family.has_variance and not (given_levels and integrated(contents) is not None):
         fitted = np.add(*mean_parts(contents, positions))
     else:
-        inputs = Inputs.fitted(contents, positions)
+        inputs, finest = Inputs.fitted(contents, positions), np.inf
         if any(term.has_effects for term in contents.coding.terms):
             contents = _affordable(contents, inputs, RESIDUAL_DRAWS).affordable(len(outcome), RESIDUAL_DRAWS)
-        fitted = _over_rows(contents, inputs, lambda *draws: family.mean(*draws).mean(0), given_levels)
+            finest = RESIDUAL_ROWS
+        fitted = _over_rows(contents, inputs, lambda *draws: family.mean(*draws).mean(0), given_levels, finest)
     return pd.DataFrame({"fitted": fitted, "residual": outcome - fitted, **more}, contents.row_labels[positions])
 
 
@@ -115,8 +117,10 @@ def _affordable(contents: Contents, inputs: Inputs, fewest: int) -> Contents:
     return contents.affordable(len(rows_behind(contents, term, levels)), fewest)
 
 
-def _over_rows(contents: Contents, inputs: Inputs, summary: Summary, given_levels: bool = True) -> np.ndarray:
-    fixed, terms = before_terms(contents, inputs), TermsAt.at(contents, inputs.term_values)
+def _over_rows(
+    contents: Contents, inputs: Inputs, summary: Summary, given_levels: bool = True, finest: float = np.inf
+) -> np.ndarray:
+    fixed, terms = before_terms(contents, inputs, finest), TermsAt.at(contents, inputs.term_values)
 
     def over(rows: np.ndarray, terms: TermsAt) -> np.ndarray:
         def of_block(block: slice) -> np.ndarray:

@@ -34,17 +34,23 @@ class Inputs(NamedTuple):
         return cls._make(read(frame) for read in readers)
 
 
-def h_blocks(contents: Contents, exposures: np.ndarray, mean_only: bool = False) -> Blocks:
+def h_blocks(contents: Contents, exposures: np.ndarray, mean_only: bool = False, least_sd: float = 0.0) -> Blocks:
     """A function from a block of these profiles (in their own units) to draws of h there."""
     z = contents.coding.kernel_inputs(exposures)
     with one_blas_thread():
-        evaluator = Evaluator(contents.record.surface, z, mean_only)
+        evaluator = Evaluator(contents.record.surface, z, mean_only, least_sd)
     return lambda block: evaluator.at(z[block])
 
 
-def before_terms(contents: Contents, inputs: Inputs) -> Blocks:
-    """A function from a block of rows to draws of h + x'beta + offset there."""
-    h, beta = h_blocks(contents, inputs.profiles), contents.record.draws.flat().beta
+def before_terms(contents: Contents, inputs: Inputs, finest: float = np.inf) -> Blocks:
+    """A function from a block of rows to draws of h + x'beta + offset there.
+
+    h is interpolated to well within its posterior sd, or else within the standard error of a mean of `finest` rows.
+    """
+    draws, family = contents.record.draws.flat(), contents.family
+    # A binary row holds less information than 1, and a count about its mean.
+    information = 1 / draws.sigma2.mean() if family.has_variance else max(contents.rows.outcome.max(), 1)
+    h, beta = h_blocks(contents, inputs.profiles, least_sd=0.5 / np.sqrt(finest * information)), draws.beta
     return lambda block: h(block) + beta @ inputs.covariates[block].T + inputs.offset[block]
 
 
