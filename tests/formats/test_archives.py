@@ -1,4 +1,4 @@
-"""Fits, finished checkpoints and killed ones that release e93d9a9 wrote. Never write the archive again.
+"""Fits, finished checkpoints and killed ones that releases wrote. Never write these archives again.
 
 Each was killed once its chains had kept their draws, and before h was drawn. The tables are those of an unbroken run.
 """
@@ -16,7 +16,12 @@ from tests.helpers import assert_agrees
 
 pytestmark = pytest.mark.filterwarnings("ignore::fbkmr_jax.FitWarning")
 RUN = {"warmup": 60, "draws": 40, "thin": 2, "chains": 2, "progress": False}
+ARCHIVES = ("e93d9a9.zip", "fit_3_checkpoint_4.zip")
 OPTIONS = {
+    # In the second archive
+    "terms": {"covariates": "x + (1 + x | id) + (1 | psu) + s(m, k=6)", "modifier": "sex", "solver": "compressed"},
+    "frailty": {"covariates": "x + (1 | id)", "family": "cox", "time": "time", "subsets": 2},
+    # In the first
     "subject": {"subject": "id", "solver": "compressed"},
     "probit_subject": {"family": "binomial", "subject": "id"},
     "modifier": {"modifier": "sex", "kernel": "matern"},
@@ -32,7 +37,9 @@ NAMES = list(OPTIONS)
 
 @pytest.fixture(scope="module")
 def samples(tmp_path_factory):
-    shutil.unpack_archive(Path(__file__).with_name("e93d9a9.zip"), folder := tmp_path_factory.mktemp("e93d9a9"))
+    folder = tmp_path_factory.mktemp("archives")
+    for name in ARCHIVES:
+        shutil.unpack_archive(Path(__file__).with_name(name), folder)
     return folder
 
 
@@ -44,7 +51,7 @@ def resumed(samples, name, kind):
     data, call = data_of(samples, name), fb.mediate if name == "mediation" else fb.fit
     if name == "imputations":
         data = [data.assign(x=x) for _, x in pd.read_parquet(samples / "data" / "imputed_x.parquet").items()]
-    return call(data, "y", ["z1", "z2"], ["x"], checkpoint=samples / name / kind, **RUN, **OPTIONS[name])
+    return call(data, "y", ["z1", "z2"], checkpoint=samples / name / kind, **RUN, **{"covariates": ["x"]} | OPTIONS[name])
 
 
 def expected_of(samples, name):
@@ -57,22 +64,23 @@ def assert_same_tables(fit, samples, name):
     rows = data_of(samples, name)[:3]
     found = {"s": fit.summary(), "p": fit.pips(), "o": fit.overall_effect([0.25, 0.75])}
     found |= {"pr": fit.predict(rows), "h": fit.h(rows)}
+    found |= {"terms": fit.terms()} if "covariates" in OPTIONS[name] else {}
     for key, table in expected_of(samples, name)[0].items():
         assert list(map(str, found[key].index)) == list(table.index)
         np.testing.assert_allclose(found[key][table.columns].astype(float), table, 1e-5, 1e-5, err_msg=key)
 
 
-@pytest.mark.parametrize("name", NAMES[:6])
+@pytest.mark.parametrize("name", NAMES[:8])
 def test_a_fit_gives_the_tables_that_it_gave(samples, name):
     assert_same_tables(fb.load(samples / name / "fit.nc"), samples, name)
 
 
-@pytest.mark.parametrize("name", ["probit_subject", "imputations", "survey"])
+@pytest.mark.parametrize("name", ["terms", "frailty", "probit_subject", "imputations", "survey"])
 def test_a_finished_checkpoint_gives_them_too(samples, name):
     assert_same_tables(resumed(samples, name, "finished"), samples, name)
 
 
-@pytest.mark.parametrize("name", [*NAMES[:5], *(pytest.param(name, marks=pytest.mark.long) for name in NAMES[5:])])
+@pytest.mark.parametrize("name", [*NAMES[:7], *(pytest.param(name, marks=pytest.mark.long) for name in NAMES[7:])])
 def test_a_killed_checkpoint_keeps_its_draws(samples, name):
     fit, (tables, kept) = resumed(samples, name, "killed"), expected_of(samples, name)
     fit = fit.outcome_fit if name == "mediation" else fit
