@@ -32,13 +32,13 @@ QUESTIONS = {
     ),
     "subject": (
         rf"{asking('subject')}|isinstance\(.*\bSubject\)",
-        ("subject.py", "design/split.py", "families/poisson.py"),  # subsets and totals keep its rows together
+        ("subject.py",),
         ["if subject is not None:", "if design.subject:", "isinstance(term, Subject)"],
     ),
     "solver": (
         rf"""(==|!=| in) [(\[{{]?"({'|'.join(SOLVERS)})"|"""
         r"(isinstance|issubclass)\(.*solver,|solver (is|is not|==|!=) [A-Z](?!one)",
-        ("solvers/", "pipeline/feasibility.py"),  # whose remedy is another solver, unless it has the leanest
+        ("solvers/",),
         ['found["solver"] == "dense"', 'name in ("low_rank", "dense")', "plan.solver is DenseSolver"],
     ),
 }  # fmt: skip

@@ -61,13 +61,13 @@ def _coefficients(design: Design) -> int:
 
 def _scarcest(design: Design) -> tuple[int, str]:
     """The count and name of whatever there is least of, among the things that every subset needs."""
-    subject, y = design.units, design.outcome
-    counts = [(len(y), "rows") if subject is None else (int(subject.max()) + 1, "subjects")]
+    units, y = design.units, design.outcome
+    counts = [(len(y), "rows") if units is None else (int(units.max()) + 1, "subjects")]
     for kind, rows, _ in design.family.kinds(y):
-        if subject is None:
+        if units is None:
             counts.append((int(rows.sum()), f"{kind}s"))
         else:
-            counts.append((int(np.count_nonzero(np.bincount(subject[rows]))), f"subjects with {kind}s"))
+            counts.append((int(np.count_nonzero(np.bincount(units[rows]))), f"subjects with {kind}s"))
     return min(counts, key=lambda pair: pair[0])
 
 
@@ -98,11 +98,11 @@ def _count(design: Design, subsets: int | str) -> int:
 
 def _deal(design: Design, count: int, rng: np.random.Generator) -> np.ndarray:
     """Each row's subset, (n,)."""
-    y, subject = design.outcome, design.units
+    y, units = design.outcome, design.units
     if count == 1:
         return np.zeros(len(y), np.int64)
     rare = min((kind.rows for kind in design.family.kinds(y)), key=np.count_nonzero, default=np.zeros(len(y), bool))
-    if subject is None:
+    if units is None:
         order = rng.permutation(len(y))
         order = order[np.argsort(rare[order], kind="stable")]
         assigned = np.empty(len(y), np.int64)
@@ -110,7 +110,7 @@ def _deal(design: Design, count: int, rng: np.random.Generator) -> np.ndarray:
         return assigned
 
     # Largest first, each to the subset that has least: the rarer outcome is shared out, and then the rows.
-    sizes, events = np.bincount(subject), np.bincount(subject, rare).astype(np.int64)
+    sizes, events = np.bincount(units), np.bincount(units, rare).astype(np.int64)
     order = rng.permutation(len(sizes))
     order = order[np.lexsort((-sizes[order], -events[order]))]
     homes = np.empty(len(sizes), np.int64)
@@ -123,22 +123,22 @@ def _deal(design: Design, count: int, rng: np.random.Generator) -> np.ndarray:
             heapq.heapreplace(heap, (held + own_events, rows + own_rows, k))
             chosen.append(k)
         homes[members] = chosen
-    return homes[subject]
+    return homes[units]
 
 
 def _check_subjects_stay_together(design: Design, labels: np.ndarray) -> None:
-    subject = design.units
-    if subject is None:
+    units = design.units
+    if units is None:
         return
-    home = np.empty(subject.max() + 1, np.int64)
-    home[subject] = labels
-    strays = np.flatnonzero(home[subject] != labels)
+    home = np.empty(units.max() + 1, np.int64)
+    home[units] = labels
+    strays = np.flatnonzero(home[units] != labels)
     if len(strays):
         row = strays[0]
-        both = listing(design.label_names[k] for k in sorted((labels[row], home[subject[row]])))
+        both = listing(design.label_names[k] for k in sorted((labels[row], home[units[row]])))
         raise DataError(
             f"A subject's rows must stay in one subset, but column {quote(design.coding.terms[0].label)} has "
-            f"{counted(len(np.unique(subject[strays])), 'subject')} with several labels: the one in "
+            f"{counted(len(np.unique(units[strays])), 'subject')} with several labels: the one in "
             f"{design.row_name(row)} has {both}. Give each subject one label, or give a number of subsets."
         )
 

@@ -63,7 +63,7 @@ class Fitted(NamedTuple):
 
     eta: np.ndarray  # (draws, rows): with the offset, and without the subjects' intercepts
     y: np.ndarray
-    subject: np.ndarray | None
+    subject: np.ndarray | None  # (rows,): their codes, or those of another grouping that was integrated out
     h: np.ndarray  # (draws, rows): eta's part
     z: np.ndarray  # (rows, exposures): each times the root of its typical r, so that h varies over about one unit
     roughness: float  # the exposures' total variance in those units

@@ -73,10 +73,10 @@ class Poisson(Family):
 
     def doubts(self, name: str, fitted: Callable[[], Fitted]) -> list[str]:
         """Extra variance shows in the residuals, unless h has turned rough enough to follow each count."""
-        etas, y, subject, h, z, roughness = fitted()
-        if factor := _excess(etas, y, subject):
+        etas, y, level, h, z, roughness = fitted()
+        if factor := _excess(etas, y, level):
             fault = f"are overdispersed: their variance is {factor:.3g} times what a Poisson model allows"
-        elif roughness > ROUGH and _excess(etas - h + h[:, _nearest(z)], y, subject):
+        elif roughness > ROUGH and _excess(etas - h + h[:, _nearest(z)], y, level):
             fault = "look overdispersed: the Poisson model meets them only by an h that jumps from row to row"
         else:
             return []
@@ -99,9 +99,9 @@ class Poisson(Family):
         return f"{self.title} model. {outcome} has a mean of {mean:.3g}, and is 0 in {zeros:.1%} of the rows."
 
 
-def _excess(etas: np.ndarray, y: np.ndarray, subject: np.ndarray | None) -> float | None:
+def _excess(etas: np.ndarray, y: np.ndarray, level: np.ndarray | None) -> float | None:
     """The variance over the mean, if it is clearly above 1. A posterior draw's residuals are the truth's size."""
-    factor, evidence = np.mean([_dispersion(np.exp(eta), y, subject) for eta in etas], axis=0)
+    factor, evidence = np.mean([_dispersion(np.exp(eta), y, level) for eta in etas], axis=0)
     return factor if factor > OVERDISPERSED[0] and evidence > OVERDISPERSED[1] else None
 
 
@@ -110,12 +110,12 @@ def _nearest(z: np.ndarray) -> np.ndarray:
     return scipy.spatial.KDTree(z).query(z, [2], eps=1)[1][:, 0]
 
 
-def _dispersion(mean: np.ndarray, y: np.ndarray, subject: np.ndarray | None) -> tuple[float, float]:
+def _dispersion(mean: np.ndarray, y: np.ndarray, level: np.ndarray | None) -> tuple[float, float]:
     """The squared residuals over their expectation, and that excess in standard errors."""
     free = np.ones(len(y))
-    if subject is not None:  # given a subject's total, its counts are multinomial whatever its intercept
-        share = mean / np.bincount(subject, mean)[subject]
-        mean, free = share * np.bincount(subject, y)[subject], 1 - share
+    if level is not None:  # given a level's total, its counts are multinomial whatever its intercept
+        share = mean / np.bincount(level, mean)[level]
+        mean, free = share * np.bincount(level, y)[level], 1 - share
     squares, expected = ((y - mean) ** 2).sum(), mean @ free
     if not expected > 0:
         return 1.0, 0.0

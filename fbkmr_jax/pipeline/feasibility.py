@@ -16,12 +16,13 @@ def check_posterior(shape: Shape, solver: type[Solver] | None, side_by_side: int
     """Check the largest posterior of a stage, of which up to `side_by_side` chains run at once."""
     smaller = option(combine="median") if pooled else "more subsets"
     remedy = f"Use {option(solver='auto')}, which compresses them, or {smaller}."
-    if solver is None or solver is CompressedSolver:
-        solver, remedy = CompressedSolver, f"Use fewer covariates or smaller terms, or {smaller}."
+    solver = solver or CompressedSolver
     if reason := solver.refusal(shape):
         raise DataError(f"The {solver.name} solver {reason}. {remedy}")
-    needed = solver.memory(solver.cheapest(shape), shape) * min(side_by_side, cores())
-    _check_memory(needed, f"The {solver.name} solver on {shape.rows:,} rows", remedy)
+    needed, compressed = (own.memory(own.cheapest(shape), shape) for own in (solver, CompressedSolver))
+    if needed <= compressed:
+        remedy = f"Use fewer covariates or smaller terms, or {smaller}."
+    _check_memory(needed * min(side_by_side, cores()), f"The {solver.name} solver on {shape.rows:,} rows", remedy)
 
 
 def check_storage(shape: Shape, schedule: Schedule, posteriors: int) -> None:
