@@ -19,6 +19,7 @@ def commands(folder: Path, registry: Path | None) -> dict[str, list[object]]:
     return {
         "everyday": [folder, *own],
         "outcomes": ["--sizes", 1500, 30_000, "everyday", "registry", "--data", folder, *yardstick],
+        "terms": ["variants"],
         "flexible": [folder, *own],
         "surveys": ["--cases", "cost"],
         "further_analyses": ["--cases", "imputation_time"],
