@@ -4,12 +4,21 @@ import numpy as np
 from scipy.special import bdtrc
 
 from fbkmr_jax.design.matrices import Design
+from fbkmr_jax.families import family_named
 from fbkmr_jax.model.terms import Grouping
 from fbkmr_jax.text.messages import option
 from fbkmr_jax.text.names import quote
 
 MOST_SETS = 0.8  # not all, since a set may have lost its case to a gap
 BY_CHANCE = 1e-3
+
+
+def strata_remedy(column: str, family: str) -> str:
+    """What someone who wrote strata() in a formula of this family may have wanted."""
+    kind = family_named(family)
+    if kind.has_times:
+        return baselines_remedy(column)
+    return "" if kind.has_variance or kind.is_count else matched_remedy(column)
 
 
 def baselines_remedy(column: str) -> str:

@@ -40,6 +40,7 @@ KINDS = {
     "Tuning": "tuning", "Weighing": "weighing",
 }  # fmt: skip
 FIELDS = {
+    "accepted": "final",
     "cloud": "pilot", "eta": "included", "feature_row": "wave_row", "feature_seed": "wave_seed",
     "features_used": "waves_used", "single": "float32", "sketch": "provisional", "small_rank": "surrogate_rank",
     "stand_in": "approximation", "terms": "paths", "tilt": "correction",

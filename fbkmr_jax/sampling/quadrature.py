@@ -15,7 +15,7 @@ from fbkmr_jax.sampling.exact import POWER, ExactLikelihood
 from fbkmr_jax.solvers.noise import RowNoise
 
 MOST_STEPS, SETTLED = 12, 0.1  # of Newton's method to each intercept's mode; and its error there, in posterior sds
-NARROW = 0.35  # an intercept's posterior sd, under which it is so nearly normal that few nodes integrate it
+NARROW = {5: 0.2, 7: 0.35}  # so few nodes integrate an intercept whose posterior sd is under this: it is nearly normal
 
 
 class IntegratedLikelihood(ExactLikelihood):
@@ -43,7 +43,8 @@ class IntegratedLikelihood(ExactLikelihood):
         variance = float(extras[-1] ** POWER)
         noise = noise.replace(root=np.sqrt([[variance]]))
         nodes = 11 if variance < 1 else 21 if variance < 4 else 41
-        return self.replace(nodes=5 if noise.effect_variance().max() < NARROW**2 else nodes), noise
+        widest = noise.effect_variance().max() ** 0.5
+        return self.replace(nodes=next((few for few, sd in NARROW.items() if widest < sd), nodes)), noise
 
     def given_predictor(self, noise: RowNoise) -> RowNoise:
         return noise

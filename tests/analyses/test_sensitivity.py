@@ -127,7 +127,7 @@ def varied():
     )  # fmt: skip
 
 
-NOT_FITTED = {"coding", "labels", "label_names", "cautions", "index", "named_index"}
+NOT_FITTED = {"coding", "labels", "label_names", "cautions", "index", "named_index", "positions"}
 OWN_PRIORS = {"inclusion": dist.Beta(1.0, 4.0), "lambda_subject": dist.Gamma(2.0, 3.0)}
 KINDS = {
     "counts": {"outcome": "count", "family": "negative_binomial", "offset": "log(years)", "selection": ["z1"]},
@@ -163,8 +163,8 @@ def test_a_refit_is_the_job_that_fit_would_make(kind, fit, monkeypatch):
 
     for name in ("Pipeline", "Imputations"):
         monkeypatch.setattr(fitting, name, Recorder)
-    for name in ("too_few_imputations", "misfit"):
-        monkeypatch.setattr(fitting, name, lambda _: [])
+    for name in ("too_few_imputations", "misfit", "find_dependence", "stiff_smooths"):
+        monkeypatch.setattr(fitting, name, lambda *_: [])
     options = {"outcome": "y", "exposures": ["z1", "z2", "z3"], "covariates": ["x"], **KINDS[kind]}
     options |= {"imputations": 2} if kind == "imputed" else {}
     priors = fb.Priors(preset="flexible", **(OWN_PRIORS if kind == "subjects" else {}))

@@ -51,7 +51,9 @@ def resumed(samples, name, kind):
     data, call = data_of(samples, name), fb.mediate if name == "mediation" else fb.fit
     if name == "imputations":
         data = [data.assign(x=x) for _, x in pd.read_parquet(samples / "data" / "imputed_x.parquet").items()]
-    return call(data, "y", ["z1", "z2"], checkpoint=samples / name / kind, **RUN, **{"covariates": ["x"]} | OPTIONS[name])
+    return call(
+        data, "y", ["z1", "z2"], checkpoint=samples / name / kind, **RUN, **{"covariates": ["x"]} | OPTIONS[name]
+    )
 
 
 def expected_of(samples, name):

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpyro.distributions import Uniform
 from scipy.special import log_ndtr, logsumexp, ndtr, softmax
@@ -25,6 +25,7 @@ def density_and_slopes(likelihood, predictor, extras):
 
 @settings(max_examples=25, deadline=None, derandomize=True, database=None)
 @given(st.integers(0, 999), st.sampled_from([1, 2, 5, 60]), st.floats(0.01, 4), st.floats(-2.5, 1))
+@example(seed=1, size=60, lambda_subject=1.0, level=0.0)  # one large subject, whose rows nearly all have one outcome
 def test_the_quadrature_has_the_value_and_slopes_of_the_integrated_likelihood(seed, size, lambda_subject, level):
     rng, grid, subject = np.random.default_rng(seed), np.linspace(-9, 9, 4001), np.arange(60) // size
     predictor, direction = level + rng.normal(0, 0.5, 60), rng.normal(1, 1, 60)
@@ -40,8 +41,11 @@ def test_the_quadrature_has_the_value_and_slopes_of_the_integrated_likelihood(se
     steps = 1e-3 * np.arange(-1, 2)
     slopes = np.gradient(values := np.array([[integrated(a, t) for t in steps] for a in steps]), 1e-3)
     problem = problem_of(y, np.zeros((60, 1)), np.ones(60), subject, "binomial")
-    likelihood, _ = problem.likelihood.suited_to(np.array([extra]), problem.rows.noise)
-    found = one_core().compute(density_and_slopes, likelihood, np.pad(predictor, (0, 4)), np.array([extra]))
+    at = np.pad(predictor, (0, 4)), np.array([extra])
+    # As in a fit, the nodes are chosen by the information that the rows have here.
+    weights = one_core().compute(type(problem.likelihood).information, problem.likelihood, *at)[:60]
+    likelihood, _ = problem.likelihood.suited_to(at[1], problem.rows.noise.replace(weights=weights))
+    found = one_core().compute(density_and_slopes, likelihood, *at)
     np.testing.assert_allclose(
         [found[0], found[1][:60] @ direction, found[2], found[3][:60] @ direction, found[4]],
         [

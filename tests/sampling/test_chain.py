@@ -13,6 +13,7 @@ from scipy.special import betaln
 import fbkmr_jax as fb
 from fbkmr_jax.design.terms.subject import Subject
 from fbkmr_jax.families import family_named
+from fbkmr_jax.model.elimination import Elimination
 from fbkmr_jax.model.kernels import GaussianKernel
 from fbkmr_jax.model.specification import specify
 from fbkmr_jax.sampling.adaptation import initial_tuning
@@ -42,7 +43,7 @@ CASES = {
     "kept": (KEPT, ["ac", "b", "e"], 1 / (100 * (1 - LEVELS))),
     "gamma": (GROUPS | {"priors": fb.Priors(**GAMMA)}, ["abd", "c", "e"], stats.gamma(0.5, scale=0.5).ppf(LEVELS)),
     "uniform": (
-        KEPT | {"priors": fb.Priors(**UNIFORM), "terms": [Subject.of("id")], "eliminated": 0},
+        KEPT | {"priors": fb.Priors(**UNIFORM), "terms": [Subject.of("id")], "elimination": Elimination(0, False)},
         ["ac", "b", "e"],
         0.5 + 2.5 * LEVELS,
     ),

@@ -1,7 +1,5 @@
 """Gram matrices over a basis, the error of that basis, and what it does to a whole fit."""
 
-from functools import reduce
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -50,7 +48,7 @@ def lost_variance(z, r):
 def gram_over(basis, blocks):
     empty = Grams(np.zeros((len(basis.anchors) + blocks[0].columns.shape[1],) * 2))
     each = [block_grams(basis, rows, empty, one_core().compute) for rows in blocks]
-    return finish_grams(basis, reduce(Grams.plus, each)).within
+    return finish_grams(basis, blocks[0], each).within
 
 
 def test_the_sketched_model_is_the_plain_model_on_the_subsets_rows():

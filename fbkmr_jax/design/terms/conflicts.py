@@ -50,8 +50,8 @@ def check_terms(design: Design) -> None:
                 "Give each intercept or slope once. (1 | a/b) holds (1 | a) already, and (1 + x | a) does too; a slope "
                 "alone is (0 + x | a)."
             )
-    # Counts and times have no free variance of their own, so an effect for each row says something there.
-    if design.family.has_variance or design.family.name == "binomial":
+    # The spread of counts and times shows an effect for each row, which a free variance or two values would hide.
+    if not (design.family.is_count or design.family.has_times):
         for term, own in groupings:
             _check_repeats(term, own)
     _check_width(design, each)

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from fbkmr_jax.design.matching import baselines_remedy, matched_remedy
+from fbkmr_jax.design.matching import strata_remedy
 from fbkmr_jax.design.terms import TERMS, Term
 from fbkmr_jax.design.terms.brackets import as_call, cut, is_balanced, outermost, outside_calls, unquoted
 from fbkmr_jax.errors import DataError
@@ -83,6 +83,6 @@ def _instead(function: str, inside: str, family: str) -> str:
     if function == "offset":
         return f"For counts, pass {option(offset=inside.strip())}. A continuous outcome can have it subtracted first."
     if function == "strata":
-        further = baselines_remedy(first) if family == "cox" else matched_remedy(first) if family == "binomial" else ""
+        further = strata_remedy(first, family)
         return f"To adjust for it, write {' * '.join(f'C({column})' for column in columns)}. {further}".strip()
     return ""
