@@ -103,8 +103,9 @@ class Sampler:
             # Where draws are dear, the first try has fewer. The same checks decide whether they are enough.
             thin, chains = self.schedule.thin or self.runner.plan.period, self.schedule.chains
             seconds = self.schedule.draws * chains * thin * self.runner.seconds_an_iteration
-            cut = min(1 + int(seconds / tuned.FIRST_RUN_SECONDS), tuned.DEEPEST_CUT) if self.schedule.extends else 1
-            self._start_run(self.schedule.draws // cut, thin)
+            self._start_run(
+                self.schedule.draws // (1 + (self.schedule.extends and seconds > tuned.HALVED_RUN_SECONDS)), thin
+            )
 
     def _check_warm_up(self) -> bool:
         """Before the accurate plan, and before draws are kept. False if it has set up more warm-up."""
