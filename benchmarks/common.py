@@ -25,12 +25,12 @@ RUNS = Path(__file__).parent / "runs"
 SPAWN = multiprocessing.get_context("spawn")
 
 
-def quiet_fit(data: pd.DataFrame, **options: Any) -> "fb.Fit":
-    """Fit simulated data: y on its z and x columns. The warnings stay in the fit's diagnostics."""
-    exposures, covariates = ([name for name in data if name.startswith(letter)] for letter in "zx")
+def quiet_fit(data: pd.DataFrame, covariates: str | None = None, **options: Any) -> "fb.Fit":
+    """Fit simulated data: y on its z columns, and its x columns or a formula. Warnings stay in the diagnostics."""
+    exposures, x = ([name for name in data if name.startswith(letter)] for letter in "zx")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", fb.FitWarning)
-        return fb.fit(data, "y", exposures, covariates, progress=False, **options)
+        return fb.fit(data, "y", exposures, covariates or x, progress=False, **options)
 
 
 def peak_gigabytes(who: int = resource.RUSAGE_SELF) -> float:

@@ -12,7 +12,6 @@ import runpy
 import shutil
 import subprocess
 import tempfile
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 
@@ -20,7 +19,7 @@ import numpy as np
 import pandas as pd
 
 import fbkmr_jax as fb
-from benchmarks.common import RUNS, in_new_process, run_batch, show, watched_memory
+from benchmarks.common import RUNS, in_new_process, quiet_fit, run_batch, show, watched_memory
 from fbkmr_jax.simulation import true_h
 
 REGISTRY, MOTHERS, SMALLER = 685_857, 400_000, 60_000
@@ -43,12 +42,6 @@ def births(rows: int, seed: int, shared: float, generator: str | None) -> tuple[
     ), lambda z: strength * module["true_h"](z)
 
 
-def fit_quietly(data: pd.DataFrame, covariates: str, **options: object) -> "fb.Fit":
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", fb.FitWarning)
-        return fb.fit(data, "y", EXPOSURES, covariates, progress=False, **options)
-
-
 def findings(fit: "fb.Fit", data: pd.DataFrame, truth: Callable) -> dict:
     effects, found = fit.single_exposure_effects(others=0.5)[:ACTIVE], fit.diagnostics()
     low, middle, high = data[EXPOSURES].quantile([0.25, 0.5, 0.75]).to_numpy()
@@ -65,7 +58,7 @@ def findings(fit: "fb.Fit", data: pd.DataFrame, truth: Callable) -> dict:
 
 def replicate(model: str, seed: int, generator: str | None) -> list[dict]:
     data, truth = births(SMALLER, seed, model != "nothing shared", generator)
-    fit = fit_quietly(data, TERMS, seed=seed) if model == "terms" else fit_quietly(data, PLAIN, seed=seed, **SHORT)
+    fit = quiet_fit(data, TERMS, seed=seed) if model == "terms" else quiet_fit(data, PLAIN, seed=seed, **SHORT)
     return [findings(fit, data, truth)]
 
 
@@ -86,7 +79,7 @@ def timed(variant: str, seed: int, generator: str | None) -> dict:
     if variant == "binary":
         data["y"], options = 1 * (data["y"] < data["y"].quantile(0.1)), {"family": "binomial", "link": "logit"}
     with watched_memory() as seen:
-        fit = fit_quietly(data, covariates, seed=seed, **options)
+        fit = quiet_fit(data, covariates, seed=seed, **options)
     found = findings(fit, data, truth) | {"gigabytes": max(seen), "ess": fit.diagnostics()["min_ess_bulk"]}
     return found | {"coverage": np.nan} if variant == "binary" else found
 

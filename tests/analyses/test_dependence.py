@@ -23,7 +23,7 @@ from fbkmr_jax.options.keywords import defaults_of
 from fbkmr_jax.options.records import Options, gather
 from fbkmr_jax.results.contents import Contents, FittedRows
 from fbkmr_jax.text.messages import spell
-from tests.fitting import SHORT, warned
+from tests.fitting import SHORT, quiet_fit, warned
 
 Z = ["z1", "z2"]
 
@@ -190,7 +190,6 @@ def test_sound_fits_have_an_empty_entry(fit, binary_fit):
 
 
 @pytest.mark.long
-@pytest.mark.filterwarnings("ignore::fbkmr_jax.FitWarning")
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
 def test_a_term_covers_its_own_grouping_and_no_other(family):
     data, rng = study(1500, sites=400, shared=1.5), np.random.default_rng(6)
@@ -198,16 +197,15 @@ def test_a_term_covers_its_own_grouping_and_no_other(family):
     data = data.assign(week=week, copy=data.site, y=data.y + 1.5 * np.sin(week**2), z1=data.z1 + np.cos(week**3))
     if family == "binomial":
         data["y"] = 1 * (rng.random(len(data)) < expit(data.y))
-    fit = fb.fit(data, "y", Z, "x + (1 | site)", progress=False, family=family, **SHORT)
+    fit = quiet_fit(data, "x + (1 | site)", family=family, **SHORT)
     assert fit.contents.record.draws.terms[0].coefficients is None
     assert list(fit.diagnostics()["dependence"]) == ["week"]
 
 
 @pytest.mark.long
-@pytest.mark.filterwarnings("ignore::fbkmr_jax.FitWarning")
 def test_only_the_smooth_that_needs_more_columns_is_named():
     data, rng = study(400, shared=0), np.random.default_rng(7)
     data["a b"], data["age"] = rng.random((2, 400))
     data["y"] += 8 * np.abs(data["a b"] - 0.4) ** 0.5 + 5 * np.sin(11 * data["a b"]) + data.age**2
-    (text,) = warned(fb.fit(data, "y", Z, "x + s(`a b`, k=5) + s(age)", progress=False, **SHORT), "too stiff")
+    (text,) = warned(quiet_fit(data, "x + s(`a b`, k=5) + s(age)", **SHORT), "too stiff")
     assert "Write s(`a b`, k=10)" in text
