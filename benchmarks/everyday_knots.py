@@ -14,14 +14,15 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.common import RUNS, show
-from benchmarks.everyday import ROOT, everyday_job, run
+from benchmarks.everyday import ROOT, run
+from benchmarks.jobs import Job, everyday_job
 from benchmarks.peers import installed, run_peer
 from fbkmr_jax.posterior.convergence import ess, r_hat, summarise_inclusion
 
 
 def scaled_columns(folder: Path) -> tuple[pd.DataFrame, list[str]]:
     """As y, z1.. and x1.., with the exposures' own names."""
-    data, options = everyday_job(folder, 10)
+    data, options, *_ = everyday_job(folder, 10)
     metals, covariates = options["exposures"], ["age", "sex", "race", "income", "creatinine"]
     data = data.dropna(subset=["bmi", *metals, *covariates])
     x = pd.get_dummies(data[covariates].assign(creatinine=np.log(data["creatinine"])), drop_first=True, dtype=float)
@@ -47,8 +48,7 @@ def run_ours(table: pd.DataFrame) -> dict:
     """A new process with an empty compilation cache."""
     roles = {"outcome": "y", "exposures": list(table.filter(regex="^z")), "covariates": list(table.filter(regex="^x"))}
     with tempfile.TemporaryDirectory() as scratch:
-        pd.to_pickle((table, roles | {"standardize": False, "intercept": False}), task := Path(scratch, "job.pickle"))
-        return run(ROOT, task, Path(scratch, "cache"))
+        return run(ROOT, Job(table, roles | {"standardize": False, "intercept": False}), Path(scratch))
 
 
 def main() -> None:

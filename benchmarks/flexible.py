@@ -12,7 +12,8 @@ from pathlib import Path
 import pandas as pd
 
 from benchmarks.common import RUNS, show
-from benchmarks.everyday import JOBS, ROOT, job, run
+from benchmarks.everyday import ROOT, run
+from benchmarks.jobs import JOBS, Job, Sources
 
 WARMED_ROWS = 5000
 MODELS = {"default": {}, "flexible": {"priors": "flexible"}, "matern": {"priors": "flexible", "kernel": "matern"}}
@@ -20,10 +21,8 @@ MODELS = {"default": {}, "flexible": {"priors": "flexible"}, "matern": {"priors"
 
 def measure(data: pd.DataFrame, options: dict) -> dict:
     with tempfile.TemporaryDirectory() as scratch:
-        task = Path(scratch, "job.pickle")
-        pd.to_pickle((data, options), task)
         for _ in range(2 if len(data) < WARMED_ROWS else 1):
-            last = run(ROOT, task, Path(scratch, "cache"))
+            last = run(ROOT, Job(data, options), Path(scratch))
     found = {
         name: last["diagnostics"][name] for name in ("solver", "rank", "iterations", "likelihood_change", "warnings")
     }
@@ -38,7 +37,7 @@ def main() -> None:
     arguments = parser.parse_args()
     RUNS.mkdir(exist_ok=True)
     for name in arguments.jobs:
-        (data, options), rows = job(name, arguments.folder, arguments.registry), {}
+        (data, options, *_), rows = JOBS[name](Sources(arguments.folder, arguments.registry)), {}
         for model, own in MODELS.items():
             if not (kept := RUNS / f"flexible_{name}_{model}.json").exists():
                 kept.write_text(json.dumps(measure(data, options | own)))

@@ -9,7 +9,6 @@ in `benchmarks/runs/outcomes_NAME`, so the same command resumes.
 import argparse
 import json
 import sys
-import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -19,7 +18,8 @@ import pandas as pd
 
 import fbkmr_jax as fb
 from benchmarks.common import RUNS, show
-from benchmarks.everyday import ROOT, everyday_job, kept_release, run, run_release
+from benchmarks.everyday import ROOT, run
+from benchmarks.jobs import Job, everyday_job
 from fbkmr_jax.simulation import true_h
 
 FAMILIES: dict[str, dict[str, str]] = {
@@ -38,7 +38,7 @@ EVENT_RATE = 0.2
 def job(size: str, name: str, folder: Path) -> tuple[pd.DataFrame, dict[str, Any]]:
     options: dict[str, Any] = FAMILIES[name]
     if size.startswith("everyday"):
-        data, everyday = everyday_job(folder, 10 if size == "everyday" else None)
+        data, everyday, *_ = everyday_job(folder, 10 if size == "everyday" else None)
         return data, everyday | options | {"outcome": "bmi" if name == "gaussian" else "obese"}
     settings = options | ({"event_rate": EVENT_RATE} if name in ("probit", "logit", "cox") else {})
     if size == "registry":
@@ -67,35 +67,20 @@ def measure(size: str, name: str, arguments: argparse.Namespace) -> dict[str, An
     if not kept.exists():
         data, options = job(size, name, arguments.data)
         folder.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory() as scratch:
-            pd.to_pickle((data, options), task := Path(scratch, "job.pickle"))
-            for _ in range(2 if len(data) <= WARMED_ROWS and not arguments.once else 1):
-                found = run(ROOT, task, folder / "cache")
+        for _ in range(2 if len(data) <= WARMED_ROWS and not arguments.once else 1):
+            found = run(ROOT, Job(data, options), folder / "cache")
         kept.write_text(json.dumps(found | {"worst_error": worst_error(size, data, options, found)}))
     return json.loads(kept.read_text())
-
-
-def release_seconds(kept: Path) -> float:
-    """The release's time for the Gaussian fit of a registry, less its compiling."""
-    with tempfile.TemporaryDirectory() as scratch:
-        task = Path(scratch, "job.pickle")
-        if not kept.exists():
-            pd.to_pickle(job("registry", "gaussian", Path()), task)
-        found = run_release(task, kept)
-    return found["seconds"] - found["compiling"]
 
 
 def rows_of(size: str, arguments: argparse.Namespace) -> Iterator[dict[str, Any]]:
     possible = {"everyday": ["probit", "logit"], "everyday_all": ["probit", "logit"], "siblings": ["probit"]}
     names = [name for name in arguments.families if name in possible.get(size, FAMILIES) and name != "gaussian"]
-    # At a registry's size the yardstick is the release.
-    yardstick = (
-        release_seconds(arguments.release) if size == "registry" else measure(size, "gaussian", arguments)["seconds"]
-    )
-    for name in ["gaussian", *names] if size != "registry" or "gaussian" in arguments.families else names:
+    yardstick = measure(size, "gaussian", arguments)["seconds"]
+    for name in ["gaussian", *names]:
         found = measure(size, name, arguments)
         row = {"size": size, "family": name, "times the yardstick": found["seconds"] / yardstick}
-        row |= {key: found[key] for key in ("seconds", "cpu", "compiling", "GB", "worst_error")}
+        row |= {key: found[key] for key in ("seconds", "cpu", "GB", "worst_error")}
         row |= {key: found["diagnostics"][key] for key in ("rank", "stand_in_acceptance", "min_ess_bulk")}
         row["warnings"] = len(found["diagnostics"]["warnings"])
         print(row, file=sys.stderr)
@@ -109,12 +94,6 @@ def main() -> None:
     parser.add_argument("--data", type=Path, help="the folder of public data")
     parser.add_argument("--name", default="latest", help="of this run; a new name measures everything again")
     parser.add_argument("--once", action="store_true", help="do not fill the compilation cache first")
-    parser.add_argument(
-        "--release",
-        type=Path,
-        default=kept_release("registry", None),
-        help="the release's kept registry run",
-    )
     arguments = parser.parse_args()
     for size in arguments.sizes:
         if not size.isdigit() and size not in ("registry", "siblings", "everyday", "everyday_all"):

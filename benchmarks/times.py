@@ -10,15 +10,14 @@ import sys
 from pathlib import Path
 
 from benchmarks.common import RUNS
-from benchmarks.everyday import ROOT, kept_release
+from benchmarks.everyday import ROOT
 
 
 def commands(folder: Path, registry: Path | None) -> dict[str, list[object]]:
     own = ["--registry", registry] if registry else []
-    yardstick = ["--release", kept_release("registry", registry)]
     return {
         "everyday": [folder, *own],
-        "outcomes": ["--sizes", 1500, 30_000, "everyday", "registry", "--data", folder, *yardstick],
+        "outcomes": ["--sizes", 1500, 30_000, "everyday", "registry", "--data", folder],
         "terms": ["variants"],
         "flexible": [folder, *own],
         "surveys": ["--cases", "cost"],
