@@ -14,6 +14,10 @@ from fbkmr_jax.reading.columns import numbers, row_name
 from fbkmr_jax.text.names import counted, quote
 
 MOST_NODES = 100
+NEEDS_BASELINE = (
+    "needs a baseline, and this fit has none: strata() gives each stratum its own, and conditions it away. Effects and "
+    "contrasts, which compare rows of one stratum, keep their meaning."
+)
 
 
 class Outcome(NamedTuple):
@@ -92,6 +96,7 @@ class Family(Likelihood):
     mean_words: ClassVar[str] = "mean"
     parameter_words: ClassVar[str] = ""  # a sentence on its own parameters
     is_count: ClassVar[bool] = False  # its zeros are compared with those that the fit expects
+    is_stratified: ClassVar[bool] = False  # each stratum has a baseline of its own, which is conditioned away
 
     @property
     def has_times(self) -> bool:

@@ -11,7 +11,7 @@ import pandas as pd
 from fbkmr_jax.design.coding import Coding
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.families.events import two_valued
-from fbkmr_jax.families.family import Family
+from fbkmr_jax.families.family import NEEDS_BASELINE, Family
 from fbkmr_jax.model.likelihood import Observed
 from fbkmr_jax.model.selection import ALWAYS
 from fbkmr_jax.numerics.spacing import evenly
@@ -155,6 +155,16 @@ class Contents(NamedTuple):
     @property
     def family(self) -> Family:
         return self.coding.outcome_family
+
+    @property
+    def has_baseline(self) -> bool:
+        """Whether all rows share one intercept or baseline hazard. If not, only comparisons of rows have a meaning."""
+        return not self.family.is_stratified
+
+    def require_baseline(self, what: str) -> None:
+        """Refuse `what`, such as "A prediction", unless the fit `has_baseline`."""
+        if not self.has_baseline:
+            raise DataError(f"{what} {NEEDS_BASELINE}")
 
     @property
     def weights(self) -> np.ndarray:
