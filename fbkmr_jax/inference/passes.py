@@ -8,10 +8,12 @@ from fbkmr_jax.inference.constants import BLOCK_ROWS
 from fbkmr_jax.inference.resources import Resources, compute
 from fbkmr_jax.runtime.devices import Placement
 from fbkmr_jax.solvers.basis import Basis
-from fbkmr_jax.solvers.grams import Grams
+from fbkmr_jax.solvers.grams import Grams, GramsByLevel, GramsBySize, no_levels
 from fbkmr_jax.solvers.rows import Rows
 from fbkmr_jax.solvers.streaming import block_grams, finish_grams, kernel_chunks
 from fbkmr_jax.solvers.wide import Crossed, split_wide
+
+LARGE_LEVEL = 32  # rows
 
 
 def grams(basis: Basis, rows: Rows, noise_moves: bool, resources: Resources) -> Grams:
@@ -19,8 +21,14 @@ def grams(basis: Basis, rows: Rows, noise_moves: bool, resources: Resources) -> 
     is_wide = split_wide(rows)[2]
     empty = rows.noise.no_grams(len(basis.anchors) + int((~is_wide).sum()), noise_moves)
     blocks = rows.noise.blocks(BLOCK_ROWS * (1 + int(is_wide.sum()) // 256))  # a wide term makes each result large
-    tasks = ((resources.placement, basis, rows.take(index), empty) for index in blocks)
-    return finish_grams(basis, rows, resources.row_workers.map(_block_grams, tasks))
+    # The sums of a few large levels are smaller than a matrix for each size, so they are sorted by size only once.
+    few = isinstance(empty, GramsBySize) and LARGE_LEVEL * rows.noise.effect_count < len(rows.z) and not is_wide.any()
+    each = no_levels(len(empty.within), 1) if few else empty
+    tasks = ((resources.placement, basis, rows.take(index), each) for index in blocks)
+    found = finish_grams(basis, rows, resources.row_workers.map(_block_grams, tasks))
+    if few and isinstance(found, GramsByLevel):
+        return rows.noise.grams(empty.replace(within=found.within), [found.levels])
+    return found
 
 
 def features(basis: Basis, z: np.ndarray, resources: Resources, dtype: type = np.float64) -> np.ndarray:

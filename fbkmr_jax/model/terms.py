@@ -8,6 +8,7 @@ of R. `design.terms` has the terms that a formula can hold.
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from fbkmr_jax.model.parameters import Block, size_of
 from fbkmr_jax.model.part import Array, Part
@@ -66,6 +67,13 @@ class Grouping(NamedTuple):
         columns, known = np.zeros((len(self.codes), self.levels, self.loadings.shape[1])), self.codes >= 0
         columns[known, self.codes[known]] = self.loadings[known]
         return columns.reshape(len(self.codes), -1)
+
+    def sparse(self) -> "scipy.sparse.csr_array":
+        """`dense`, where every level was fitted."""
+        count, size = self.loadings.shape
+        places = self.codes[:, None] * size + np.arange(size)
+        entries = (self.loadings.ravel(), places.ravel(), size * np.arange(count + 1))
+        return scipy.sparse.csr_array(entries, (count, self.width))
 
     def times(self, coefficients: np.ndarray) -> np.ndarray:
         """The columns times coefficients (..., width): (..., n)."""

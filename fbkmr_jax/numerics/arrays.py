@@ -33,13 +33,15 @@ def log_det(root: Any) -> Any:
     return 2 * namespace(root).log(root.diagonal()).sum()
 
 
-def totals_by(codes: Any, values: Any, count: int) -> Any:
-    """The sums (count, ...) of `values` (n, ...) over the rows that have each code."""
-    if namespace(codes, values) is jnp:
-        return jax.ops.segment_sum(values, codes, count)
+def totals_by(codes: Any, values: Any, count: int, weights: Any = None) -> Any:
+    """The sums (count, ...) of `values` (n, ...), times any `weights` (n,), over the rows that have each code."""
+    if namespace(codes, values, weights) is jnp:
+        weighted = values if weights is None else weights.reshape(-1, *(1,) * (values.ndim - 1)) * values
+        return jax.ops.segment_sum(weighted, codes, count)
     from scipy.sparse import csc_array
 
-    return csc_array((np.ones(len(codes)), codes, np.arange(len(codes) + 1)), (count, len(codes))) @ values
+    weights = np.ones(len(codes)) if weights is None else weights
+    return csc_array((weights, codes, np.arange(len(codes) + 1)), (count, len(codes))) @ values
 
 
 def pad(values: np.ndarray, length: int) -> np.ndarray:

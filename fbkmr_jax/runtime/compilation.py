@@ -25,6 +25,7 @@ QUICK_CPU_OPTIONS = {
 SHORT_PROGRAM = 15_000  # characters. One this short compiles quickly anyway, and its loops are worth vectorising
 _ENTRY = re.compile(r".+-[0-9a-f]{64}-cache")  # the folder may hold the user's files too
 _ZSTANDARD = b"\x28\xb5\x2f\xfd"
+WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}  # for such a program, where the processor has them
 OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}  # quicker again, but gone from later versions of XLA
 
 
@@ -32,7 +33,9 @@ def compile_for(lowered: Any, platform: str) -> Any:
     """On a CPU, with the quick options that this XLA has and that the user has not set in XLA_FLAGS."""
     users_flags = os.environ.get("XLA_FLAGS", "")
     quick = platform == "cpu" and len(lowered.as_text()) > SHORT_PROGRAM
-    for options in (QUICK_CPU_OPTIONS | OLDER_EMITTERS, QUICK_CPU_OPTIONS) if quick else ():
+    for options in (
+        (QUICK_CPU_OPTIONS | OLDER_EMITTERS, QUICK_CPU_OPTIONS) if quick else (WIDE_VECTORS,) * (platform == "cpu")
+    ):
         try:
             return lowered.compile({name: value for name, value in options.items() if name not in users_flags})
         except jax.errors.JaxRuntimeError as error:

@@ -119,11 +119,15 @@ class GramsByLevel(Grams):
         return super().map(change).replace(levels=self.levels._replace(sums=change(self.levels.sums)))
 
 
+def no_levels(width: int, d: int) -> GramsByLevel:
+    return GramsByLevel(np.zeros((width, width)), LevelSums(np.zeros((0, d, width)), np.zeros((0, d, d))))
+
+
 def empty_grams(width: int, information: np.ndarray) -> Grams:
     """Those of no rows, for a grouping whose levels have these Gram matrices (levels, d, d) of their loadings."""
     within, d = np.zeros((width, width)), information.shape[1]
     if d > 1:
-        return GramsByLevel(within, LevelSums(np.zeros((0, d, width)), np.zeros((0, d, d))))
+        return no_levels(width, d)
     sizes = information[information > 0]
     sizes = sizes[np.unique(np.round(np.log(sizes) / (SIZE_ERROR / 10)), return_index=True)[1]]  # up to rounding
     low, high = np.log(sizes[[0, -1]])

@@ -98,7 +98,8 @@ class RowNoise(Part):
 
     def split(self, values: np.ndarray) -> tuple[np.ndarray, list[LevelSums]]:
         """The part of values' N^-1 values that no covariance changes, and what the rest is made of."""
-        weighted = values if (self.weights == 1).all() else np.sqrt(self.weights)[:, None] * values
+        is_plain = namespace(self.weights) is np and (self.weights == 1).all()
+        weighted = values if is_plain else self.weights[:, None] ** 0.5 * values
         return weighted.T @ weighted, []
 
     def grams(self, within: Grams, levels: list[LevelSums]) -> Grams:
@@ -153,6 +154,8 @@ class GroupedNoise(RowNoise):
         return _product(spread, white if normals is None else white + normals.reshape(white.shape))
 
     def at_rows(self, effects: Array) -> Array:
+        if namespace(self.loadings, effects) is np:  # a sparse product writes the rows once
+            return Grouping(self.codes, self.loadings, self.levels).sparse() @ effects.reshape(-1, effects.shape[2])
         return _product(self.loadings[:, None], effects[self.codes])[:, 0]
 
     def effect_variance(self) -> Array:
@@ -181,20 +184,23 @@ class GroupedNoise(RowNoise):
 
     def split(self, values: np.ndarray) -> tuple[np.ndarray, list[LevelSums]]:
         # Within the levels, it is what least squares on each level's loadings leaves.
-        sizes, axes = np.linalg.eigh(self._information())
+        xp = namespace(values)
+        sizes, axes = xp.linalg.eigh(self._information())
         known = sizes > 1e-12 * sizes[:, -1:]
-        roots = np.sqrt(np.where(known, sizes, 1))
+        roots = xp.sqrt(xp.where(known, sizes, 1))
         whitening = axes * (known / roots)[:, None]
-        sums = _product(whitening.swapaxes(1, 2), self._totals(self.weights[:, None] * values))
-        within = super().split(values - self.at_rows(_product(whitening, sums)))[0]
+        sums = _product(whitening.swapaxes(1, 2), self._totals(values, self.weights))
+        left = self.at_rows(-_product(whitening, sums))
+        left += values
+        within = super().split(left)[0]
         return within, [LevelSums(sums, (axes * (known * roots)[:, None]).swapaxes(1, 2))]
 
     def grams(self, within: Grams, levels: list[LevelSums]) -> Grams:
         return within.with_levels(LevelSums(*map(np.concatenate, zip(*levels, strict=True))), self.root)
 
-    def _totals(self, values: Array) -> Array:
-        """Z' values, as (levels, d, k)."""
-        each = [totals_by(self.codes, column[:, None] * values, self.levels) for column in self.loadings.T]
+    def _totals(self, values: Array, weights: Array = 1.0) -> Array:
+        """Z' diag(weights) values, as (levels, d, k)."""
+        each = [totals_by(self.codes, values, self.levels, weights * column) for column in self.loadings.T]
         return namespace(*each).stack(each, axis=1)
 
     def _information(self) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from fbkmr_jax.model.kernels import Kernel
 from fbkmr_jax.model.part import Array, Part
 from fbkmr_jax.numerics.arrays import pad, solve_lower
-from fbkmr_jax.solvers.basis import Basis
+from fbkmr_jax.solvers.basis import Basis, Mixture
 from fbkmr_jax.solvers.grams import Grams, LevelSums
 from fbkmr_jax.solvers.rows import Rows
 from fbkmr_jax.solvers.wide import Crossed, bordered, crossed, split_wide
@@ -30,21 +30,27 @@ class PaddedMixture(Part):
     r: Array  # (slots, `Kernel.size`)
     weights: Array  # (slots,)
     used: Array
+    constant: Array  # the weight of the kernels without an input, which need no exponential
     kernel: Kernel
+
+    @classmethod
+    def of(cls, mixture: Mixture) -> "PaddedMixture":
+        r, weights, kernel = mixture
+        varies = r.any(1)
+        slots = (int(varies.sum()) // KERNEL_SLOTS + 1) * KERNEL_SLOTS
+        return cls(pad(r[varies], slots), pad(weights[varies], slots), varies.sum(), weights[~varies].sum(), kernel)
 
 
 def chunk_kernel(mixture: PaddedMixture, z: jax.Array, anchors: jax.Array) -> jax.Array:
     def add(s: jax.Array, total: jax.Array) -> jax.Array:
         return total + mixture.weights[s] * mixture.kernel.between(z, anchors, mixture.r[s])
 
-    return jax.lax.fori_loop(0, mixture.used, add, jnp.zeros((len(z), len(anchors))))
+    return jax.lax.fori_loop(0, mixture.used, add, jnp.full((len(z), len(anchors)), mixture.constant))
 
 
 def kernel_chunks(basis: Basis, z: np.ndarray, compute: Compute) -> Iterator[np.ndarray]:
     """Kbar(z, U), a chunk of rows at a time."""
-    r, weights, kernel = basis.mixture
-    slots, rank = -(-len(r) // KERNEL_SLOTS) * KERNEL_SLOTS, len(basis.anchors)
-    mixture = PaddedMixture(pad(r, slots), pad(weights, slots), len(r), kernel)
+    mixture, rank = PaddedMixture.of(basis.mixture), len(basis.anchors)
     anchors = pad(basis.anchors, -(-rank // 16) * 16)
     for first in range(0, len(z), CHUNK_ROWS):
         chunk = z[first : first + CHUNK_ROWS]
@@ -55,24 +61,39 @@ def block_grams(basis: Basis, rows: Rows, empty: Grams, compute: Compute) -> tup
     """Those of [F, the columns] for one of the noise's blocks, but for `finish_grams`. Wide terms' come apart."""
     rows, wide, _ = split_wide(rows)
     held = np.empty((len(rows.z) * bool(wide), len(empty.within)))
-    rank, split, within, levels = len(basis.anchors), _first_features(basis), 0.0, list[LevelSums]()
-    projection = basis.first(split).projection()
-    for index in rows.noise.blocks(CHUNK_ROWS):
-        chunk = rows.take(index)
-        kernel = np.concatenate(list(kernel_chunks(basis, chunk.z, compute)))
-        values = np.empty((len(chunk.z), len(empty.within)))
-        for start in range(0, split, BAND):  # in bands, which skip most of the triangle's zeros
-            end = min(start + BAND, split)
-            np.matmul(kernel[:, :end], projection[:end, start:end], out=values[:, start:end])
-        np.subtract(kernel[:, split:], values[:, :split] @ basis.root[split:, :split].T, out=values[:, split:rank])
-        values[:, rank:] = chunk.dense()
-        gram, sums = chunk.noise.split(values)
-        within, levels = within + gram, levels + sums
+    within, levels = np.zeros(empty.within.shape), list[LevelSums]()
+    for index, values in _chunk_values(basis, rows, compute):
+        gram, sums = rows.noise.take(index).split(values)
+        within += gram
+        levels += sums
         if wide:
             held[index] = values
-    return rows.noise.grams(empty.replace(within=within), levels), crossed(
-        wide, held, rows.noise, empty
-    ) if wide else None
+    across = crossed(wide, held, rows.noise, empty) if wide else None
+    return rows.noise.grams(empty.replace(within=within), levels), across
+
+
+def _chunk_values(basis: Basis, rows: Rows, compute: Compute) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Each of the noise's chunks, and [F, the columns] there, in a buffer that the next one overwrites."""
+    chunks = [np.arange(len(rows.z))[index] for index in rows.noise.blocks(CHUNK_ROWS)]
+    rank, split = len(basis.anchors), _first_features(basis)
+    projection, explained = basis.first(split).projection(), -basis.root[split:, :split].T
+    buffer = np.empty((max(map(len, chunks)), rank + rows.term_width + rows.columns.shape[1]))
+    late = np.empty((CHUNK_ROWS, rank - split))
+    # The noise's chunks end with a level, so the kernel's run on across them rather than compute padding.
+    kernels, ready = kernel_chunks(basis, rows.z[np.concatenate(chunks)], compute), np.empty((0, rank))
+    for index in chunks:
+        rest = values = buffer[: len(index)]
+        while len(rest):
+            kernel, ready = np.split(ready if len(ready) else next(kernels), [len(rest)])
+            own, rest = np.split(rest, [len(kernel)])
+            for start in range(0, split, BAND):  # in bands, which skip most of the triangle's zeros
+                end = min(start + BAND, split)
+                np.matmul(kernel[:, :end], projection[:end, start:end], out=own[:, start:end])
+            np.add(
+                kernel[:, split:], np.matmul(own[:, :split], explained, out=late[: len(own)]), out=own[:, split:rank]
+            )
+        np.concatenate([*(term.take(index).dense() for term in rows.terms), rows.columns[index]], 1, values[:, rank:])
+        yield index, values
 
 
 def finish_grams(basis: Basis, rows: Rows, blocks: Iterable[tuple[Grams, Crossed | None]]) -> Grams:

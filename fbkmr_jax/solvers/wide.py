@@ -37,7 +37,7 @@ def split_wide(rows: Rows) -> tuple[Rows, list[Grouping], np.ndarray]:
 
 def crossed(wide: list[Grouping], values: np.ndarray | None, noise: RowNoise, like: Grams) -> Crossed:
     """Between the wide columns and these values (n, width); without values, among themselves."""
-    left = sparse.hstack([_sparse(term) for term in wide], format="csr")
+    left = sparse.hstack([term.sparse() for term in wide], format="csr")
     right = left if values is None else values
     within = _dense(left.T.multiply(noise.weights) @ right)
     if not isinstance(noise, GroupedNoise):
@@ -45,9 +45,9 @@ def crossed(wide: list[Grouping], values: np.ndarray | None, noise: RowNoise, li
     loadings = noise.loadings[:, 0]
     sizes = np.bincount(noise.codes, noise.weights * loadings**2, noise.levels)
     sizes[sizes == 0] = sizes.max()  # such a level's sums are zero anyway
-    to_sums = _sparse(
-        Grouping(noise.codes, (noise.weights * loadings / np.sqrt(sizes)[noise.codes])[:, None], noise.levels)
-    )
+    to_sums = Grouping(
+        noise.codes, (noise.weights * loadings / np.sqrt(sizes)[noise.codes])[:, None], noise.levels
+    ).sparse()
     left, right = (to_sums.T @ left).tocsr(), to_sums.T @ right
 
     def total(shares: np.ndarray) -> np.ndarray:
@@ -76,12 +76,6 @@ def bordered(grams: Grams, across: Crossed, among: Crossed, is_wide: np.ndarray)
         if isinstance(grams, GramsBySize)
         else grams
     )
-
-
-def _sparse(term: Grouping) -> sparse.csr_array:
-    (count, size), places = term.loadings.shape, term.codes[:, None] * term.loadings.shape[1]
-    entries = (term.loadings.ravel(), (places + np.arange(size)).ravel(), size * np.arange(count + 1))
-    return sparse.csr_array(entries, (count, term.width))
 
 
 def _dense(matrix: np.ndarray | sparse.sparray) -> np.ndarray:

@@ -52,7 +52,7 @@ def programs(name):
     if name == "weiszfeld":
         return weiszfeld, (np.eye(5),)
     if name == "streaming":
-        return jax.jit(chunk_kernel), (PaddedMixture(np.ones((4, 3)), np.ones(4), 2, GaussianKernel(3)), z, z[:16])
+        return jax.jit(chunk_kernel), (PaddedMixture(np.ones((4, 3)), np.ones(4), 2, 1.0, GaussianKernel(3)), z, z[:16])
     basis, _ = next(grow_basis(every_row(z), Mixture(np.full((1, 3), 0.1), np.ones(1), GaussianKernel(3)), [16]))
     binary, subject = "probit" in name, np.arange(64) // 2 if "subjects" in name else None
     problem = problem_of(y, z, np.ones(64), subject, "binomial" if binary else "gaussian")

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import fbkmr_jax as fb
+from fbkmr_jax.inference import passes
 from fbkmr_jax.model.kernels import GaussianKernel
 from fbkmr_jax.model.model import Scales
 from fbkmr_jax.solvers.basis import (
@@ -23,7 +24,7 @@ from fbkmr_jax.solvers.noise import RowNoise
 from fbkmr_jax.solvers.planning import ACCURATE
 from fbkmr_jax.solvers.rows import Rows
 from fbkmr_jax.solvers.streaming import block_grams, finish_grams
-from tests.helpers import PIP_RESOLUTION, REFERENCE, assert_agrees, every_row, kernel, one_core
+from tests.helpers import PIP_RESOLUTION, REFERENCE, assert_agrees, every_row, kernel, noise_of, one_core
 
 ROWS = 200
 RNG = np.random.default_rng(0)
@@ -79,6 +80,18 @@ def test_wide_gram_matrices_are_right_in_every_band():
     values = np.c_[np.linalg.solve(basis.root, kernel(basis.anchors, z, r)).T, z]
     found = gram_over(basis, [Rows(z, z, RowNoise(np.ones(500)))])
     np.testing.assert_allclose(found, values.T @ values, atol=1e-8)
+
+
+@pytest.mark.parametrize("size", [3, 70, 1500])
+def test_levels_that_straddle_the_chunks_of_a_pass_give_the_plain_gram_matrix(size):
+    rng = np.random.default_rng(size)
+    z, weights, codes = rng.normal(size=(2500, 2)), rng.uniform(0.5, 2, 2500), rng.permutation(2500) // size
+    rows = Rows(z, z, noise_of(weights, codes))
+    values = np.c_[np.linalg.solve(BASIS.root, mixture_kernel(BASIS.anchors, z)).T, z]
+    sums = np.eye(codes.max() + 1)[codes].T @ (weights[:, None] * values)
+    expected = (values.T * weights) @ values - sums.T / (1 / 0.7**2 + np.bincount(codes, weights)) @ sums
+    found = passes.grams(BASIS, rows, True, one_core()).at(Scales(None, None, None, np.array([[0.7]])))[0]
+    np.testing.assert_allclose(found, expected, atol=1e-6)
 
 
 def test_the_compression_error_equals_its_definition():
