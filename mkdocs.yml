@@ -7,6 +7,7 @@ nav:
   - terms.md
   - r.md
   - from-bkmr.md
+  - scenarios.md
   - further-analyses.md
   - term-results.md
   - method.md

@@ -1,6 +1,7 @@
 """Settings and fixtures shared by all the tests."""
 
 import os
+import shutil
 import warnings
 from importlib.metadata import version
 from pathlib import Path
@@ -42,6 +43,15 @@ def public_data():
     folder = Path(__file__).parents[2] / "shared" / "data"
     if not folder.is_dir():
         pytest.skip("the public data sets are absent")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def samples(tmp_path_factory):
+    """Fits of many kinds that releases wrote, with their data and checkpoints. They need no sampling."""
+    folder = tmp_path_factory.mktemp("archives")
+    for name in ("e93d9a9.zip", "fit_3_checkpoint_4.zip"):
+        shutil.unpack_archive(Path(__file__).parent / "formats" / name, folder)
     return folder
 
 

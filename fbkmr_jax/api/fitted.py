@@ -10,6 +10,7 @@ import pandas as pd
 from fbkmr_jax.formats import fits
 from fbkmr_jax.report import glance
 from fbkmr_jax.report.digest import QUARTILES, Digest
+from fbkmr_jax.report.scenarios import Scenarios, named_tables
 from fbkmr_jax.results.tables import Tables
 
 if TYPE_CHECKING:
@@ -74,6 +75,7 @@ class Fit(Tables):
         labels: Mapping[str, str] | None = None,
         change: Sequence[float] = QUARTILES,
         sensitivity: "bool | Models" = False,
+        scenarios: Scenarios | None = None,
     ) -> None:
         """Write one self-contained HTML page that opens offline.
 
@@ -87,6 +89,10 @@ class Fit(Tables):
             The quantiles between which one exposure moves, in its effects and interactions.
         sensitivity : bool, or the `models` of `sensitivity`
             Add a section on which conclusions change with the model.
+        scenarios : dict or list, optional
+            Titles, each with a `change` or with a dict of the arguments of `scenario`, such as
+            {"A cap": {"lead": "minimum(lead, 2)"}, "By sex": {"change": {"lead": "lead / 2"}, "by": "sex"}}.
+            One of those alone, or a list of them, needs no titles.
 
         Warns
         -----
@@ -101,6 +107,8 @@ class Fit(Tables):
         from fbkmr_jax.report.page import write_report
 
         digest = Digest(self, change)
+        if scenarios is not None:
+            digest.scenarios = named_tables(self, scenarios)
         if sensitivity is not False and sensitivity is not None:
             digest.sensitivity = self.sensitivity(None if sensitivity is True else sensitivity, change)
         write_report(digest, path, labels)

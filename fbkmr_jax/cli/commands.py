@@ -87,6 +87,31 @@ def report(file: Path, out: Path | None, tables: bool, label: tuple[str, ...], c
         running.report(file, out, tables, label, change, sensitivity)
 
 
+@main.command(short_help="Estimate what a change of the exposures would do, from a saved fit.")
+@click.argument("file", type=PATH)
+@click.option(
+    "--change",
+    required=True,
+    multiple=True,
+    metavar="NAME=EXPRESSION",
+    help="An exposure's new value, in the data's units. Repeat it for each exposure that changes.",
+)
+@click.option("--by", metavar="NAME", help="A column to split the rows by.")
+@click.option("--time", type=float, help="For cox: the outcome is the risk by this time.")
+@click.option("--data", type=PATH, metavar="FILE", help="Another population. Default: the fitted rows.")
+@click.option("--out", type=PATH, metavar="DIR", help="A folder for scenario.csv and scenario.png.")
+def scenario(**flags: Any) -> None:
+    """Average the outcome over the rows of a saved fit, as they are and with their exposures changed.
+
+    \b
+      fbkmr scenario out/fit.nc --change "lead=minimum(lead, 2)" --change "pm25=0.8 * pm25" --by sex
+    """
+    with plain_terminal():
+        from fbkmr_jax.cli.scenario import scenario as run
+
+        run(**flags)
+
+
 @main.command(hidden=True)
 def bridge() -> None:
     """Answer the R package over standard input and output."""

@@ -20,7 +20,8 @@ from fbkmr_jax.system.files import writable_folder
 
 FIT, REPORT = "fit.nc", "report.html"
 MEDIATION_TABLES = ("effects", "outcome_pips", "outcome_summary", "mediator_pips", "mediator_summary")
-DERIVED = (REPORT, "diagnostics.csv", *(f"{name}.csv" for name in (*TABLES, *MEDIATION_TABLES)))
+SCENARIO = ("scenario.csv", "scenario.png")
+DERIVED = (REPORT, *SCENARIO, "diagnostics.csv", *(f"{name}.csv" for name in (*TABLES, *MEDIATION_TABLES)))
 
 
 @contextmanager
@@ -40,6 +41,12 @@ def reserved(folder: Path, sources: Sequence[Path] = ()) -> Iterator[None]:
         for path in made:
             with suppress(OSError):  # it is not empty
                 path.rmdir()
+
+
+def check_neighbour(folder: Path, file: Path) -> None:
+    """Refuse a folder with another fit.nc, since the report and tables beside one are taken to be its own."""
+    if (neighbour := folder / FIT).is_file() and not neighbour.samefile(file):
+        raise DataError(f"{folder} holds the results of another fit, {neighbour}. Choose another --out.")
 
 
 def save_fit(fit: Fit | Mediation, folder: Path) -> Path:

@@ -12,7 +12,7 @@ from fbkmr_jax.api.fitted import Fit
 from fbkmr_jax.api.mediated import Mediation, load
 from fbkmr_jax.cli import syntax
 from fbkmr_jax.cli.cluster import connected
-from fbkmr_jax.cli.folder import FIT, REPORT, attempt, reserved, save_fit
+from fbkmr_jax.cli.folder import FIT, REPORT, attempt, check_neighbour, reserved, save_fit
 from fbkmr_jax.cli.labels import labelled, read_labels
 from fbkmr_jax.cli.outputs import FitOutput, Output, output_of
 from fbkmr_jax.cli.ownership import claimed, is_ours
@@ -101,10 +101,8 @@ def report(
         page = out
     else:
         page = (out or file.parent) / REPORT
-    # The report and tables beside a fit.nc are taken to be that fit's.
-    neighbour = page.with_name(FIT)
-    if neighbour.is_file() and not neighbour.samefile(file) and (tables or page.name == REPORT):
-        raise DataError(f"{page.parent} holds the results of another fit, {neighbour}. Choose another --out.")
+    if tables or page.name == REPORT:
+        check_neighbour(page.parent, file)
     with reserved(page.parent):
         if sensitivity:
             _compare(fit, output)

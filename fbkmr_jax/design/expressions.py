@@ -172,7 +172,7 @@ def _category_options(node: ast.Call) -> dict[str, Any]:
     return options
 
 
-def translate(text: str, available: Sequence[str]) -> tuple[str, dict[str, Any] | None]:
+def translate(text: str, available: Sequence[str], may_be_constant: bool = False) -> tuple[str, dict[str, Any] | None]:
     """Check an expression as typed. Return its stored form and, if it is wrapped in C(), that call's options."""
 
     def resolve(name: str) -> str | None:
@@ -187,7 +187,7 @@ def translate(text: str, available: Sequence[str]) -> tuple[str, dict[str, Any] 
         options = _category_options(node)
         node = node.args[0]
     stored = ast.unparse(_checked(node, resolve))
-    if not columns_of(stored):
+    if not may_be_constant and not columns_of(stored):
         raise DataError(
             f"{quote(text)} in the covariate formula uses no column. Remove it, or put its arithmetic inside I()."
         )

@@ -32,6 +32,7 @@ class Survey(NamedTuple):
     psu: np.ndarray  # (n,) codes
     stratum: np.ndarray  # (PSUs,) codes, for every PSU of a stratum that has fitted rows
     design_effect: float = 1.0
+    population: float | None = None  # the total of the weights as they were given; None in an older saved fit
 
     @property
     def tempered(self) -> np.ndarray:
@@ -97,7 +98,7 @@ class SampledRows:
         self.named = {key: named[key] for key in (*DESIGN, "subpopulation") if key in named}
         self.columns, self.lonely_psu = {key: columns[name] for key, name in self.named.items()}, lonely_psu
         self.rows = len(next(iter(columns.values())))
-        self.weights = _weights(self.columns["weights"]) if "weights" in named else np.ones(self.rows)
+        self.weights = read_weights(self.columns["weights"]) if "weights" in named else np.ones(self.rows)
         outside = _outside(self.columns["subpopulation"]) if "subpopulation" in named else np.zeros(self.rows, bool)
         weightless = (self.weights == 0) & ~outside
         self.eligible = np.flatnonzero(~outside & ~weightless)
@@ -137,7 +138,7 @@ class SampledRows:
         weights = self.weights[fitted] / self.weights[fitted].max()
         # Rounded, so that the weights' unit leaves no trace in the last digits.
         weights = np.maximum(weights / weights.mean(), 1e-30).astype(np.float32).astype(np.float64)
-        survey = Survey(weights, psu[: len(fitted)], of_psu)
+        survey = Survey(weights, psu[: len(fitted)], of_psu, population=float(self.weights[fitted].sum()))
         if not survey.degrees_of_freedom:
             raise DataError(
                 "The design has no degrees of freedom: no stratum has fitted rows in more than one PSU. Check "
@@ -195,7 +196,7 @@ class SampledRows:
         return found
 
 
-def _weights(column: pd.Series) -> np.ndarray:
+def read_weights(column: pd.Series) -> np.ndarray:
     values = numbers(column)
     if len(negative := np.flatnonzero(values < 0)):
         raise DataError(

@@ -51,7 +51,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "mixing": (Mixing, "r_hat ess_bulk mcse"),
     "inclusion": (InclusionSummary, "pip mcse group_pip group_mcse conditional_mcse"),
     "subsets": (SubsetRecord, "labels rows weight median_weight distance r_hat ess_bulk rank compression_error draws"),
-    "survey": (Survey, "weights psu stratum design_effect"),
+    "survey": (Survey, "weights psu stratum design_effect population"),
     # A checkpoint's finished stages
     "start": (Start, "tuning pilot typical_r informed basis"),
     "subset_result": (SubsetResult, "posterior rescaled paths report learnt"),

@@ -31,6 +31,13 @@ def effect_name(contents: Contents, scale: str | None, outcome: str | None = Non
     return (chosen.of_interaction if interaction else chosen.title).format(outcome=outcome_name(contents, outcome))
 
 
+def mean_name(contents: Contents, time: float | None, outcome: str | None = None) -> str:
+    """What a scenario averages, such as "Mean of sbp". `outcome` is the outcome's display name."""
+    if time is not None:
+        return f"Risk of {outcome_name(contents, outcome)} by {contents.coding.time} = {time:g}"
+    return f"{contents.family.mean_words.capitalize()} of {outcome_name(contents, outcome)}"
+
+
 def percentile(quantile: float) -> str:
     """0.25 as "25th"."""
     number = f"{100 * quantile:.4g}"

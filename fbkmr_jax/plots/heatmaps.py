@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 from matplotlib import colors, ticker
+from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 
 from fbkmr_jax.families.scales import is_ratio
@@ -69,19 +70,11 @@ def correlations(names: Names, method: str) -> Figure:
     contents = names.contents
     rows = sampled_rows(contents, CORRELATED_ROWS)
     matrix = pd.DataFrame(contents.coding.kernel_inputs(contents.rows.exposures[rows])).corr(method).to_numpy()
-    count, labels = len(matrix), [names(name) for name in contents.coding.exposures]
-    if count <= WRAPPED_EXPOSURES:
-        labels = [wrapped(label, 26) for label in labels]
-    longest = max(len(line) for label in labels for line in label.split("\n"))
-    side = min(max(0.3 * count, 2.4), max(5.4, 0.12 * count), 10) + 0.065 * longest
+    count, (labels, side) = len(matrix), matrix_labels([names(name) for name in contents.coding.exposures])
     page, (panel,) = canvas.panels(1, 1, side + 1.1, side + 0.5)
     lower = np.ma.masked_where(np.triu(np.ones_like(matrix), 1) > 0, matrix)
     image = panel.imshow(lower, cmap=canvas.DIVERGING, vmin=-1, vmax=1, interpolation="nearest")
-    step, size = -(-count // NAMED_EXPOSURES), 8 if count <= 36 else 6
-    panel.set_xticks(range(0, count, step), labels[::step], rotation=45, ha="right", rotation_mode="anchor")
-    panel.set_yticks(range(0, count, step), labels[::step])
-    panel.tick_params(length=0, labelsize=size)
-    panel.spines[:].set_visible(False)
+    step = name_cells(panel, labels, labels)
     for i, j in np.transpose(np.tril_indices(count if count <= ANNOTATED_EXPOSURES else 0, -1)).tolist():
         ink = "white" if abs(matrix[i, j]) > 0.6 else "black"
         text = f"{matrix[i, j]:z.2f}".replace("-", "\N{MINUS SIGN}")
@@ -97,6 +90,25 @@ def correlations(names: Names, method: str) -> Figure:
         notes.append(f"One exposure in {step} is named.")
     canvas.footnote(page, " ".join(notes))
     return page
+
+
+def matrix_labels(labels: list[str]) -> tuple[list[str], float]:
+    """The labels of a matrix of exposures, and the inches of its side with them."""
+    if (count := len(labels)) <= WRAPPED_EXPOSURES:
+        labels = [wrapped(label, 26) for label in labels]
+    longest = max(len(line) for label in labels for line in label.split("\n"))
+    return labels, min(max(0.3 * count, 2.4), max(5.4, 0.12 * count), 10) + 0.065 * longest
+
+
+def name_cells(panel: Axes, columns: list[str], rows: list[str]) -> int:
+    """Label a square matrix. Returns the step between the rows that are named."""
+    count = len(rows)
+    step, size = -(-count // NAMED_EXPOSURES), 8 if count <= 36 else 6
+    panel.set_xticks(range(0, count, step), columns[::step], rotation=45, ha="right", rotation_mode="anchor")
+    panel.set_yticks(range(0, count, step), rows[::step])
+    panel.tick_params(length=0, labelsize=size)
+    panel.spines[:].set_visible(False)
+    return step
 
 
 def _edges(centres: np.ndarray, logged: bool) -> np.ndarray:

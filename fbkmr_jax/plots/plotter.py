@@ -5,13 +5,28 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from fbkmr_jax.design.changes import Change
 from fbkmr_jax.design.coding import Profiles
+from fbkmr_jax.design.frames import Data
 from fbkmr_jax.errors import DataError, check_choice
 from fbkmr_jax.options.records import check_count
-from fbkmr_jax.plots import captions, checks, choosing, curves, forests, heatmaps, sensitivity, survival, terms
+from fbkmr_jax.plots import (
+    captions,
+    checks,
+    choosing,
+    curves,
+    forests,
+    heatmaps,
+    scenarios,
+    sensitivity,
+    survival,
+    terms,
+)
 from fbkmr_jax.plots.canvas import Figure
 from fbkmr_jax.plots.naming import Labels, Names
+from fbkmr_jax.plots.pairs import heat_map
 from fbkmr_jax.results import prediction
+from fbkmr_jax.results.populations import By
 from fbkmr_jax.results.tables import QUANTILES, WHOLE_RANGE, Tables
 from fbkmr_jax.text.names import match_names, name_list
 
@@ -101,6 +116,33 @@ class Plotter:
         names = Names(self._contents, labels)
         table = self._tables.interaction_effects(change, others, level, scale)
         return forests.interaction_effects(names, table, list(change), list(others), level, scale)
+
+    def pair_effects(
+        self,
+        change: Sequence[float] = (0.25, 0.75),
+        pairs: Sequence[Sequence[str]] | None = None,
+        level: float = 0.95,
+        scale: str | None = None,
+        *,
+        labels: Labels = None,
+    ) -> Figure:
+        """A heat map of the pairs' interactions, with a dot where the interval shows one."""
+        names, table = Names(self._contents, labels), self._tables.pair_effects(change, pairs, level, scale)
+        return heat_map(names, table, list(change), level, scale)
+
+    def scenario(
+        self,
+        change: Change,
+        data: Data | None = None,
+        by: By = None,
+        time: float | None = None,
+        level: float = 0.95,
+        *,
+        labels: Labels = None,
+    ) -> Figure:
+        """The mean outcome before and after the change, their difference, and any cases avoided."""
+        names = Names(self._contents, labels, also=[by] if isinstance(by, str) else [])
+        return scenarios.figure(names, self._tables.scenario(change, data, by, time, level), level)
 
     def modifier_effects(
         self,

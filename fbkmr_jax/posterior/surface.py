@@ -85,6 +85,13 @@ class Surface(NamedTuple):
         parts = (part._replace(draw=position[part.draw]) for part in self.parts)
         return Surface(tuple(part.take(np.flatnonzero(part.draw >= 0)) for part in parts), self.offset[draws])
 
+    def inputs_used(self) -> np.ndarray:
+        """(draws, inputs) bool: those on which each draw depends."""
+        used = np.zeros((len(self.offset), self.parts[0].kernel.inputs), bool)
+        for part in self.parts:
+            used[part.draw] |= part.r[:, : part.kernel.inputs] > 0
+        return used
+
     def work(self) -> int:
         """Kernel values and waves computed for each profile."""
         return sum(int(np.count_nonzero(part.coefficients)) + WAVES * len(part.r) for part in self.parts)

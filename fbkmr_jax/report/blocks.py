@@ -8,18 +8,21 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import matplotlib as mpl
+import pandas as pd
 
-from fbkmr_jax.plots import checks, curves, forests, heatmaps, sensitivity, survival, terms
+from fbkmr_jax.plots import checks, curves, forests, heatmaps, pairs, scenarios, sensitivity, survival, terms
 from fbkmr_jax.plots.canvas import MISSING_GLYPHS, Figure
 from fbkmr_jax.plots.choosing import leading_by, leading_exposures, ranked
 from fbkmr_jax.plots.naming import Names
 from fbkmr_jax.report import formatting, sensitivity_text
+from fbkmr_jax.report import scenarios as scenario_text
 from fbkmr_jax.report.digest import QUARTILES, Digest
 from fbkmr_jax.report.formatting import Grid
 from fbkmr_jax.report.topic import Topic
+from fbkmr_jax.results.pairs import strongest_first
 
 LEVEL = 0.95  # the tables' default
-MOST_CURVES = 24
+MOST_CURVES, MOST_PAIRS = 24, 10
 PIXELS_AN_INCH = 104
 
 
@@ -65,6 +68,8 @@ class Builder:
             ),
             "single": [self._single(scale) for scale in scales],
             "interactions": self._interactions() if several else None,
+            "pairs": self._pairs() if several else None,
+            "scenarios": [self._scenario(*named) for named in digest.scenarios],
             "surfaces": self.block("Joint response", self._surfaces) if several else None,
             "correlations": self.block(
                 "Correlations of the exposures", lambda: [heatmaps.correlations(names, "spearman")]
@@ -157,6 +162,20 @@ class Builder:
             lambda: formatting.exposure_effects(table(name)),
         )
 
+    def _pairs(self) -> Section:
+        table = partial(self.digest.table, "pair_effects")
+        return self.block(
+            "Which pairs interact",
+            lambda: [pairs.heat_map(self.names, table(), self.digest.change, LEVEL, None)],
+            lambda: formatting.pair_effects(strongest_first(table())[:MOST_PAIRS]),
+        )
+
+    def _scenario(self, title: str, table: pd.DataFrame) -> tuple[str, Section]:
+        block = self.block(
+            title, lambda: [scenarios.figure(self.names, table, LEVEL)], lambda: scenario_text.grid(table)
+        )
+        return scenario_text.summary(self.digest.contents, table), block
+
     # Curves and surfaces get an image each, on a common scale, so that they can reflow on a narrow screen.
     def _curves(self) -> Iterator[Figure]:
         table = self.digest.table("univariate_response")
@@ -169,7 +188,7 @@ class Builder:
             yield figure
 
     def _surfaces(self) -> Iterator[Figure]:
-        table = self.digest.table("bivariate_response")
+        table = self.digest.surfaces()
         for _, pair in curves.by_pair(table):
             yield heatmaps.surfaces(self.names, pair, None, "", heatmaps.colour_scale(table, None))
 

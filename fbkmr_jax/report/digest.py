@@ -10,9 +10,11 @@ from fbkmr_jax.plots.choosing import SAMPLED_ROWS, leading_pairs, sampled_rows
 from fbkmr_jax.report import modifier, terms
 from fbkmr_jax.results import prediction
 from fbkmr_jax.results.contents import probabilities
+from fbkmr_jax.results.pairs import strongest_first
 from fbkmr_jax.results.tables import Tables
 
 SCALED = ("overall_effect", "single_exposure_effects")  # these come on each of the family's scales
+OF_PAIRS = ("pair_effects", "bivariate_response")
 TIMED = ("survival", "proportional_hazards")
 _SCALES = dict.fromkeys(scale.name for family in every_family() for scale in family.scales[1:])
 _COMMON = (
@@ -21,6 +23,7 @@ _COMMON = (
     "overall_effect",
     "single_exposure_effects",
     "interaction_effects",
+    "pair_effects",
     "univariate_response",
     "bivariate_response",
     "subsets",
@@ -35,6 +38,7 @@ TABLES = (
     "sensitivity",
 )
 QUARTILES = (0.25, 0.75)
+SURFACES = 6
 
 
 class Digest:
@@ -48,12 +52,13 @@ class Digest:
         self.scales = [scale.name for scale in self.contents.family.scales[1:]]  # besides the link's
         self.topics = [*modifier.topics(self.contents, self.change), *terms.topics(self.contents)]
         self.sensitivity: pd.DataFrame | None = None  # it costs a fit, so it is there only if it is asked for
+        self.scenarios: list[tuple[str, pd.DataFrame]] = []  # with their titles
         self._computed: dict[str, pd.DataFrame] = {}
 
     @property
     def names(self) -> list[str]:
         """Those of TABLES that this fit has."""
-        common = [name for name in _COMMON if self.pairs or name != "bivariate_response"]
+        common = [name for name in _COMMON if self.pairs or name not in OF_PAIRS]
         scaled = [f"{name}_{scale}" for name in SCALED for scale in self.scales]
         common += [topic.table for topic in self.topics]
         if self.sensitivity is not None:
@@ -66,6 +71,14 @@ class Digest:
         if name not in self._computed:
             self._computed[name] = self._compute(name)
         return self._computed[name]
+
+    def surfaces(self) -> pd.DataFrame:
+        """The bivariate response of the few pairs with the clearest interactions."""
+        ranked = strongest_first(self.table("pair_effects"))
+        pairs = list(dict.fromkeys(zip(ranked["exposure1"], ranked["exposure2"], strict=True)))[:SURFACES]
+        return (
+            self.table("bivariate_response") if set(pairs) == set(self.pairs) else self.tables.bivariate_response(pairs)
+        )
 
     def residual_sample(self) -> pd.DataFrame:
         """The residuals of `sampled_rows`, without computing the rest."""
@@ -83,6 +96,6 @@ class Digest:
         for scale in self.scales:
             if name.endswith(scale):
                 name, options["scale"] = name.removesuffix(f"_{scale}"), scale
-        if name in ("single_exposure_effects", "interaction_effects", "modifier_effects"):
+        if name in ("single_exposure_effects", "interaction_effects", "pair_effects", "modifier_effects"):
             options["change"] = self.change
         return getattr(self.tables, name)(**options)

@@ -73,14 +73,14 @@ def summary(table: pd.DataFrame) -> Grid:
         [str(name), *estimate_cells(row, [row["sd"]]), fixed(row["ess_bulk"], 0), fixed(row["r_hat"], 3)]
         for name, row in table.iterrows()
     ]
-    return _extended(Grid(["parameter", *ESTIMATE_HEADS, "ESS", "R-hat"], rows), table)
+    return extended(Grid(["parameter", *ESTIMATE_HEADS, "ESS", "R-hat"], rows), table)
 
 
 def overall_effect(table: pd.DataFrame) -> Grid:
     """`Fit.overall_effect`."""
     unmoved = ["unmoved"] if "unmoved" in table else []
     rows = [[percentile(row["quantile"]), *_effect(row, table), *row[unmoved]] for _, row in table.iterrows()]
-    return _extended(Grid(["percentile", *EFFECT_HEADS, *unmoved], rows), table)
+    return extended(Grid(["percentile", *EFFECT_HEADS, *unmoved], rows), table)
 
 
 def concentrations(table: pd.DataFrame, quantiles: Iterable[float]) -> Grid:
@@ -103,13 +103,20 @@ def exposure_effects(table: pd.DataFrame) -> Grid:
         ]
         for _, row in table.iterrows()
     ]
-    return _extended(Grid(["exposure", *others, *EFFECT_HEADS, "from", "to"], rows, 1 + len(others)), table)
+    return extended(Grid(["exposure", *others, *EFFECT_HEADS, "from", "to"], rows, 1 + len(others)), table)
 
 
 def named_effects(table: pd.DataFrame, column: str) -> Grid:
     """`Fit.modifier_effects` or `Mediation.effects`, whose rows are named in this column."""
     rows = [[row[column], *_effect(row, table)] for _, row in table.iterrows()]
-    return _extended(Grid([column, *EFFECT_HEADS], rows), table)
+    return extended(Grid([column, *EFFECT_HEADS], rows), table)
+
+
+def pair_effects(table: pd.DataFrame) -> Grid:
+    """Some rows of `Fit.pair_effects`."""
+    names = ["exposure1", "exposure2"]
+    rows = [[*row[names], *_effect(row, table), fixed(row["both"], 2)] for _, row in table.iterrows()]
+    return extended(Grid(["exposure", "with", *EFFECT_HEADS, "both"], rows, 2), table)
 
 
 def subsets(table: pd.DataFrame) -> Grid:
@@ -157,7 +164,7 @@ def interval_text(row: pd.Series, sds: Iterable[float]) -> str:
     return ABSENT if interval == ABSENT else f"{estimate} ({interval})"
 
 
-def _extended(grid: Grid, table: pd.DataFrame) -> Grid:
+def extended(grid: Grid, table: pd.DataFrame) -> Grid:
     """With the table's notes, and the columns that a modifier, imputations and profiles outside the data add."""
     heads, rows, names = grid.heads, grid.rows, grid.names
     if "level" in table:

@@ -4,7 +4,7 @@ import os
 
 from fbkmr_jax.plots.captions import from_to
 from fbkmr_jax.plots.naming import Labels, Names
-from fbkmr_jax.report import facts, wording
+from fbkmr_jax.report import facts, scenarios, wording
 from fbkmr_jax.report.blocks import Builder
 from fbkmr_jax.report.digest import Digest
 from fbkmr_jax.report.rendering import render
@@ -37,7 +37,8 @@ def write_report(digest: Digest, path: str | os.PathLike[str], labels: Labels = 
             change=from_to(contents, digest.change),
             labels=builder.names.labels,
             curves_note=builder.curves_note,
-            pairs_note=digest.pairs_note,
+            few_surfaces=bool(digest.pairs_note),
+            causal=scenarios.CAUSAL,
             **builder.sensitivity(),
             **builder.blocks(),
         )

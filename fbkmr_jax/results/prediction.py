@@ -41,20 +41,20 @@ def predict(contents: Contents, data: Data, level: float) -> pd.DataFrame:
     frame, family = as_frame(data), contents.family
     tails(level)
     inputs = Inputs.new(contents, frame)
-    few = _affordable(contents, inputs, PREDICTION_DRAWS)
+    few = affordable(contents, inputs, PREDICTION_DRAWS)
     origin = 0 if family.has_level else _average_row(few)[:, None]  # without a level, the prediction is a ratio
 
     def summary(eta: np.ndarray, spread: np.ndarray) -> np.ndarray:
         return summarise(family.mean(eta - origin, spread), level, median=not family.has_level)
 
-    table = indexed_like(data, pd.DataFrame(_over_rows(few, inputs, summary).T, columns=COLUMNS))
+    table = indexed_like(data, pd.DataFrame(over_rows(few, inputs, summary).T, columns=COLUMNS))
     if (count := few.record.draws.sigma2.size) < contents.record.draws.sigma2.size:
         note = (
             f"The levels' effects rest on so many fitted rows that {count:,} draws were used. They add a Monte Carlo "
             f"error of up to {count**-0.5:.2f} sds to each estimate. Predict for fewer levels at a time to use more."
         )
         noted(table, [note], quietly=True)
-    return noted(table, list(_new_levels(contents, frame, inputs)))
+    return noted(table, list(new_levels(contents, frame, inputs)))
 
 
 def mean_parts(contents: Contents, positions: Positions = slice(None)) -> tuple[np.ndarray, np.ndarray]:
@@ -82,15 +82,15 @@ def residuals(contents: Contents, positions: Positions = slice(None), given_leve
     else:
         inputs, finest = Inputs.fitted(contents, positions), np.inf
         if any(term.has_effects for term in contents.coding.terms):
-            contents = _affordable(contents, inputs, RESIDUAL_DRAWS).affordable(len(outcome), RESIDUAL_DRAWS)
+            contents = affordable(contents, inputs, RESIDUAL_DRAWS).affordable(len(outcome), RESIDUAL_DRAWS)
             finest = RESIDUAL_ROWS
-        fitted = _over_rows(contents, inputs, lambda *draws: family.mean(*draws).mean(0), given_levels, finest)
+        fitted = over_rows(contents, inputs, lambda *draws: family.mean(*draws).mean(0), given_levels, finest)
     return pd.DataFrame({"fitted": fitted, "residual": outcome - fitted, **more}, contents.row_labels[positions])
 
 
 def predictor_draws(contents: Contents, positions: np.ndarray, given_levels: bool = True) -> np.ndarray:
     """Draws (draws, rows) of the linear predictor at some fitted rows, without the terms that are averaged over."""
-    return _over_rows(contents, Inputs.fitted(contents, positions), lambda eta, _: eta, given_levels)
+    return over_rows(contents, Inputs.fitted(contents, positions), lambda eta, _: eta, given_levels)
 
 
 def replicate(contents: Contents, positions: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -109,7 +109,7 @@ def _whole_h(contents: Contents, profiles: np.ndarray) -> Blocks:
     return lambda block: blocks(block) + shifts[:, contents.coding.modifier.codes_in(profiles[block])]
 
 
-def _affordable(contents: Contents, inputs: Inputs, fewest: int) -> Contents:
+def affordable(contents: Contents, inputs: Inputs, fewest: int) -> Contents:
     """With as many draws as the fitted rows behind these rows' effects allow."""
     if (term := integrated(contents)) is None:
         return contents
@@ -117,7 +117,7 @@ def _affordable(contents: Contents, inputs: Inputs, fewest: int) -> Contents:
     return contents.affordable(len(rows_behind(contents, term, levels)), fewest)
 
 
-def _over_rows(
+def over_rows(
     contents: Contents, inputs: Inputs, summary: Summary, given_levels: bool = True, finest: float = np.inf
 ) -> np.ndarray:
     fixed, terms = before_terms(contents, inputs, finest), TermsAt.at(contents, inputs.term_values)
@@ -148,7 +148,7 @@ def _average_row(contents: Contents) -> np.ndarray:
     return whole.record.draws.flat().beta @ x + TermsAt.fitted(whole).average(whole.weights)
 
 
-def _new_levels(contents: Contents, frame: pd.DataFrame, inputs: Inputs) -> Iterator[str]:
+def new_levels(contents: Contents, frame: pd.DataFrame, inputs: Inputs) -> Iterator[str]:
     """A note for each grouping whose effect some rows go without."""
     how = "averages over the levels" if contents.family.has_level else "is for a level with no effect of its own"
     for term, values in zip(contents.coding.terms, inputs.term_values, strict=True):

@@ -50,15 +50,15 @@ def survival(contents: Contents, profiles: Profiles | None, times: ArrayLike | N
         labels = profiles.index.to_flat_index() if isinstance(profiles, pd.DataFrame) else pd.RangeIndex(len(exposures))
     times, record = _times(contents, times), contents.record
     parts, each = contents.by_imputation(), len(record.surface.offset) // record.imputations
-    own = evenly(int(np.clip(HELD_VALUES // len(contents.row_labels), *DRAWS)) // len(parts), each)
+    own = evenly(baseline_draws(contents) // len(parts), each)
     chosen = (each * np.arange(len(parts))[:, None] + own).ravel()
     h = record.surface.take(chosen).at(contents.coding.kernel_inputs(exposures))
-    log_baseline = np.vstack([_log_baseline(part, own, times) for part in parts])
+    log_baseline = np.vstack([log_baseline_draws(part, own, times) for part in parts])
 
     def bins_of(seen: Contents) -> list[tuple[np.ndarray, ...]]:
         shares, means, variances = map(np.array, zip(*covariate_bins(seen), strict=True))
         if record.survey is not None:  # the population's covariates are known only from the sample
-            shares = np.tile(tilted_shares(seen, shares, islice(_tilts(record), len(own))), len(parts))
+            shares = np.tile(tilted_shares(seen, shares, islice(design_tilts(record), len(own))), len(parts))
         return list(zip(shares[..., None], means[:, chosen, None], variances[:, chosen, None], strict=True))
 
     by_level = [bins_of(seen) for seen in contents.by_level()]
@@ -76,6 +76,11 @@ def survival(contents: Contents, profiles: Profiles | None, times: ArrayLike | N
         table.loc[late, COLUMNS] = np.nan
         noted(table, [f"No row is followed beyond {last:g}, so later times have no estimate."])
     return table
+
+
+def baseline_draws(contents: Contents) -> int:
+    """How many draws of the baseline hazard are affordable."""
+    return int(np.clip(HELD_VALUES // len(contents.row_labels), *DRAWS))
 
 
 def proportional_hazards(contents: Contents) -> pd.DataFrame:
@@ -163,7 +168,7 @@ def _times(contents: Contents, times: ArrayLike | None) -> np.ndarray:
     return array
 
 
-def _log_baseline(contents: Contents, chosen: np.ndarray, times: np.ndarray) -> np.ndarray:
+def log_baseline_draws(contents: Contents, chosen: np.ndarray, times: np.ndarray) -> np.ndarray:
     """The log cumulative baseline hazard (chosen draws, times).
 
     Each event adds an Exponential over its risk set's total. Their means alone would make the bands too narrow.
@@ -182,7 +187,7 @@ def _log_baseline(contents: Contents, chosen: np.ndarray, times: np.ndarray) -> 
     sets, rng = risk_sets(observed), np.random.default_rng(record.diagnostics["seed"])
     events = event_rows(observed, sets)[::-1]
     passed, totals = np.searchsorted(tied_times(observed)[0][events], times, side="right"), []
-    tilts = None if record.survey is None else _tilts(record)
+    tilts = None if record.survey is None else design_tilts(record)
 
     def up_to(increments: np.ndarray) -> np.ndarray:
         return np.append(0, np.cumsum(increments))[passed]
@@ -202,7 +207,7 @@ def _log_baseline(contents: Contents, chosen: np.ndarray, times: np.ndarray) -> 
         return np.log(totals) - centre[:, None]
 
 
-def _tilts(record: Record) -> Iterator[np.ndarray]:
+def design_tilts(record: Record) -> Iterator[np.ndarray]:
     """For each draw, multipliers (n,) that give a total over the rows its design's variance. The same in each call."""
     survey, rng = record.survey, np.random.default_rng(record.diagnostics["seed"])
     assert survey is not None

@@ -10,14 +10,17 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from fbkmr_jax.design.changes import Change
 from fbkmr_jax.design.coding import Profiles
 from fbkmr_jax.design.frames import Data, as_frame
 from fbkmr_jax.errors import check_switch
-from fbkmr_jax.results import inference_data, parameters, prediction, survival
+from fbkmr_jax.results import inference_data, parameters, prediction, scenarios, survival
 from fbkmr_jax.results.contents import Contents
 from fbkmr_jax.results.effects import Effects
 from fbkmr_jax.results.modifier import LevelDifferences, for_each_level
 from fbkmr_jax.results.notes import noted, outside_note, warn
+from fbkmr_jax.results.pairs import PairEffects, for_pairs
+from fbkmr_jax.results.populations import By
 from fbkmr_jax.results.support import Support
 from fbkmr_jax.results.term_effects import term_effects
 from fbkmr_jax.text.messages import spell
@@ -193,6 +196,49 @@ class Tables:
     ) -> pd.DataFrame:
         """Each `exposure`'s effect with the rest at the second of `others`, less (or over) that at the first."""
         return self._by_level(scale, level, lambda effects: effects.interactions(change, others))
+
+    def pair_effects(
+        self,
+        change: Sequence[float] = (0.25, 0.75),
+        pairs: Sequence[Sequence[str]] | None = None,
+        level: float = 0.95,
+        scale: str | None = None,
+    ) -> pd.DataFrame:
+        """The interaction of each pair (`exposure1`, `exposure2`), with the other exposures at their medians.
+
+        It is the effect of moving one between the quantiles `change` while the other is at the second of them, less (or
+        over) that effect while the other is at the first. `both` is the probability that both are included.
+        """
+        return for_each_level(
+            for_pairs(self.contents, pairs),
+            lambda seen: PairEffects(seen, scale, level, self._support).table(change, pairs),
+        )
+
+    def scenario(
+        self, change: Change, data: Data | None = None, by: By = None, time: float | None = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """The mean outcome of the fitted rows as they are, and as it would be if their exposures were changed.
+
+        Parameters
+        ----------
+        change : dict
+            Exposures and their new values, as numbers or as expressions in the data's units:
+            {"lead": "minimum(lead, 2)", "pm25": "0.8 * pm25"}. Every expression reads the rows as they are.
+        data : frame or path, optional
+            Another population, with the columns that `predict` needs. It is weighted if it has the fit's weights.
+        by : str or Series, optional
+            A column to split the rows by, or its values under the rows' index. The table has a block for each `level`.
+        time : float
+            For Cox only: the outcome is the risk of the event by this time.
+
+        Returns
+        -------
+        DataFrame
+            The rows `before`, `after` and `difference` (after less before). For events and counts also `ratio`, `cases`
+            (those avoided, in the rows or the `population` that their weights stand for) and `fraction` (of the cases
+            before). Of so many `rows`, `moved` is the share that change, and `outside` that moved beyond the data.
+        """
+        return scenarios.scenario(self.contents, self._support, change, data, by, time, level)
 
     def modifier_effects(
         self, change: Sequence[float] = (0.25, 0.75), level: float = 0.95, scale: str | None = None

@@ -55,8 +55,20 @@ prior_list <- function(parts) {
   structure(split_arguments(parts)$keywords, class = "fbkmr_priors")
 }
 
+# Only a list keeps its names on the way, and a change may be written as c(lead = "minimum(lead, 2)").
+with_named_changes <- function(given, method) {
+  listed <- function(item) {
+    is_plain <- is.vector(item) && !is.null(names(item))
+    if (is_plain || identical(class(item), "list")) lapply(item, listed) else item
+  }
+  if (method == "scenario") given[] <- lapply(given, listed)
+  if (!is.null(given$keywords$scenarios)) given$keywords$scenarios <- listed(given$keywords$scenarios)
+  given
+}
+
 call_method <- function(.fit, .name, ...) {
   given <- for_python(split_arguments(list(...)), path_first = .name %in% c("report", "save", "predict", "h"))
+  given <- with_named_changes(given, .name)
   value <- python("method", .fit, .name, given$arguments, given$keywords)
   if (is.null(value)) invisible() else value
 }
@@ -78,7 +90,7 @@ summary.fbkmr <- function(object, ...) call_method(object, "summary", ...)
 
 plot.fbkmr <- function(x, y = "univariate_response", ..., file = NULL) {
   check_text(y, "The figure's name")
-  given <- for_python(split_arguments(list(...)))
+  given <- with_named_changes(for_python(split_arguments(list(...))), y)
   pixels <- python("figure", x, y, as_path(file), given$arguments, given$keywords)
   if (is.null(file)) {
     size <- dim(pixels)

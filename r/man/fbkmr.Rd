@@ -39,7 +39,8 @@ effects and smooths, as in \code{~ age + (1 | tract) + s(week) + s(month, bs = "
 A fit, which holds all that it needs to survive \code{saveRDS}, the fitted rows included. \code{fit$name(...)} calls the
 Python method of that name, and tables come as data frames: \code{fit$summary()}, \code{fit$pips()},
 \code{fit$overall_effect()}, \code{fit$single_exposure_effects()}, \code{fit$univariate_response()},
-\code{fit$predict(data)} and so on. \code{fit$report("report.html")} writes the report. The tab key lists them all.
+\code{fit$predict(data)}, \code{fit$scenario(list(lead = "minimum(lead, 2)"), by = "sex")} and so on.
+\code{fit$report("report.html")} writes the report. The tab key lists them all.
 }
 \examples{
 \dontrun{

@@ -20,7 +20,8 @@ from fbkmr_jax.reading.tables import read_table
 
 TABLES = ["summary", "overall_effect", "single_exposure_effects", "interaction_effects", "univariate_response"]
 FILES = {"fit.nc", "report.html", LEDGER} | {
-    f"{name}.csv" for name in (*TABLES, "pips", "bivariate_response", "subsets", "residuals", "diagnostics")
+    f"{name}.csv"
+    for name in (*TABLES, "pips", "pair_effects", "bivariate_response", "subsets", "residuals", "diagnostics")
 }
 FIT_OPTIONS = {name: p for name, p in inspect.signature(api.fit).parameters.items() if name not in ("data", "unknown")}
 

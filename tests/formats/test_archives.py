@@ -4,8 +4,6 @@ Each was killed once its chains had kept their draws, and before h was drawn. Th
 """
 
 import json
-import shutil
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -16,7 +14,6 @@ from tests.helpers import assert_agrees
 
 pytestmark = pytest.mark.filterwarnings("ignore::fbkmr_jax.FitWarning")
 RUN = {"warmup": 60, "draws": 40, "thin": 2, "chains": 2, "progress": False}
-ARCHIVES = ("e93d9a9.zip", "fit_3_checkpoint_4.zip")
 OPTIONS = {
     # In the second archive
     "terms": {"covariates": "x + (1 + x | id) + (1 | psu) + s(m, k=6)", "modifier": "sex", "solver": "compressed"},
@@ -33,14 +30,6 @@ OPTIONS = {
     "mediation": {"mediator": "m"},
 }
 NAMES = list(OPTIONS)
-
-
-@pytest.fixture(scope="module")
-def samples(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("archives")
-    for name in ARCHIVES:
-        shutil.unpack_archive(Path(__file__).with_name(name), folder)
-    return folder
 
 
 def data_of(samples, name):

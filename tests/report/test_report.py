@@ -71,7 +71,7 @@ def test_a_browser_shows_it_offline_at_any_width(page, awkward, browser):
     addresses = {request["request"]["url"] for request in requests if request["documentURL"] == page.as_uri()}
     assert {address for address in addresses if not address.startswith("data:")} == {page.as_uri()}
     widths = browser.execute_script("return [...document.images].map(image => image.naturalWidth)")
-    assert len(widths) == 7 + 5 + 6
+    assert len(widths) == 8 + 5 + 6
     assert min(widths) > 0
     assert browser.execute_script("return document.scripts.length") == 0
     cells = browser.execute_script("return [...document.querySelectorAll('#pips td')].map(cell => cell.innerText)")

@@ -14,6 +14,17 @@ test_that("options are passed on, and tables come as data frames", {
   expect_true("overall_effect" %in% .DollarNames(fit, "over"))
 })
 
+test_that("a scenario's change is a list or a named vector", {
+  fit <- native()
+  rows <- cohort[-5, 1:5]
+  capped <- quietly(fit$predict(transform(rows, lead = pmin(lead, 1))))
+  table <- quietly(fit$scenario(c(lead = "minimum(lead, 1)"), by = "zone"))
+  expect_equal(table$estimate[table$quantity == "after"], as.vector(tapply(capped$estimate, rows$zone, mean)))
+  expect_equal(quietly(fit$scenario(change = list(lead = "minimum(lead, 1)"), data = rows, by = "zone")), table)
+  expect_error(fit$scenario("minimum(lead, 1)"), "list(lead = ", fixed = TRUE, class = "fbkmr_data_error")
+  expect_equal(fit$pair_effects()$both, fit$pips()$pip[2])
+})
+
 test_that("files are written relative to R's working directory", {
   fit <- native()
   folder <- tempfile()
@@ -22,7 +33,8 @@ test_that("files are written relative to R's working directory", {
   on.exit(setwd(before))
   fit$save("fit.nc")
   expect_equal(fbkmr_load("fit.nc")$summary(), fit$summary())
-  fit$report("report.html", labels = c(lead = "Blood lead"))
+  fit$report("report.html", labels = c(lead = "Blood lead"), scenarios = list("Less zinc" = c(zinc = "zinc - 0.1")))
+  expect_match(readLines("report.html", warn = FALSE), "Less zinc", all = FALSE)
   expect_match(readLines("report.html", warn = FALSE), "Blood lead", all = FALSE)
   plot(fit, "pips", file = "pips.pdf")
   expect_equal(readChar("pips.pdf", 4), "%PDF")
