@@ -66,7 +66,8 @@ class Chains:
     def targets(self) -> Targets:
         plan, problem = self.plan, self.problem
         if plan.provisional:  # float32 is checked against the draws' likelihoods, so must have their target
-            return Targets(self.target if self.float32 else problem.surrogate(plan))
+            is_narrow = problem.shape.columns <= tuned.FEW_COLUMNS and not problem.model.terms
+            return Targets(self.target if self.float32 or is_narrow else problem.surrogate(plan))
         exact = self.exact if plan.weighing == "chain" else None
         accurate = problem.target(plan) if plan.draw_rank else self.target
         drawn = self.target if plan.draw_rank and exact is not None else None

@@ -51,6 +51,7 @@ RESCALED_SWEEPS = 8  # tests of a draw that no chain has tested, which forget it
 PROVISIONAL_RANKS, WIDER_PROVISIONAL_RANKS = (32, 64, 96), (192, 256)
 # Of a basis's own kernel, over the noise variance: enough for pilot draws, for a screen, and too much for a narrow one.
 PROVISIONAL_LEFT_OUT = (0.5, 5.0, 15.0)
+FEW_COLUMNS = 12  # cost a pilot's step so little that it keeps them, and may then share the final chains' program
 # Few, since each is a program to compile.
 RANKS = (32, 48, 64, 96, 128, 192, 256, 320, 384, 512, 640, 768, 1024, 1280, 1536, 2048, 2560, 3072, 4096)
 SOLVER_RANKS = (RANKS[0], *RANKS[2:])  # the one between would save less time than it takes to compile

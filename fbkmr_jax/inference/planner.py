@@ -70,18 +70,25 @@ class Planner:
         selectable = (np.array(selection.group) != ALWAYS) & births
         return needs_of(pilot, selection.membership(), selectable, self.problem.kernel.typical(typical_r))
 
-    def provisional(self, needs: Needs, basis: Basis | None = None) -> Plan:
-        """A cheap plan, to find the posterior's whereabouts; under this basis, if one is given."""
+    def provisional(self, needs: Needs, basis: Basis | None = None, enters: bool = False, last_rank: int = 0) -> Plan:
+        """A cheap plan, to find the posterior's whereabouts; under this basis, if one is given.
+
+        Compiling costs more than a cheap round does, so rounds share a rank where they can: one that `enters` takes the
+        most usual if it may, and the next keeps that `last_rank` unless it needs more.
+        """
         *enough, too_much = tuned.PROVISIONAL_LEFT_OUT
+        ranks, is_screen = tuned.PROVISIONAL_RANKS, self.tolerance is None
         if basis is None and not (self.is_exact and self.problem.family.has_variance):
-            basis, left_out = self._basis(needs, tuned.PROVISIONAL_RANKS, enough[self.tolerance is None])
+            tried, aim = (ranks[1:], too_much) if enters and not is_screen else (ranks, enough[is_screen])
+            basis, left_out = self._basis(needs, tried, aim)
             if left_out > too_much and self.tolerance is not None and self.shape.rows <= tuned.MANY_ROWS:
                 basis = self._basis(needs, tuned.WIDER_PROVISIONAL_RANKS, too_much)[0]
         self._refit(basis, needs)
         if self.named is not None and (self.is_exact or self.tolerance is None):
             return self.pace(self._plan_of(self.named, needs, self.rules.max_rank)[0], {})
         assert basis is not None
-        plan = compressed_plan(self._padded_rank(basis), basis)._replace(provisional=True)
+        rank = max(self._padded_rank(basis), last_rank * (last_rank in ranks and not is_screen))
+        plan = compressed_plan(rank, basis)._replace(provisional=True)
         if self.shape.term_columns and not self.rules.float32:
             plan = plan._replace(profiles=term_profiles(self.problem, plan, needs.draws, provisional=True))
         return self.pace(plan, {})

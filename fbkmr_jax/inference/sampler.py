@@ -77,7 +77,9 @@ class Sampler:
     def _start_round(self, least_rank: int = 0) -> None:
         state, (kind, iterations) = self.state, self.state.rounds[0]
         if kind in ("enter", "pilot"):
-            state.plan = self.planner.provisional(self._needs(births=self.start.basis is None), self.start.basis)
+            needs, last = self._needs(births=self.start.basis is None), state.plan
+            last_rank = last.rank if kind == "pilot" and last is not None and last.provisional else 0
+            state.plan = self.planner.provisional(needs, self.start.basis, kind == "enter", last_rank)
         elif kind == "settle":
             self.progress.describe("choosing the rank")
             state.plan = self.planner.settle(self._needs(), least_rank)

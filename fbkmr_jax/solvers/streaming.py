@@ -17,6 +17,7 @@ from fbkmr_jax.solvers.wide import Crossed, bordered, crossed, split_wide
 
 CHUNK_ROWS = 1024
 KERNEL_SLOTS = 32
+UNCOMPILED_VALUES = 2e7  # of the kernel: NumPy makes so many in a tenth of the time that compiling would take
 BAND = 96
 LATE_WHITENING = 100.0  # the largest ratio of pivots; its square multiplies the Gram matrix's rounding error
 
@@ -50,6 +51,9 @@ def chunk_kernel(mixture: PaddedMixture, z: jax.Array, anchors: jax.Array) -> ja
 
 def kernel_chunks(basis: Basis, z: np.ndarray, compute: Compute) -> Iterator[np.ndarray]:
     """Kbar(z, U), a chunk of rows at a time."""
+    if len(z) <= CHUNK_ROWS and len(z) * len(basis.anchors) * len(basis.mixture.r) <= UNCOMPILED_VALUES:
+        yield basis.mixture.between(z, basis.anchors)
+        return
     mixture, rank = PaddedMixture.of(basis.mixture), len(basis.anchors)
     anchors = pad(basis.anchors, -(-rank // 16) * 16)
     for first in range(0, len(z), CHUNK_ROWS):
