@@ -1,12 +1,11 @@
 """Fast Bayesian kernel machine regression in JAX and NumPyro."""
 
-import gc
 import sys
-from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from fbkmr_jax.errors import DataError, FitWarning
 from fbkmr_jax.moved import EarlierNames
+from fbkmr_jax.system.importing import import_quickly
 from fbkmr_jax.version import __version__
 
 if TYPE_CHECKING:
@@ -63,14 +62,7 @@ def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         hint = ". Use fit(data, outcome, exposures, covariates) or fit_arrays(y, Z, X)" if name == "kmbayes" else ""
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}{hint}")
-    # These imports make a million objects and no garbage, and collecting meanwhile would add a fifth to their time.
-    collecting = gc.isenabled()
-    gc.disable()
-    try:
-        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
-    finally:
-        if collecting:
-            gc.enable()
+    return getattr(import_quickly(f"{__name__}.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:

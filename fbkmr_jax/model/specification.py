@@ -65,6 +65,13 @@ def robust_scale(values: np.ndarray) -> float:
     return 1.4826 * float(np.median(deviations) or np.median(deviations[deviations > 0]))
 
 
+def _uniform_inclusion() -> dist.Beta:
+    """Beta(1, 1), of which only the parameters are read. Its constructor would compile for a quarter of a second."""
+    prior = object.__new__(dist.Beta)
+    prior.concentration1 = prior.concentration0 = 1.0
+    return prior
+
+
 def specify(
     outcome: Observed | np.ndarray,
     exposures: Sequence[str],
@@ -105,7 +112,7 @@ def specify(
         "precision": (dist.Gamma(0.001, 0.001 * scale**2), family.has_variance, option(family="gaussian")),
         "r": (preset.r, not on_rho, option(kernel="ard")),
         "isotropic": (preset.isotropic, on_rho, option(kernel="isotropic")),
-        "inclusion": (dist.Beta(1.0, 1.0), chosen.selects, "selection"),
+        "inclusion": (_uniform_inclusion(), chosen.selects, "selection"),
         "beta_sd": (5.0, not family.has_variance, "an outcome that is not continuous"),
         "sd": of_term("sd", "a random effect or a smooth in the covariate formula"),
     }
