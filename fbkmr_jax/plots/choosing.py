@@ -5,10 +5,12 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
+from fbkmr_jax.results import prediction
 from fbkmr_jax.results.contents import Contents
 
 LEADING_EXPOSURES = 4
 SAMPLED_ROWS = 3000
+RESIDUAL_DRAWS = 256  # their mean is within a sixteenth of a posterior sd of all the draws', which no figure could show
 
 
 def leading_exposures(contents: Contents, count: int) -> list[int]:
@@ -34,6 +36,11 @@ def sampled_rows(contents: Contents, count: int) -> np.ndarray:
     """The positions of at most `count` rows, at random but the same each time."""
     total = len(contents.rows.outcome)
     return np.sort(np.random.default_rng(0).choice(total, min(count, total), replace=False))
+
+
+def sampled_residuals(contents: Contents, count: int) -> pd.DataFrame:
+    """Those of `sampled_rows`, for a figure."""
+    return prediction.residuals(contents.with_draws(RESIDUAL_DRAWS), sampled_rows(contents, count))
 
 
 def ranked(pips: pd.DataFrame) -> pd.DataFrame:

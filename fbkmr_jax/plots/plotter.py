@@ -25,7 +25,6 @@ from fbkmr_jax.plots import (
 from fbkmr_jax.plots.canvas import Figure
 from fbkmr_jax.plots.naming import Labels, Names
 from fbkmr_jax.plots.pairs import heat_map
-from fbkmr_jax.results import prediction
 from fbkmr_jax.results.populations import By
 from fbkmr_jax.results.tables import QUANTILES, WHOLE_RANGE, Tables
 from fbkmr_jax.text.names import match_names, name_list
@@ -252,8 +251,7 @@ class Plotter:
     def residuals(self, rows: int = choosing.SAMPLED_ROWS, *, labels: Labels = None) -> Figure:
         """The residuals of a random sample of at most `rows` rows; binned, unless the outcome is continuous."""
         names = Names(self._contents, labels)
-        positions = choosing.sampled_rows(self._contents, check_count("rows", rows, 2))
-        return checks.residuals(names, prediction.residuals(self._contents, positions))
+        return checks.residuals(names, choosing.sampled_residuals(self._contents, check_count("rows", rows, 2)))
 
 
 def _parameters(parameters: Sequence[str] | None) -> list[str] | None:

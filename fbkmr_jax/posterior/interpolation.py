@@ -11,6 +11,7 @@ from fbkmr_jax.posterior.surface import Surface
 from fbkmr_jax.solvers.basis import Basis, Mixture, grow_basis, mix, sample_rows
 
 EXACT_WORK = 2e9  # kernel values; a few seconds
+AVERAGED_SHARE = 0.1  # of that, where only an average over the draws or the profiles is wanted
 RANKS = (64, 128, 256, 512, 1024, 1536)
 DRAW_ERROR = 0.1  # a draw that interpolates worse than this, in posterior sds, is evaluated exactly
 MEAN_ERROR = 0.02
@@ -23,11 +24,17 @@ KernelTotals = Callable[[Basis, np.ndarray, np.ndarray], np.ndarray]  # counts @
 class Evaluator:
     """h at any of a given set of profiles, as draws or as their mean."""
 
-    def __init__(self, surface: Surface, z: np.ndarray, mean_only: bool = False, least_sd: float = 0.0) -> None:
-        """Errors are judged against the posterior's sd, or against `least_sd` where that is larger."""
+    def __init__(
+        self, surface: Surface, z: np.ndarray, mean_only: bool = False, least_sd: float = 0.0, summed: bool = False
+    ) -> None:
+        """Errors are judged against the posterior's sd, or against `least_sd` where that is larger.
+
+        `summed` says that the values will only be added up over the profiles.
+        """
         self.surface, self.mean_only, self.least_sd = surface, mean_only, least_sd
         self.basis: Basis | None = None
-        if surface.work() * len(z) > EXACT_WORK and len(z) >= 16 * RANKS[0]:
+        affordable = EXACT_WORK * (AVERAGED_SHARE if mean_only or summed else 1)
+        if surface.work() * len(z) > affordable and len(z) >= 16 * RANKS[0]:
             self._find_basis(z)
 
     def at(self, z: np.ndarray) -> np.ndarray:

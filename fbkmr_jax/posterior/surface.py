@@ -1,11 +1,13 @@
 """Joint posterior draws of h, as functions that can be evaluated at any profiles."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from fbkmr_jax.model.kernels import Kernel
-from fbkmr_jax.model.kernels.prior_paths import WAVES, Waves, draw_waves, prior_path
+from fbkmr_jax.model.kernels.prior_paths import WAVES, Waves, draw_waves, prior_path, prior_plane
+from fbkmr_jax.posterior.grids import FEWEST_PROFILES, find_grids
 
 TILE = 2**17  # kernel values computed at once: about what fits in a core's cache
 
@@ -34,6 +36,22 @@ class Paths(NamedTuple):
 
     def at(self, z: np.ndarray) -> np.ndarray:
         """The paths at profiles z (profiles, exposures) on the kernel's scale: (paths, profiles)."""
+        values, scattered = np.empty((len(self.r), len(z))), np.ones(len(z), bool)
+        if len(z) >= FEWEST_PROFILES:
+            common, grids = find_grids(z)
+            at_common = self._anywhere(common[None]) if grids else None
+            for profiles, inputs in grids:
+                # A path without these inputs is flat along them, and among many exposures most are.
+                values[:, profiles], scattered[profiles] = at_common, False
+                paths = np.flatnonzero(self.r[:, inputs].any(1))
+                values[paths[:, None], profiles] = self.take(paths)._on_grid(z[profiles], inputs)
+        if scattered.all():
+            return self._anywhere(z)
+        if scattered.any():
+            values[:, scattered] = self._anywhere(z[scattered])
+        return values
+
+    def _anywhere(self, z: np.ndarray) -> np.ndarray:
         varies = self.r[:, : self.kernel.inputs].any(1)
         if varies.all():
             return self._evaluate(z)
@@ -44,25 +62,44 @@ class Paths(NamedTuple):
         return values
 
     def _evaluate(self, z: np.ndarray) -> np.ndarray:
-        values = np.empty((len(self.r), len(z)))
+        values, width = np.empty((len(self.r), len(z))), self.coefficients.shape[1] + WAVES
+        at_once = max(1, min(len(z), TILE // width))
+        for paths, r, coefficients, anchors, waves in self._batches(width * max(at_once, z.shape[1] // 4)):
+            for start in range(0, len(z), at_once):
+                profiles = slice(start, start + at_once)
+                kriged = (self.kernel.between(z[profiles], anchors, r) @ coefficients[..., None])[..., 0]
+                values[paths, profiles] = kriged + prior_path(self.kernel, waves, z[profiles], r)
+        return values
+
+    def _on_grid(self, z: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+        """At profiles that differ only in these inputs. A product's values on a plane follow from two lines'."""
+        (across, row), (along, column) = (np.unique(z[:, j], return_inverse=True) for j in inputs[[0, -1]])
+        is_full = len(across) + len(along) < len(z) and len(across) * len(along) < min(8 * len(z), TILE)
+        if not (len(inputs) == 2 and self.kernel.is_product and is_full):
+            return self._evaluate(z)
+        first, second = (np.repeat(z[:1], len(line), axis=0) for line in (across, along))
+        first[:, inputs[0]], second[:, inputs[1]] = across, along
+        values, last = np.empty((len(self.r), len(z))), np.arange(self.kernel.size) == inputs[1]
+        size = (self.coefficients.shape[1] + 2 * WAVES) * (len(across) + len(along))
+        for paths, r, coefficients, anchors, waves in self._batches(size):
+            weighted = self.kernel.between(first, anchors, r * ~last) * coefficients[:, None]
+            plane = weighted @ self.kernel.between(second, anchors, r * last).swapaxes(1, 2)
+            plane += prior_plane(self.kernel, waves, (first, second), (r * ~last, r * last))
+            values[paths] = plane[:, row, column]
+        return values
+
+    def _batches(self, size: int) -> Iterator[tuple[slice, np.ndarray, np.ndarray, np.ndarray, Waves]]:
+        """A few paths at a time, if each makes `size` values: their r, coefficients, anchors and scaled waves."""
         waves = draw_waves(self.wave_seed, int(self.wave_row.max(initial=0)) + 1, self.kernel)
-        width = self.coefficients.shape[1] + WAVES
-        profiles_at_once = max(1, min(len(z), TILE // width))
-        paths_at_once = max(1, TILE // (width * profiles_at_once))
-        for first in range(0, len(values), paths_at_once):
-            paths = slice(first, first + paths_at_once)
-            r, coefficients, anchors = self.r[paths], self.coefficients[paths], self.anchors
+        for first in range(0, len(self.r), at_once := max(1, TILE // size)):
+            paths = slice(first, first + at_once)
+            coefficients, anchors = self.coefficients[paths], self.anchors
             if self.anchor_index is not None:
                 rank = np.flatnonzero(coefficients.any(0)).max(initial=0) + 1
                 coefficients, anchors = coefficients[:, :rank], anchors[self.anchor_index[paths, :rank]]
-            own = Waves(*(part[self.wave_row[paths]] for part in waves))
-            for start in range(0, len(z), profiles_at_once):
-                profiles = slice(start, start + profiles_at_once)
-                kriged = (self.kernel.between(z[profiles], anchors, r) @ coefficients[..., None])[..., 0]
-                values[paths, profiles] = kriged + self.amplitude[paths, None] * prior_path(
-                    self.kernel, own, z[profiles], r
-                )
-        return values
+            frequencies, phases, amplitudes = (part[self.wave_row[paths]] for part in waves)
+            own = Waves(frequencies, phases, amplitudes * self.amplitude[paths, None])
+            yield paths, self.r[paths], coefficients, anchors, own
 
 
 class Surface(NamedTuple):

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import matplotlib as mpl
 import pandas as pd
+from matplotlib.backends.backend_svg import FigureCanvasSVG
 
 from fbkmr_jax.plots import checks, curves, forests, heatmaps, pairs, scenarios, sensitivity, survival, terms
 from fbkmr_jax.plots.canvas import MISSING_GLYPHS, Figure
@@ -214,7 +215,8 @@ def _image(figure: Figure, title: str) -> Image:
     svg = io.BytesIO()
     with mpl.rc_context({"svg.fonttype": "none", "svg.hashsalt": "fbkmr"}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", MISSING_GLYPHS)
-        figure.savefig(svg, format="svg", dpi=150, metadata={"Date": None}, bbox_inches=None)
+        figure.set_dpi(150)
+        FigureCanvasSVG(figure).print_svg(svg, metadata={"Date": None})  # savefig would draw it twice
     width, height = (round(PIXELS_AN_INCH * inches) for inches in figure.get_size_inches())
     axes = " by ".join(text for text in (figure.axes[0].get_ylabel(), figure.axes[0].get_xlabel()) if text)
     description = " ".join(f"{title}. {axes}".split())

@@ -6,9 +6,8 @@ from typing import Any
 import pandas as pd
 
 from fbkmr_jax.families import every_family
-from fbkmr_jax.plots.choosing import SAMPLED_ROWS, leading_pairs, sampled_rows
+from fbkmr_jax.plots.choosing import SAMPLED_ROWS, leading_pairs, sampled_residuals, sampled_rows
 from fbkmr_jax.report import modifier, terms
-from fbkmr_jax.results import prediction
 from fbkmr_jax.results.contents import probabilities
 from fbkmr_jax.results.pairs import strongest_first
 from fbkmr_jax.results.tables import Tables
@@ -82,10 +81,9 @@ class Digest:
 
     def residual_sample(self) -> pd.DataFrame:
         """The residuals of `sampled_rows`, without computing the rest."""
-        positions = sampled_rows(self.contents, SAMPLED_ROWS)
         if "residuals" in self._computed:
-            return self._computed["residuals"].iloc[positions]
-        return prediction.residuals(self.contents, positions)
+            return self._computed["residuals"].iloc[sampled_rows(self.contents, SAMPLED_ROWS)]
+        return sampled_residuals(self.contents, SAMPLED_ROWS)
 
     def _compute(self, name: str) -> pd.DataFrame:
         if name == "sensitivity" and self.sensitivity is not None:

@@ -177,7 +177,7 @@ def log_baseline_draws(contents: Contents, chosen: np.ndarray, times: np.ndarray
     observed, rows, record = contents.observed, contents.rows, contents.record
     z, beta = contents.coding.kernel_inputs(contents.profiles()), np.nan_to_num(record.draws.flat().beta[chosen])
     with one_blas_thread():
-        evaluator = Evaluator(record.surface.take(chosen), z)
+        evaluator = Evaluator(record.surface.take(chosen), z, summed=True)
     centre, terms = beta @ rows.covariates.mean(0), TermsAt.fitted(contents).of_draws(chosen)
 
     def centred(block: slice) -> np.ndarray:

@@ -52,6 +52,11 @@ class Kernel(Part):
         return [*(Parameter("r", name, "exposure", j) for j, name in enumerate(names)), *own]
 
     # Values
+    @property
+    def is_product(self) -> bool:
+        """Whether it is a product of a factor for each input, with no other parameters. Surfaces then cost less."""
+        return False
+
     def between(self, a: Array, b: Array, r: Array) -> Array:
         """(..., rows, columns), between profiles (..., rows, inputs) and (..., columns, inputs), for r (..., size)."""
         raise NotImplementedError

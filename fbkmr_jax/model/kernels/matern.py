@@ -14,6 +14,10 @@ FAST_SCALE = 4.0  # of the Cauchy distribution of the fast waves, in sds of the 
 
 
 class MaternKernel(Kernel):
+    @property
+    def is_product(self) -> bool:
+        return True
+
     def between(self, a: Array, b: Array, r: Array) -> Array:
         xp = namespace(a, b, r)
         root = xp.sqrt(2 * r)[..., None, :]

@@ -44,6 +44,10 @@ class ModifierKernel(Kernel):
     def parameters(self, names: Sequence[str]) -> list[Parameter]:
         return [Parameter("rho", names[0], input=0)]
 
+    @property
+    def is_product(self) -> bool:
+        return True
+
     def between(self, a: Array, b: Array, r: Array) -> Array:
         xp = namespace(a, b, r)
         return xp.where(a == b[..., None, :, 0], 1, xp.exp(-r[..., None]))

@@ -48,3 +48,11 @@ def prior_path(kernel: Kernel, waves: Waves, profiles: Array, r: Array) -> Array
     # NumPy vectorises only the float32 cosine, and 1e-7 of a prior sd is far below any posterior sd.
     cosines = np.cos(angles.astype(np.float32)) if xp is np else xp.cos(angles)
     return (cosines @ waves.amplitudes[..., None])[..., 0]
+
+
+def prior_plane(kernel: Kernel, waves: Waves, lines: tuple[Array, Array], r: tuple[Array, Array]) -> np.ndarray:
+    """`prior_path` (..., rows, columns) of a product, whose angles are sums of those on two lines, each with its r."""
+    first, second = (kernel.angles(waves.frequencies, *each) for each in zip(lines, r, strict=True))
+    first, second = (first + waves.phases[..., None, :]).astype(np.float32), second.astype(np.float32).swapaxes(-1, -2)
+    amplitudes = waves.amplitudes[..., None, :]
+    return (amplitudes * np.cos(first)) @ np.cos(second) - (amplitudes * np.sin(first)) @ np.sin(second)

@@ -45,6 +45,10 @@ class ProductKernel(Kernel):
             for row in factor.parameters(names[inputs])
         ]
 
+    @property
+    def is_product(self) -> bool:
+        return all(factor.is_product for factor in self.factors)
+
     def between(self, a: Array, b: Array, r: Array) -> Array:
         first, *others = (f.between(a[..., inputs], b[..., inputs], r[..., own]) for f, inputs, own in self._parts())
         return prod(others, start=first)
