@@ -5,6 +5,7 @@ nav:
   - first-analysis.md
   - outcomes.md
   - terms.md
+  - matched.md
   - r.md
   - from-bkmr.md
   - scenarios.md

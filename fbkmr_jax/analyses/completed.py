@@ -220,4 +220,5 @@ def _recoded(number: str, design: Design, stacked: Design, rows: slice) -> Desig
         )
     arrays = {name: getattr(stacked, name)[rows] for name in ("outcome", "exposures", "covariates", "level")}
     of_terms = tuple(values[rows] for values in stacked.term_values)
+    arrays["strata"] = None if stacked.strata is None else stacked.strata[rows]
     return replace(design, coding=stacked.coding, cautions=[], term_values=of_terms, **arrays)

@@ -90,6 +90,8 @@ def dependence_warning(found: Sequence[Dependence], contents: Contents) -> list[
     robust = f"{option(psu=...)} with a column of the groups" if groups is None else option(psu=groups)
     if "psu" in contents.record.diagnostics.get("design", {}):
         robust += ", if they hold whole PSUs"
+    elif not contents.has_baseline:
+        robust += ", if they hold whole strata"
     elif any(term.in_subsets for term in contents.coding.terms):
         robust += f" in place of {option('subject')}"
     return [
@@ -124,6 +126,7 @@ def _columns(contents: Contents, table: Prepared, positions: np.ndarray) -> Iter
     held = {coding.outcome, coding.time, coding.entry, *coding.kernel_columns, *table.required}
     held |= {name for role, name in design.items() if role != "lonely_psu"}
     held |= {name for term in coding.terms if not isinstance(term, Smooth) for name in term.reads}
+    held |= {*(coding.strata.reads if coding.strata else ())}
     held |= {*coding.covariate_columns} - smoothed | {*(Offset(*coding.offset).columns if coding.offset else ())}
 
     def at(column: pd.Series, only_levels: bool, rows: np.ndarray) -> Groupings:

@@ -15,6 +15,7 @@ from fbkmr_jax.design.frames import Prepared, column_names, take_columns
 from fbkmr_jax.design.matrices import Design
 from fbkmr_jax.design.overlap import exposures_among_covariates
 from fbkmr_jax.errors import DataError, unavailable
+from fbkmr_jax.numerics.arrays import totals_by
 from fbkmr_jax.options.records import check_count
 from fbkmr_jax.reading.columns import categories, numbers, numbers_and_problem, row_name
 from fbkmr_jax.text.messages import option, phrase
@@ -128,18 +129,20 @@ class _Imputer:
                 for name, logged, values in zip(self.exposures, design.coding.logged, design.exposures.T, strict=True)
             ]
         )
-        self.current, self.predictors = self.start, _predictors(design)
+        self.current, self.predictors, self.strata = self.start, _predictors(design), design.strata
         self.units = {name: self._units(name, design.units) for name in names if self.shares[name]}
 
     def draw(self, rng: np.random.Generator) -> Prepared:
         """The table with new values under the limits."""
-        sweeps = SWEEPS[self.current is not self.start] if len(self.units) > 1 else 1
+        sweeps = SWEEPS[self.current is not self.start] if len(self.units) > 1 or self.strata is not None else 1
         current = self.current = self.current.copy()
         for name in [*self.units] * sweeps:
             j, (unit, first) = self.exposures.index(name), self.units[name]
             x = np.hstack([np.delete(current, j, axis=1), self.predictors])
             if len(first) < len(unit):
                 x = pd.DataFrame(x).groupby(unit).mean().to_numpy()
+            elif self.strata is not None:
+                x = np.hstack([x, _fellows(np.column_stack([x, current[:, j]]), self.strata)])
             values, below = self.start[first, j], self.censored[name].below[self.rows[first]]
             values[below] = draw_below(x, values, below, rng)
             current[:, j] = values[unit]
@@ -164,7 +167,7 @@ class _Imputer:
             if (values == values[firsts][own]).all() and (below == below[firsts][own]).all():
                 unit, first = own, firsts
         measured = int((~below[first]).sum())
-        needed = len(self.exposures) + self.predictors.shape[1] + SPARE_MEASURED
+        needed = (len(self.exposures) + self.predictors.shape[1]) * (1 + (self.strata is not None)) + SPARE_MEASURED
         if measured < needed:
             raise DataError(
                 f"{quote(name)} has {counted(measured, 'value')} above its limit, and imputing the rest needs at least "
@@ -251,6 +254,13 @@ def _predictors(design: Design) -> np.ndarray:
     if design.survey is not None:  # the chance of being sampled may depend on the exposure
         outcome.append(np.log(design.survey.tempered))
     return np.column_stack([design.covariates, *outcome])
+
+
+def _fellows(values: np.ndarray, strata: np.ndarray) -> np.ndarray:
+    """The means of the other rows in each row's stratum, which are what it is compared with."""
+    others = np.bincount(strata)[strata, None] - 1
+    totals = totals_by(strata, values, strata.max() + 1)[strata] - values
+    return np.where(others > 0, totals / np.maximum(others, 1), values.mean(0))
 
 
 def _cumulative_hazard(event: np.ndarray, time: np.ndarray, entry: np.ndarray | None) -> np.ndarray:

@@ -63,6 +63,11 @@ def check_outcome_design(completed: Completed, options: DesignOptions) -> None:
     number, table = next(iter(completed.tables.items()))
     with naming_imputation(number, len(completed.tables)):
         design = build_design(table, options)
+    if design.coding.strata is not None:
+        raise DataError(
+            f"Mediation needs the mediator's own level in each row, and {quote(design.coding.strata.label)} conditions "
+            "that away. Use a categorical covariate, or a random intercept such as (1 | group)."
+        )
     if both := exposures_among_covariates(design):
         raise DataError(
             f"The covariates hold {listing(both)}, and mediation needs the whole effect of each exposure and of the "

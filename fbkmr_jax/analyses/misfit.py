@@ -7,6 +7,7 @@ from scipy.special import ndtri
 
 from fbkmr_jax.families.family import Noise
 from fbkmr_jax.model.selection import ALWAYS
+from fbkmr_jax.model.strata import free_weight, within
 from fbkmr_jax.numerics.spacing import evenly
 from fbkmr_jax.results import prediction, survival
 from fbkmr_jax.results.contents import Contents
@@ -48,8 +49,8 @@ def crowded_groups(contents: Contents) -> Iterator[str]:
 
 
 def excess_zeros(contents: Contents) -> Iterator[str]:
-    """A design's spread does not rest on the family's distribution, so a survey is not judged."""
-    if not contents.family.is_count or contents.record.survey is not None:
+    """A design's spread does not rest on the family's distribution, so a survey is not judged. Nor are strata."""
+    if not contents.family.is_count or contents.record.survey is not None or not contents.has_baseline:
         return
     part, rng = _few_draws(contents.by_imputation()[0]), np.random.default_rng(0)
     rows = np.flatnonzero(part.weights)
@@ -99,16 +100,19 @@ def _still_held(contents: Contents, included: list[int], candidates: list[int]) 
     residual = weights * table["residual"].to_numpy() / root[:, 0]
     z = contents.coding.kernel_inputs(contents.rows.exposures[rows])
     z = (z - z.mean(0)) / np.maximum(z.std(0), 1e-300)
-    known = root * np.column_stack(
-        [np.ones(len(z)), contents.rows.covariates[rows], z[:, included], z[:, included] ** 2]
-    )
+    strata = None if contents.rows.strata is None else contents.rows.strata[rows]
+
+    def scaled(*columns: np.ndarray) -> np.ndarray:
+        return root * within(np.column_stack(columns), weights * variance, strata)
+
+    known = scaled(np.ones(len(z)), contents.rows.covariates[rows], z[:, included], z[:, included] ** 2)
     known /= np.maximum(np.linalg.norm(known, axis=0), 1e-300)
-    terms, held = root * np.column_stack([z[:, candidates], z[:, candidates] ** 2]), list[int]()
+    terms, held = scaled(z[:, candidates], z[:, candidates] ** 2), list[int]()
     size, needed = (terms**2).sum(0), -ndtri(FALSE_MEMBER / 2 / terms.shape[1])
     while True:
         inverse = np.linalg.pinv(known, 1e-8)
         terms, residual = terms - known @ (inverse @ terms), residual - known @ (inverse @ residual)
-        noise = residual @ residual / weights.sum() if family.has_variance else 1.0
+        noise = residual @ residual / free_weight(weights, strata) if family.has_variance else 1.0
         evidence = [
             abs(_standardised(term * residual, noise * weights @ term**2, clusters))
             if term @ term > 1e-9 * whole
@@ -129,11 +133,8 @@ def _standardised(scores: np.ndarray, variance: float, clusters: np.ndarray | No
 
 
 def _clusters(contents: Contents, rows: np.ndarray) -> np.ndarray | None:
-    codes = (
-        TermsAt.without_coefficients(contents).clusters()
-        if contents.record.survey is None
-        else contents.record.survey.psu
-    )
+    codes = TermsAt.without_coefficients(contents).clusters() if contents.has_baseline else contents.rows.strata
+    codes = codes if contents.record.survey is None else contents.record.survey.psu
     return None if codes is None else np.unique(codes[rows], return_inverse=True)[1]
 
 

@@ -5,7 +5,6 @@ from typing import NamedTuple, cast
 import numpy as np
 import pandas as pd
 
-from fbkmr_jax.families.cox import Cox
 from fbkmr_jax.families.family import Noise
 from fbkmr_jax.model.terms import Grouping
 from fbkmr_jax.numerics.arrays import totals_by
@@ -13,7 +12,7 @@ from fbkmr_jax.numerics.spacing import evenly
 from fbkmr_jax.posterior.surface import Surface
 from fbkmr_jax.results.contents import Contents
 from fbkmr_jax.results.terms import TermsAt
-from fbkmr_jax.solvers.noise import GroupedNoise
+from fbkmr_jax.solvers.noise import GroupedNoise, StratifiedNoise
 
 DRAWS = 8  # their mean stands for the posterior's
 EXACT_PROFILES = (128, 4000)  # the least and the most at which h is evaluated
@@ -49,6 +48,9 @@ def one_pass(contents: Contents) -> Pass:
     eta += contents.observed.offset
     residual, weights = _working(contents, eta)
     shared = None
+    if (strata := contents.rows.strata) is not None:
+        vast = StratifiedNoise.of_strata(weights, strata)
+        shared = Grouping(vast.codes, vast.loadings @ vast.root, vast.levels).take(kept)
     for columns, term in zip(terms.columns, terms.draws.terms, strict=True):
         if term.coefficients is None:
             levels = cast(Grouping, columns)
@@ -125,9 +127,9 @@ def _working(contents: Contents, eta: np.ndarray) -> tuple[np.ndarray, np.ndarra
     family, observed = contents.family, contents.observed
     if family.has_variance:
         return observed.y - eta, observed.weight
-    if family.has_times:
-        mean = cast(Cox, family).expected_events(eta, observed, family.prepare(observed))
-        slope = variance = np.maximum(mean, 0) + 1e-10
+    if not family.has_level:
+        mean = family.expected(eta, observed)
+        slope = variance = np.maximum(family.variance(mean, Noise(), 0.0), 0) + 1e-10
     else:
         eta, noise = np.clip(eta, -30, 30), Noise.of(contents.record.draws.flat().map(lambda v: v.mean(0)[None]))
         mean = family.inverse_link(eta)

@@ -95,7 +95,7 @@ def fit(
         The mixture's columns.
     covariates : list of str, or str
         Column names (text and categories are dummy-coded), or a formula such as "age + I(age**2) + C(race)".
-        Either may hold random effects and smooths, such as "(1 | tract)" and "s(week)": see below.
+        Either may hold terms such as "(1 | tract)", "s(week)" and "strata(set)": see below.
     family : {"gaussian", "binomial", "poisson", "negative_binomial", "cox"}
         For "cox", the outcome says whether the event happened, and `time` says when.
     log : bool or list of str
@@ -124,6 +124,10 @@ def fit(
     - ``s(week)``, ``s(east, north)``: a penalised spline of one or two columns of numbers or dates. ``k=`` is the size
       of its basis, and ``bs=`` is "tp" (the default) or "cr".
     - ``s(month, bs="cc")``: a cyclic one. Give ``period=`` unless the values cover one whole cycle.
+
+    ``strata(set)`` gives each level a baseline of its own and conditions it away, as matched sets, daily counts and a
+    stratified Cox model need. ``strata(year, month)`` crosses its columns. It takes "gaussian", "poisson", "cox" or
+    the link "logit". The option `strata` is a survey's, and is something else.
 
     The model
     ---------

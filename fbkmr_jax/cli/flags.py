@@ -65,7 +65,8 @@ MAIN = [
         multiple=True,
         metavar="NAMES|FORMULA",
         help="Columns, or a formula: 'age + I(age**2) + C(race)'. It may hold random effects and smooths, as in lme4 "
-        "and mgcv: '(1 | tract) + (1 + age | id) + s(week) + s(month, bs=cc) + s(east, north)'.",
+        "and mgcv: '(1 | tract) + (1 + age | id) + s(week) + s(month, bs=cc) + s(east, north)'. "
+        "'strata(set)' conditions on matched sets or other strata.",
     ),
     _choice("--family", choices.FAMILIES, "For cox, the outcome says whether the event happened."),
     flag(
@@ -129,7 +130,7 @@ SECTIONS = {
     ],
     "Surveys": [
         flag("--weights", metavar="NAME", help="A survey's sampling weights."),
-        flag("--strata", metavar="NAME", help="A survey's strata. Default: one."),
+        flag("--strata", metavar="NAME", help="A survey's strata. Default: one. For matched sets, see --covariates."),
         flag("--psu", metavar="NAME", help="A survey's clusters, numbered within strata. Default: each row."),
         flag("--subpopulation", metavar="NAME", help="A true/false column: fit these rows, and keep the whole design."),
         _choice("--lonely-psu", choices.LONELY_PSU, "For a stratum with one PSU: adjust centres it on the grand mean."),

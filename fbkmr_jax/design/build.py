@@ -20,11 +20,12 @@ from fbkmr_jax.design.overlap import overlap_cautions
 from fbkmr_jax.design.problems import Problems
 from fbkmr_jax.design.roles import Roles, match_roles
 from fbkmr_jax.design.rows import KeptRows
+from fbkmr_jax.design.strata import strata_cautions
 from fbkmr_jax.design.survey import SampledRows, Survey, check_design, lost_in_join
-from fbkmr_jax.design.terms import Term
+from fbkmr_jax.design.terms import Strata, Term
 from fbkmr_jax.design.terms.conflicts import check_terms, with_unpenalised
 from fbkmr_jax.errors import DataError, check_choice, check_switch
-from fbkmr_jax.families import check_options, family_named
+from fbkmr_jax.families import check_options, family_named, stratified
 from fbkmr_jax.families.family import Family
 from fbkmr_jax.options.choices import MISSING
 from fbkmr_jax.options.records import DesignOptions
@@ -45,6 +46,8 @@ class _Values(NamedTuple):
     survey: Survey | None
     about_survey: list[str]
     sampling: dict[str, Any]
+    strata: Strata | None
+    stratum: np.ndarray | None
 
 
 class _Covariates(NamedTuple):
@@ -73,6 +76,9 @@ def build_design(data: Data | Prepared, options: DesignOptions) -> Design:
     limits.check_limit("rows", len(table.frame), limits.MAX_ROWS, "Fit a random sample of them.")
     with pointing_elsewhere(table.frame):
         roles = match_roles(column_names(table.frame), options)
+    family = family if roles.strata is None else stratified(family)
+    if not options.coding.intercept and not family.has_level:
+        raise DataError(f"A {family.title} model has no intercept to remove. Leave {option(intercept=False)} out.")
     values = _read_values(table, roles, family, options)
     covariates = _code_covariates(roles.covariates, values, options.coding.intercept)
     rows, observed = values.rows, values.response.observed
@@ -117,9 +123,10 @@ def build_design(data: Data | Prepared, options: DesignOptions) -> Design:
         survey=values.survey,
         sampling=values.sampling,
         positions=rows.complete,
+        strata=values.stratum,
     )
     check_terms(design)
-    cautions += overlap_cautions(design) + grouping_cautions(design)
+    cautions += strata_cautions(design) + overlap_cautions(design) + grouping_cautions(design)
     return design
 
 
@@ -133,8 +140,6 @@ def _checked_family(options: DesignOptions) -> Family:
     check_choice("missing", coding.missing, MISSING)
     check_switch("standardize", coding.standardize)
     check_switch("intercept", coding.intercept)
-    if not coding.intercept and not family.has_level:
-        raise DataError(f"A {family.title} model has no intercept to remove. Leave {option(intercept=False)} out.")
     check_design(options.survey, options.columns)
     return family
 
@@ -164,8 +169,23 @@ def _read_values(table: Prepared, roles: Roles, family: Family, options: DesignO
     for term in roles.terms:
         with problems.noted():
             terms.append(term.learn(rows.present(term.reads)))
+    with problems.noted():
+        strata, stratum = roles.strata.learn(rows.present(roles.strata.reads)) if roles.strata else (None, None)
     problems.refuse_any()
-    return _Values(rows, response, exposures, factors, modifier, level, terms, survey, about_survey, sample.described)
+    return _Values(
+        rows,
+        response,
+        exposures,
+        factors,
+        modifier,
+        level,
+        terms,
+        survey,
+        about_survey,
+        sample.described,
+        strata,
+        stratum,
+    )
 
 
 def _code_covariates(request: Request, read: _Values, intercept: bool) -> _Covariates:
@@ -210,6 +230,7 @@ def _coding(
         time=roles.others.get("time"),
         entry=roles.others.get("entry"),
         modifier=values.modifier.among(values.level, covariates.matrix, intercept),
+        strata=values.strata,
     )
 
 

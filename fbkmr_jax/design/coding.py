@@ -15,9 +15,9 @@ from fbkmr_jax.design.formula import Product
 from fbkmr_jax.design.frames import Data, as_frame, complete_columns
 from fbkmr_jax.design.modifier import Modifier
 from fbkmr_jax.design.outcome import Offset
-from fbkmr_jax.design.terms import Term
+from fbkmr_jax.design.terms import Strata, Term
 from fbkmr_jax.errors import DataError
-from fbkmr_jax.families import family_named
+from fbkmr_jax.families import family_named, stratified
 from fbkmr_jax.families.family import Family
 from fbkmr_jax.reading.columns import numbers
 from fbkmr_jax.text.names import counted, find_name, fold, listing, match_names, quote
@@ -43,6 +43,8 @@ class Coding:
         The recipe of the coded columns.
     terms
         The random effects and smooths, with their levels and knots.
+    strata
+        The formula's strata(), with its levels' names. It is not among `terms`.
     exposure_levels
         For each exposure that is a category, the levels coded 0 and 1.
     aliases, numbered
@@ -76,10 +78,12 @@ class Coding:
     time: str | None = None
     entry: str | None = None
     modifier: Modifier = field(default_factory=Modifier)
+    strata: Strata | None = None
 
     @property
     def outcome_family(self) -> Family:
-        return family_named(self.family, self.link)
+        family = family_named(self.family, self.link)
+        return family if self.strata is None else stratified(family)
 
     @property
     def kernel_columns(self) -> tuple[str, ...]:

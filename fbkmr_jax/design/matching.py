@@ -1,10 +1,12 @@
 """Cautions for options that look as if they conditioned on a grouping, and do not."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.special import bdtrc
 
 from fbkmr_jax.design.matrices import Design
-from fbkmr_jax.families import family_named
+from fbkmr_jax.families import toward_strata
 from fbkmr_jax.model.terms import Grouping
 from fbkmr_jax.text.messages import option
 from fbkmr_jax.text.names import quote
@@ -13,30 +15,15 @@ MOST_SETS = 0.8  # not all, since a set may have lost its case to a gap
 BY_CHANCE = 1e-3
 
 
-def strata_remedy(column: str, family: str) -> str:
-    """What someone who wrote strata() in a formula of this family may have wanted."""
-    kind = family_named(family)
-    if kind.has_times:
-        return baselines_remedy(column)
-    return "" if kind.has_variance or kind.is_count else matched_remedy(column)
+def _with_strata(columns: Sequence[str]) -> str:
+    written = ", ".join(name if name.isidentifier() else f"`{name}`" for name in columns)
+    return f"add strata({written}) to the formula in {option('covariates')}"
 
 
-def baselines_remedy(column: str) -> str:
-    """How to give each level of a column its own baseline hazard."""
+def _matched_remedy(columns: Sequence[str]) -> str:
     return (
-        f"For a baseline hazard of its own in each level of {quote(column)}, move the levels' follow-up apart: number "
-        "them, add that number times a span longer than any time to both the time and the entry (0 if there is none), "
-        f"and give those columns as {option('time')} and {option('entry')}. If the levels' hazards are proportional, "
-        "it is enough to make it a categorical covariate."
-    )
-
-
-def matched_remedy(column: str) -> str:
-    """How to fit conditional logistic regression."""
-    return (
-        f"To compare each case with its own controls, as conditional logistic regression does, pass "
-        f"{option(family='cox')} and {option(psu=column)}, with a new column that numbers the sets from 1 as "
-        f"{option('time')}, and that number less 0.5 as {option('entry')}. The hazard ratios are then the odds ratios."
+        "To compare each case with its own controls, as conditional logistic regression does, "
+        f"{_with_strata(columns)}, with {option(family='binomial')} and {option(link='logit')}."
     )
 
 
@@ -58,21 +45,23 @@ def grouping_cautions(design: Design) -> list[str]:
             return [
                 f"The groups of {quote(term.label)} look like matched sets: all or most have the same number of cases. "
                 f"{given if term.in_subsets else 'Its term'} gives each a random intercept, which ignores the matching "
-                f"and shrinks the effects towards none. {matched_remedy(term.label)} Leave {given} out."
+                f"and shrinks the effects towards none. {_matched_remedy(getattr(term, 'grouped_by', term.reads))} "
+                f"Leave {given} out."
             ]
     named, survey = design.sampling.get("design", {}), design.survey
     if survey is None or named.keys() & {"weights", "psu"}:
         return []
     column = named["strata"]
+    if design.coding.strata is not None and column in design.coding.strata.reads:
+        return []
     if are_matched(design.outcome, survey.stratum[survey.psu]) and not design.family.has_times:
-        remedy = f"{matched_remedy(column)} Leave {option('strata')} out."
-    elif design.family.has_times:
-        remedy = baselines_remedy(column)
-    elif column in design.coding.covariate_columns:
+        remedy = _matched_remedy([column])
+    elif column in design.coding.covariate_columns and not design.family.has_times:
         return []
     else:
-        remedy = "To adjust for it, make it a categorical covariate."
+        baseline, change = "baseline hazard" if design.family.has_times else "baseline", toward_strata(design.family)
+        remedy = f"For a {baseline} of its own in each level, {_with_strata([column])}{change and f', with {change}'}."
     return [
         f"{option(strata=column)} names the strata in which a survey was sampled. It changes only the intervals, and "
-        f"removes no confounding by {quote(column)}. {remedy}"
+        f"removes no confounding by {quote(column)}. {remedy} Leave {option('strata')} out."
     ]

@@ -14,6 +14,7 @@ from fbkmr_jax.model.elimination import Elimination, choose_elimination
 from fbkmr_jax.model.likelihood import Observed
 from fbkmr_jax.model.terms import TermColumns
 from fbkmr_jax.reading.columns import row_name
+from fbkmr_jax.text.names import quote
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +49,8 @@ class Design:
         (n,) codes of the modifier's levels.
     positions
         (n,) the kept rows' places in the table, if the design was made from one.
+    strata
+        (n,) codes of the levels of the formula's strata(), or None.
     """
 
     coding: Coding
@@ -69,6 +72,7 @@ class Design:
     survey: Survey | None = None
     sampling: dict[str, Any] = field(default_factory=dict)
     positions: np.ndarray | None = None
+    strata: np.ndarray | None = None
 
     @property
     def family(self) -> Family:
@@ -78,7 +82,7 @@ class Design:
     def observed(self) -> Observed:
         offset = np.zeros(len(self.outcome)) if self.offset is None else self.offset
         weights = np.ones(len(self.outcome)) if self.survey is None else self.survey.tempered
-        return Observed(self.outcome, weights, offset, self.time, self.entry)
+        return Observed(self.outcome, weights, offset, self.time, self.entry, self.strata)
 
     @cached_property
     def term_columns(self) -> list[TermColumns]:
@@ -88,6 +92,8 @@ class Design:
     def elimination(self) -> Elimination:
         if self.survey is not None:  # its scores need every term as columns
             return Elimination()
+        if self.strata is not None:  # they are what is eliminated
+            return Elimination()
         in_subsets = [term.in_subsets for term in self.coding.terms]
         return choose_elimination(self.family, self.observed, self.term_columns, in_subsets)
 
@@ -95,7 +101,14 @@ class Design:
     def units(self) -> np.ndarray | None:
         """(n,) codes of the sets of rows that stay together in a subset, if there are any."""
         each = zip(self.coding.terms, self.term_columns, strict=True)
-        return next((columns.codes for term, columns in each if term.in_subsets), None)
+        return next((columns.codes for term, columns in each if term.in_subsets), self.strata)
+
+    @property
+    def unit_words(self) -> tuple[str, str, str]:
+        """What one of the `units` is called, what several are, and what names them."""
+        if self.coding.strata is not None:
+            return "stratum", "strata", quote(self.coding.strata.label)
+        return "subject", "subjects", f"column {quote(self.coding.terms[0].label)}"
 
     def for_subsets(self) -> "Design":
         """With only the terms that each subset has. A random subset takes the others for noise."""

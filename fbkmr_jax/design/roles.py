@@ -9,7 +9,7 @@ import numpy as np
 from fbkmr_jax.design import limits
 from fbkmr_jax.design.formula import Request, listed_covariates, request_covariates
 from fbkmr_jax.design.outcome import Offset, read_offset
-from fbkmr_jax.design.terms import Subject, Term
+from fbkmr_jax.design.terms import Strata, Subject, Term
 from fbkmr_jax.design.terms.writing import split_listed, split_terms
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.options.records import DesignOptions
@@ -47,6 +47,7 @@ class Roles(NamedTuple):
     others: dict[str, str]  # by option
     columns: list[str]  # all that are used, once each
     offset: Offset | None = None
+    strata: Strata | None = None
 
 
 def match_roles(available: Sequence[str], options: DesignOptions) -> Roles:
@@ -70,10 +71,10 @@ def match_roles(available: Sequence[str], options: DesignOptions) -> Roles:
     limits.check_limit("exposures", len(asked), limits.MAX_EXPOSURES, "Screen them first, or sum related ones.")
     terms, whole = list[Term](), ""
     if isinstance(covariates, str):
-        whole, (covariates, terms) = covariates.strip(), split_terms(covariates, available, options.outcome.family)
+        whole, (covariates, terms) = covariates.strip(), split_terms(covariates, available)
     elif covariates is not None:
         items = name_list(covariates, "covariates")
-        whole, (covariates, terms) = " + ".join(items), split_listed(items, available, options.outcome.family)
+        whole, (covariates, terms) = " + ".join(items), split_listed(items, available)
     given = {key: _one_name(name, _ONE_COLUMN[key].words) for key, name in others.items() if name is not None}
     # Listed covariates are matched here too, so that one error has every wrong name.
     wanted = [outcome, *asked, *given.values(), *listed_covariates(covariates, available, whole)]
@@ -82,7 +83,8 @@ def match_roles(available: Sequence[str], options: DesignOptions) -> Roles:
     request = request_covariates(covariates or None, available, options.coding.intercept)
     if terms:
         request = replace(request, text=whole)
-        _check_terms_columns(terms, names, named)
+    strata, terms = Strata.among(terms)
+    _check_terms_columns(terms, names, named)
 
     of_terms = [name for term in terms for name in term.reads]
     roles = [(first, _Role("the outcome")), *((name, _Role("an exposure")) for name in names)]
@@ -96,9 +98,12 @@ def match_roles(available: Sequence[str], options: DesignOptions) -> Roles:
             how = f"twice as {role}" if taken[name] == role else f"both as {taken[name]} and as {role}"
             raise DataError(f"Column {quote(name)} is given {how}. Give each column one role, once.")
         taken.setdefault(name, role)
+    if strata is not None:
+        _check_strata_columns(strata, first, named)
+        taken |= dict.fromkeys(strata.reads, "the strata")  # which may have any other role too
     if "subject" in named:
         terms.insert(0, Subject.of(named["subject"]))
-    return Roles(first, names, request, terms, named, list(taken), shift)
+    return Roles(first, names, request, terms, named, list(taken), shift, strata)
 
 
 def _check_terms_columns(terms: list[Term], exposures: list[str], named: dict[str, str]) -> None:
@@ -119,6 +124,19 @@ def _check_terms_columns(terms: list[Term], exposures: list[str], named: dict[st
                 f"{where}, and is given as {option('psu')} too, whose intervals already allow for what a PSU's rows "
                 "share. Keep one of the two."
             )
+
+
+def _check_strata_columns(strata: Strata, outcome: str, named: dict[str, str]) -> None:
+    if outcome in strata.reads:
+        raise DataError(
+            f"Column {quote(outcome)} is the outcome, and is in {quote(strata.label)}. Take it out of there."
+        )
+    if "subject" in named:
+        raise DataError(
+            f"{option('subject')} does not go with {quote(strata.label)}. If each stratum lies within one subject, its "
+            f"baseline holds the subject's intercept already, so leave {option('subject')} out. Otherwise write the "
+            "intercept in the formula, as in (1 | id)."
+        )
 
 
 def _one_name(name: object, role: str) -> str:

@@ -23,7 +23,7 @@ _UNITS_PER_SUBSET = 10  # subjects, events and non-events
 def split_rows(design: Design, subsets: int | str, seed: int) -> dict[int | str, np.ndarray]:
     """Assign every row to one subset.
 
-    A random split is balanced in size, shares out the events, and keeps a subject's rows together.
+    A random split is balanced in size, shares out the events, and keeps a subject's or a stratum's rows together.
 
     Parameters
     ----------
@@ -62,12 +62,12 @@ def _coefficients(design: Design) -> int:
 def _scarcest(design: Design) -> tuple[int, str]:
     """The count and name of whatever there is least of, among the things that every subset needs."""
     units, y = design.units, design.outcome
-    counts = [(len(y), "rows") if units is None else (int(units.max()) + 1, "subjects")]
+    counts = [(len(y), "rows") if units is None else (int(units.max()) + 1, design.unit_words[1])]
     for kind, rows, _ in design.family.kinds(y):
         if units is None:
             counts.append((int(rows.sum()), f"{kind}s"))
         else:
-            counts.append((int(np.count_nonzero(np.bincount(units[rows]))), f"subjects with {kind}s"))
+            counts.append((int(np.count_nonzero(np.bincount(units[rows]))), f"{design.unit_words[1]} with {kind}s"))
     return min(counts, key=lambda pair: pair[0])
 
 
@@ -136,10 +136,11 @@ def _check_subjects_stay_together(design: Design, labels: np.ndarray) -> None:
     if len(strays):
         row = strays[0]
         both = listing(design.label_names[k] for k in sorted((labels[row], home[units[row]])))
+        (one, several, source), count = design.unit_words, len(np.unique(units[strays]))
         raise DataError(
-            f"A subject's rows must stay in one subset, but column {quote(design.coding.terms[0].label)} has "
-            f"{counted(len(np.unique(units[strays])), 'subject')} with several labels: the one in "
-            f"{design.row_name(row)} has {both}. Give each subject one label, or give a number of subsets."
+            f"A {one}'s rows must stay in one subset, but {source} has {count:,} {one if count == 1 else several} with "
+            f"several labels: the one in {design.row_name(row)} has {both}. Give each {one} one label, or give a "
+            "number of subsets."
         )
 
 

@@ -5,11 +5,12 @@ from collections.abc import Callable, Iterator, Mapping
 from fbkmr_jax.errors import DataError, check_choice
 from fbkmr_jax.families.binomial import Logit, Probit
 from fbkmr_jax.families.cox import Cox
-from fbkmr_jax.families.family import Family
+from fbkmr_jax.families.family import NEEDS_BASELINE, Family
 from fbkmr_jax.families.gaussian import Gaussian
 from fbkmr_jax.families.negative_binomial import NegativeBinomial
 from fbkmr_jax.families.poisson import Poisson
 from fbkmr_jax.families.scales import Scale
+from fbkmr_jax.families.stratified import ConditionalLogit, ConditionalPoisson, StratifiedCox, StratifiedGaussian
 from fbkmr_jax.text.messages import option
 
 # For each family, its links, the default first.
@@ -19,6 +20,13 @@ FAMILIES: dict[str, dict[str, Family]] = {
     "poisson": {"log": Poisson()},
     "negative_binomial": {"log": NegativeBinomial()},
     "cox": {"log": Cox()},
+}
+# What a family becomes when the formula has strata().
+STRATIFIED: dict[Family, Family] = {
+    Gaussian(): StratifiedGaussian(),
+    Logit(): ConditionalLogit(),
+    Poisson(): ConditionalPoisson(),
+    Cox(): StratifiedCox(),
 }
 
 
@@ -34,6 +42,22 @@ def family_named(name: str, link: str | None = None) -> Family:
     if not isinstance(link, str) or link not in links:
         raise DataError(f"{option(link=link)} does not go with {option(family=name)}, which has: {', '.join(links)}.")
     return links[link]
+
+
+def stratified(family: Family) -> Family:
+    if family not in STRATIFIED:
+        raise DataError(
+            f"strata() does not go with this {family.title} model, whose baselines cannot be conditioned away. Use "
+            f"{toward_strata(family)}. Or, if each stratum has many rows, make it a categorical covariate."
+        )
+    return STRATIFIED[family]
+
+
+def toward_strata(family: Family) -> str:
+    """The options to change before strata() can be used. Empty if there are none."""
+    if family.is_stratified or family in STRATIFIED:
+        return ""
+    return family.toward_strata or "a Gaussian, logit, Poisson or Cox model"
 
 
 def check_options(
@@ -61,6 +85,8 @@ def scale_named(family: Family, name: str | None) -> Scale:
         check_choice("scale", name, dict.fromkeys(known))
     if (scale := family.scale(name)) is None:
         own = f"This fit has the scales: {', '.join(scale.name for scale in family.scales)}."
+        if family.is_stratified and family_named(family.name, family.link).scale(name) is not None:
+            raise DataError(f"{option(scale=name)} {NEEDS_BASELINE} {own}")
         raise _elsewhere(option(scale=name), family, lambda other: other.scale(name) is not None, own)
     return scale
 

@@ -15,6 +15,7 @@ from fbkmr_jax.families.events import binary_outcome
 from fbkmr_jax.families.family import Family, Kind, Noise, Outcome, Simulated, Source
 from fbkmr_jax.families.scales import Scale, log_of, ratio
 from fbkmr_jax.model.likelihood import Observed
+from fbkmr_jax.text.messages import option
 from fbkmr_jax.text.names import counted
 
 FAR_TAIL = -12.0  # beyond this, the normal's tail underflows in float32, and a series gives its logarithm to 1e-6
@@ -67,6 +68,7 @@ class Binomial(Family):
 
 class Probit(Binomial):
     link, title, link_words, link_aliases = "probit", "binary, probit", "probit", ("probit",)
+    toward_strata = option(link="logit")
     scales = (Scale("link", "Probit difference for {outcome}", "Difference in probit effects for {outcome}"), *RISKS)
 
     def row_log_likelihood(self, eta: jax.Array, y: jax.Array, parameters: jax.Array) -> jax.Array:

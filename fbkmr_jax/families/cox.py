@@ -13,7 +13,15 @@ from scipy.special import log_ndtr
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.families.events import binary_outcome
 from fbkmr_jax.families.family import Family, Kind, Noise, Outcome, Simulated, Source
-from fbkmr_jax.families.risk_sets import RiskSets, event_rows, risk_sets, risk_totals, tied_times, while_at_risk
+from fbkmr_jax.families.risk_sets import (
+    RiskSets,
+    below_largest,
+    event_rows,
+    risk_sets,
+    risk_totals,
+    tied_times,
+    while_at_risk,
+)
 from fbkmr_jax.families.scales import log_of, ratio
 from fbkmr_jax.model.likelihood import Observed
 from fbkmr_jax.text.names import counted, quote
@@ -54,7 +62,7 @@ class Cox(Family):
         return risk_sets(observed)
 
     def log_likelihood(self, eta: jax.Array, observed: Observed, prepared: RiskSets, parameters: Any) -> jax.Array:
-        eta = eta - jax.lax.stop_gradient(jnp.where(observed.weight > 0, eta, -jnp.inf).max())
+        eta = below_largest(jnp.asarray(eta), observed.weight, prepared)
         at_risk = risk_totals(observed.weight * jnp.exp(jnp.minimum(eta, 1)), prepared, jnp)
         return (observed.weight * observed.y) @ eta - prepared.weight @ jnp.log(at_risk)
 
@@ -70,8 +78,11 @@ class Cox(Family):
 
     def expected_events(self, eta: np.ndarray, observed: Observed, sets: RiskSets) -> np.ndarray:
         """Each row's cumulative hazard over its time at risk. eta is (n,), for all the rows."""
-        hazards = np.exp(eta - eta.max())
+        hazards = np.exp(below_largest(eta, observed.weight, sets))
         return hazards * while_at_risk(sets.weight / risk_totals(observed.weight * hazards, sets), sets)
+
+    def expected(self, eta: np.ndarray, observed: Observed) -> np.ndarray:
+        return self.expected_events(eta, observed, risk_sets(observed))
 
     def row_log_density(self, eta: np.ndarray, observed: Observed, noise: Noise) -> np.ndarray:
         """With each draw's own estimate of the baseline hazard, for which all the fitted rows must be given."""
@@ -99,8 +110,8 @@ class Cox(Family):
     def describe(self, observed: Observed, outcome: str) -> str:
         y, followed = observed.y, observed.time - (0 if observed.entry is None else observed.entry)
         return (
-            f"Cox model. The event is {outcome}, in {counted(int(y.sum()), 'row')} ({y.mean():.1%}), over a median "
-            f"follow-up of {np.median(followed):.4g}."
+            f"{self.title} model. The event is {outcome}, in {counted(int(y.sum()), 'row')} ({y.mean():.1%}), over a "
+            f"median follow-up of {np.median(followed):.4g}."
         )
 
 

@@ -10,6 +10,7 @@ from numpy.polynomial.hermite_e import hermegauss
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.families.scales import Scale
 from fbkmr_jax.model.likelihood import Likelihood, Observed
+from fbkmr_jax.numerics.arrays import namespace
 from fbkmr_jax.reading.columns import numbers, row_name
 from fbkmr_jax.text.names import counted, quote
 
@@ -67,7 +68,7 @@ class Fitted(NamedTuple):
 
     eta: np.ndarray  # (draws, rows): with the offset, and without the subjects' intercepts
     y: np.ndarray
-    subject: np.ndarray | None  # (rows,): their codes, or those of another grouping that was integrated out
+    subject: np.ndarray | None  # (rows,): their codes, or those of the strata or a grouping that was integrated out
     h: np.ndarray  # (draws, rows): eta's part
     z: np.ndarray  # (rows, exposures): each times the root of its typical r, so that h varies over about one unit
     roughness: float  # the exposures' total variance in those units
@@ -95,8 +96,9 @@ class Family(Likelihood):
     simulation_options: ClassVar[tuple[str, ...]] = ()  # of `simulate`, besides those
     mean_words: ClassVar[str] = "mean"
     parameter_words: ClassVar[str] = ""  # a sentence on its own parameters
+    weighs_whole_strata: ClassVar[bool] = False  # the rows of a stratum must have one weight
+    toward_strata: ClassVar[str] = ""  # the nearest options that take strata(), if it does not
     is_count: ClassVar[bool] = False  # its zeros are compared with those that the fit expects
-    is_stratified: ClassVar[bool] = False  # each stratum has a baseline of its own, which is conditioned away
 
     @property
     def has_times(self) -> bool:
@@ -143,6 +145,14 @@ class Family(Likelihood):
 
         with jax.enable_x64(True):
             return np.asarray(self.distribution(eta, noise).log_prob(observed.y))
+
+    def expected(self, eta: np.ndarray, observed: Observed) -> np.ndarray:
+        """Where eta has no level: the means of all the rows (n,), at the baselines that fit them best."""
+        raise NotImplementedError
+
+    def joint_log_density(self, eta: Any, observed: Observed, noise: Noise) -> Any:
+        """Where eta has no level: that of all the rows together, for NumPyro."""
+        return self.log_likelihood(eta, observed, self.prepare(observed), namespace(eta).array(noise.parameters))
 
     def doubts(self, name: str, fitted: Callable[[], Fitted]) -> list[str]:
         """Warnings that the fit shows this family to be the wrong one for the outcome `name`."""

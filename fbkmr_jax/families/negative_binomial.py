@@ -12,6 +12,7 @@ from jax.scipy.special import gammaln
 from fbkmr_jax.families.family import Fitted, Noise
 from fbkmr_jax.families.poisson import Poisson
 from fbkmr_jax.model.likelihood import Observed
+from fbkmr_jax.text.messages import option
 
 SMALLEST_DISPERSION = 1e-7  # below it the Gamma functions cancel badly, and the counts are Poisson anyway
 
@@ -19,6 +20,7 @@ SMALLEST_DISPERSION = 1e-7  # below it the Gamma functions cancel badly, and the
 class NegativeBinomial(Poisson):
     name, title = "negative_binomial", "Negative binomial"
     parameters = simulation_options = ("dispersion",)
+    toward_strata = f"{option(family='poisson')}, and {option(psu=...)} for the overdispersion"
     parameter_words = (
         "A count's variance is its mean plus dispersion times the mean squared. The prior on the dispersion's square "
         "root is Exponential(1)."

@@ -30,6 +30,7 @@ class Poisson(Family):
     scales = (log_of("rate"), ratio("rate"))
     options = ("offset", "subject")
     is_count = True
+    overdispersion_remedy = f"Fit the negative binomial, with {option(family='negative_binomial')}."
 
     def row_log_likelihood(self, eta: jax.Array, y: jax.Array, parameters: jax.Array) -> jax.Array:
         return y * eta - jnp.exp(eta)
@@ -81,8 +82,8 @@ class Poisson(Family):
         else:
             return []
         return [
-            f"The counts in {quote(name)} {fault}, so its intervals and PIPs may be badly wrong. Fit the negative "
-            f"binomial, with {option(family='negative_binomial')}."
+            f"The counts in {quote(name)} {fault}, so its intervals and PIPs may be badly wrong. "
+            f"{self.overdispersion_remedy}"
         ]
 
     def simulate(

@@ -2,15 +2,17 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from fbkmr_jax.model.likelihood import Observed
+from fbkmr_jax.numerics.arrays import namespace
 
 ROUNDING = np.finfo(float).eps ** 0.5  # relative to the mean time
 
 
 class RiskSets(NamedTuple):
-    """Every risk set's total, as differences of running sums. The last five have an entry for each event."""
+    """Every risk set's total, as differences of running sums. `stayed` to `weight` have an entry for each event."""
 
     by_exit: Any  # (n,) rows, the last to leave first; at one time, the events come last
     by_entry: Any  # (n,) rows, the last to enter first; None without delayed entry
@@ -19,6 +21,8 @@ class RiskSets(NamedTuple):
     awaited: Any  # how many rows have yet to enter
     spent: Any  # Efron's share of the tied events that is no longer at risk
     weight: Any  # the mean of the tied events' weights; 0 for padding
+    strata: Any = None  # (n,) codes from 0, if a risk set holds only its event's stratum
+    event_strata: Any = None  # the same for the events, counting only the strata that have any
 
 
 def tied_times(observed: Observed) -> tuple[np.ndarray, np.ndarray | None]:
@@ -32,6 +36,9 @@ def tied_times(observed: Observed) -> tuple[np.ndarray, np.ndarray | None]:
 
 def risk_sets(observed: Observed) -> RiskSets:
     (time, entry), event = tied_times(observed), (observed.y == 1) & (observed.weight > 0)
+    strata = None if observed.strata is None else np.unique(observed.strata, return_inverse=True)[1]
+    if strata is not None:
+        time, entry = _end_to_end(time, entry, strata)
     by_exit = np.lexsort((event, -time))
     events = by_exit[event[by_exit]]
     times, first, tie, tied = np.unique(-time[events], return_index=True, return_inverse=True, return_counts=True)
@@ -46,9 +53,34 @@ def risk_sets(observed: Observed) -> RiskSets:
     weight = (np.bincount(tie, observed.weight[events]) / tied)[tie]
     # A power of two, so that subsets share a compiled program.
     padding = (0, 2 ** max(6, len(events).bit_length()) - len(events))
-    return RiskSets(
-        by_exit, by_entry, *(np.pad(a, padding) for a in (stayed, stayed - tied[tie], awaited, spent, weight))
+    stayed, survived, awaited, spent, weight = (
+        np.pad(own, padding) for own in (stayed, stayed - tied[tie], awaited, spent, weight)
     )
+    of_events = None if strata is None else np.pad(np.unique(strata[events], return_inverse=True)[1], padding)
+    return RiskSets(by_exit, by_entry, stayed, survived, awaited, spent, weight, strata, of_events)
+
+
+def _end_to_end(time: np.ndarray, entry: np.ndarray | None, strata: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Times and entries in the same order within each stratum, on a clock on which the strata follow one another."""
+    both = np.stack([time, np.full(len(time), -np.inf) if entry is None else entry])
+    distinct, ranks = np.unique(both, return_inverse=True)
+    time, entry = ranks.reshape(both.shape) + float(len(distinct)) * strata
+    return time, entry
+
+
+def below_largest(eta: Any, weight: Any, sets: RiskSets) -> Any:
+    """eta less its largest value in each stratum, so that no stratum's hazards are lost in the running sums."""
+    xp = namespace(eta)
+    counted = xp.where(weight > 0, eta, -np.inf)
+    counted = counted if xp is np else jax.lax.stop_gradient(counted)
+    if sets.strata is None:
+        return eta - counted.max()
+    if xp is np:
+        largest: Any = np.full(len(eta), -np.inf)
+        np.maximum.at(largest, sets.strata, counted)
+    else:
+        largest = jax.ops.segment_max(counted, sets.strata, len(eta))
+    return xp.where(weight > 0, eta - largest[sets.strata], 0)
 
 
 def event_rows(observed: Observed, sets: RiskSets) -> np.ndarray:

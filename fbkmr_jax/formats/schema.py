@@ -33,11 +33,11 @@ RECORDS: dict[str, tuple[type, str]] = {
     "coding": (
         Coding,
         "outcome family event exposures logged centre scale covariates formula factors products intercept standardize "
-        "terms exposure_levels aliases numbered labels link offset time entry modifier",
+        "terms exposure_levels aliases numbered labels link offset time entry modifier strata",
     ),
     "modifier": (Modifier, "name levels covariates"),
     "factor": (Factor, "label expression levels width state"),
-    "rows": (FittedRows, "outcome exposures covariates terms level kept offset time entry subset"),
+    "rows": (FittedRows, "outcome exposures covariates terms level kept offset time entry subset strata"),
     "record": (
         Record,
         "draws parameters surface identified mixing inclusion subsets group group_labels prior_inclusion diagnostics "

@@ -43,7 +43,7 @@ class Search:
         `typical_r` is the prior's.
         """
         scores, shared = noise.solve(residual[:, None])[:, 0], noise.effect_variance()
-        scores = scores / np.sqrt(sigma2 or scores @ residual / noise.weights.sum() + 1e-300)
+        scores = scores / np.sqrt(sigma2 or scores @ residual / noise.freedom + 1e-300)
         found = [
             Curve(j, *axis.score(scores, noise.weights, self.clusters, shared, typical_r))
             for j, axis in enumerate(self.axes)

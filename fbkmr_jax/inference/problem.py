@@ -16,7 +16,7 @@ from fbkmr_jax.model.model import Model, Scales
 from fbkmr_jax.model.part import Array
 from fbkmr_jax.model.terms import Unmoved
 from fbkmr_jax.numerics.arrays import pad
-from fbkmr_jax.sampling.exact import POWER, Exact, ExactLikelihood
+from fbkmr_jax.sampling.exact import POWER, Exact, ExactLikelihood, StratifiedLikelihood
 from fbkmr_jax.sampling.likelihood import Target, term_penalty
 from fbkmr_jax.sampling.quadrature import IntegratedLikelihood
 from fbkmr_jax.solvers.basis import Basis
@@ -67,13 +67,16 @@ class Problem:
         self.approximation: Approximation | None = None
         self._grams: tuple[Basis, Grams] | None = None
         rows, (count, width) = data.rows, data.rows.columns.shape
-        gram = rows.columns.T @ (rows.columns if (rows.weights == 1).all() else rows.weights[:, None] * rows.columns)
+        seen = rows.columns
+        if self.family.is_stratified:
+            seen = rows.noise.contrasts(seen * self.family.telling(data.observed)[:, None])
+        gram = seen.T @ (seen if (rows.weights == 1).all() else rows.weights[:, None] * seen)
         norms = np.sqrt(np.diag(gram)[:-1])
         norms[norms == 0] = 1
         eigenvalues, rotation = np.linalg.eigh(gram[:-1, :-1] / norms / norms[:, None])
         known, axes = eigenvalues > NULL_EIGENVALUE * eigenvalues.max(initial=0), rotation / norms[:, None]
         self.null_space = np.linalg.qr(axes[:, ~known])[0]  # directions of beta that these rows say nothing of
-        self.degrees_of_freedom = np.float64(rows.weights.sum() - known.sum())
+        self.degrees_of_freedom = np.float64(rows.noise.freedom - known.sum())
         if self.family.has_variance:
             self.transform = axes * known * np.sqrt(count / np.where(known, eigenvalues, 1))
             if known.all():  # eigenvectors can turn on a rounding error, and the draws would turn with them
@@ -81,13 +84,15 @@ class Problem:
             self.shift = self.transform @ (self.transform.T @ gram[:-1, -1]) / count
             change = np.eye(width)
             change[:-1, :-1], change[:-1, -1] = self.transform, -self.shift
-            self.model, self.rows, precision = model, rows._replace(columns=rows.columns @ change), 1.0 - known
+            self.model, self.rows, precision = model, rows._replace(columns=seen @ change), 1.0 - known
         else:
             self.rows, self.transform, self.shift = rows, np.eye(width - 1), np.zeros(width - 1)
             self.model, self.likelihood = _exact_likelihood(data, model)
             precision = np.append(np.full(width - 1, model.beta_sd**-2), np.ones(self.likelihood.extras))
-            if not self.family.has_level:
+            if self.family.has_flat_intercept:
                 precision[0] = FLAT
+            if self.family.is_stratified:  # what the baselines hold would otherwise be drawn from its prior
+                self.transform -= self.null_space @ self.null_space.T
         self.beta_precision, widths = np.append(np.zeros(rows.term_width), precision), iter(rows.terms)
         self.term_widths = tuple(0 if k == model.eliminated else next(widths).width for k in range(len(model.terms)))
         self.shape = self._shape()
@@ -106,7 +111,8 @@ class Problem:
 
     def grams(self, basis: Basis) -> Grams:
         if self._grams is None or self._grams[0] is not basis:
-            self._grams = basis, passes.grams(basis, self.rows, self._noise_moves, self.resources)
+            found = passes.grams(basis, self.rows, self._noise_moves, self.resources)
+            self._grams = basis, self.rows.noise.finished(found)
         return self._grams[1]
 
     def target(self, plan: Plan) -> Target:
@@ -173,6 +179,8 @@ def _exact_likelihood(data: Data, model: Model) -> tuple[Model, ExactLikelihood]
     size, noise, family = padded_size(len(data.rows.z)), data.rows.noise, model.family
     observed = jax.tree.map(lambda values: pad(values, size), data.observed)
     prepared = family.prepare(observed)
+    if family.is_stratified:
+        return model, StratifiedLikelihood(family, observed, prepared)
     if model.eliminated is None or not model.elimination.integrated:
         return model, ExactLikelihood(family, observed, prepared)
     assert isinstance(noise, GroupedNoise)

@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from fbkmr_jax.families.risk_sets import event_rows, risk_sets, risk_totals, while_at_risk
+from fbkmr_jax.families.risk_sets import below_largest, event_rows, risk_sets, risk_totals, while_at_risk
 from fbkmr_jax.model.likelihood import Observed
 from fbkmr_jax.sampling.sandwich import RiskMeans
 
 
 def risk_means(observed: Observed, predictor: np.ndarray) -> RiskMeans:
-    sets, hazards = risk_sets(observed), observed.weight * np.exp(predictor - predictor.max())
+    sets = risk_sets(observed)
+    hazards = observed.weight * np.exp(below_largest(predictor, observed.weight, sets))
     return RiskMeans(sets, hazards, np.maximum(risk_totals(hazards, sets), 1e-13 * hazards.sum()))
 
 

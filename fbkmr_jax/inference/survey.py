@@ -5,6 +5,7 @@ import numpy as np
 from fbkmr_jax.design.overlap import copies
 from fbkmr_jax.inference import passes
 from fbkmr_jax.inference.approximation import fit_approximation
+from fbkmr_jax.inference.constants import BLOCK_ROWS
 from fbkmr_jax.inference.problem import Data, Problem
 from fbkmr_jax.inference.resources import Resources
 from fbkmr_jax.inference.risk_means import LinWei, excess_gram, risk_means
@@ -12,6 +13,7 @@ from fbkmr_jax.model.model import Model
 from fbkmr_jax.numerics.arrays import pad
 from fbkmr_jax.sampling.sandwich import Excess, RiskMeans, Sandwich, Shock
 from fbkmr_jax.solvers.basis import Basis
+from fbkmr_jax.solvers.noise import Index
 from fbkmr_jax.solvers.planning import Plan
 
 
@@ -32,6 +34,7 @@ def design_effect(data: Data, model: Model, resources: Resources) -> float:
         problem.use(fit_approximation(problem))
         response, weights = problem.rows.columns[:, -1], problem.rows.weights
         prior = problem.beta_precision[: len(prior)]
+    x, response = problem.rows.noise.contrasts(x), problem.rows.noise.contrasts(response)
     information = x.T @ (weights[:, None] * x)
     inverse = np.linalg.inv(information + np.diag(prior))
     residual = response - x @ (inverse @ (x.T @ (weights * response)))
@@ -45,8 +48,9 @@ def design_effect(data: Data, model: Model, resources: Resources) -> float:
         influence = (weights * residual)[:, None] * (x @ slopes)
     naive = (slopes * (information @ slopes)).sum(0)
     if model.family.has_variance:
-        naive *= weights @ residual**2 / weights.sum()
-    return float(np.mean(np.diag(clusters.covariance(lambda rows: influence[rows])) / (naive + 1e-300)))
+        naive *= weights @ residual**2 / problem.rows.noise.freedom
+    ratios = np.diag(clusters.covariance(lambda rows: influence[rows])) / (naive + 1e-300)
+    return float(np.mean(ratios[x[:, covariates:].any(0)]))
 
 
 class Scores:
@@ -56,7 +60,8 @@ class Scores:
         """`residual` (n,) is that of the posterior mean."""
         assert problem.data.clusters is not None
         rows, self.clusters, self.size = problem.rows, problem.data.clusters, plan.rank
-        self.x, self.scores, self.root = rows.dense()[:, :-1], rows.weights * residual, None
+        self.noise, self.root = rows.noise, None
+        self.x, self.residual = rows.noise.contrasts(rows.dense()[:, :-1]), rows.noise.contrasts(residual)
         weighted, excess, self.cox = rows.weights[:, None] * self.x, None, None
         if problem.data.observed.time is not None:
             self.cox = LinWei(problem.data.observed, rows.columns[:, -1] - residual)
@@ -77,18 +82,29 @@ class Scores:
             scores = rng.standard_normal((count, len(self.root))) @ self.root
         else:
             drawn = self.clusters.multipliers(rng, count)
-            by_row = drawn * self.scores if self.cox is None else np.apply_along_axis(self.cox.combined, 1, drawn)
+            if self.cox is None:
+                by_row = self.noise.weights * self.noise.contrasts((drawn * self.residual).T).T
+            else:
+                by_row = np.apply_along_axis(self.cox.combined, 1, drawn)
             scores = np.hstack([by_row @ self.x, pad(by_row.T, self.size).T])
         return Shock(rng.standard_normal((count, normals)), self.clusters.t_scales(rng, count)[:, None] * scores)
 
     def _pass(self, problem: Problem, basis: Basis, weighted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """weighted.T @ F, and a root of the covariance of the totals of [scores * X, scores * F]."""
-        loads = np.zeros((weighted.shape[1], self.size))
+        loads, noise = np.zeros((weighted.shape[1], self.size)), self.noise
+
+        def features(rows: Index) -> np.ndarray:
+            return pad(passes.features(basis, problem.rows.z[rows], problem.resources).T, self.size).T
+
+        means, strata = np.zeros((1, self.size)), np.zeros(len(weighted), int)
+        if noise.clusters is not None:  # a block holds whole strata, in their order
+            each = (noise.take(rows).effects(features(rows))[:, 0] for rows in noise.blocks(BLOCK_ROWS))
+            means, strata = np.vstack(list(each)), noise.clusters
 
         def values(rows: np.ndarray) -> np.ndarray:
-            features = pad(passes.features(basis, problem.rows.z[rows], problem.resources).T, self.size).T
-            loads[:] += weighted[rows].T @ features
-            return self.scores[rows, None] * np.hstack([self.x[rows], features])
+            own = features(rows) - means[strata[rows]]
+            loads[:] += weighted[rows].T @ own
+            return (noise.weights[rows] * self.residual[rows])[:, None] * np.hstack([self.x[rows], own])
 
         return loads, _root(self.clusters.covariance(values))
 

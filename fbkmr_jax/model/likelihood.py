@@ -16,6 +16,7 @@ class Observed(NamedTuple):
     offset: Any  # adds to the linear predictor
     time: Any = None
     entry: Any = None
+    strata: Any = None  # codes
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,13 @@ class Likelihood:
     name: ClassVar[str]
     has_variance: ClassVar[bool] = False  # y is eta plus normal noise of variance sigma2, and needs no approximation
     has_level: ClassVar[bool] = True  # False where adding a constant to eta changes nothing
+    is_stratified: ClassVar[bool] = False  # each stratum has a baseline of its own, which is conditioned away
     parameters: ClassVar[tuple[str, ...]] = ()
+
+    @property
+    def has_flat_intercept(self) -> bool:
+        """Whether its approximation needs an intercept that the likelihood ignores. Strata have theirs in the noise."""
+        return not self.has_level and not self.is_stratified
 
     @property
     def has_row_likelihood(self) -> bool:
@@ -50,6 +57,14 @@ class Likelihood:
     def informative(self, y: np.ndarray) -> list[np.ndarray]:
         """Kinds of rows, each (n,) bool. A level of a covariate needs one of every kind to fix its coefficient."""
         return [np.ones(len(y), bool)]
+
+    def telling(self, observed: Observed) -> np.ndarray:
+        """(n,) bool: all the rows, but for those of a stratum that carries no information."""
+        return np.ones(len(observed.y), bool)
+
+    def row_cost(self, prepared: Any) -> int:
+        """That of `log_likelihood`, against a plain row's."""
+        return 1
 
     def prepare(self, observed: Observed) -> Any:
         """Arrays that the next two methods are given as `prepared`, computed once."""

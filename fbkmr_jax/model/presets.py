@@ -12,6 +12,7 @@ from numpyro.distributions.transforms import PowerTransform
 
 from fbkmr_jax.model.likelihood import Likelihood, Observed
 from fbkmr_jax.model.priors import InverseUniform, log_uniform
+from fbkmr_jax.model.strata import free_weight
 
 TYPICAL_R, R_SPREAD = 0.1, 1.2
 # A lambda under FAINTEST / information could not be told from no effect, and would lift the PIPs of pure noise.
@@ -43,9 +44,7 @@ def isotropic_r(prior: dist.Gamma, exposures: int) -> dist.Distribution:
 
 def information(family: Likelihood, observed: Observed) -> float:
     """How many Gaussian rows of unit noise the data are worth, under a model with only a level."""
-    if family.has_variance:
-        return float(observed.weight.sum())
-    return float(null_slopes(family, observed)[1].sum())
+    return free_weight(observed.weight if family.has_variance else null_slopes(family, observed)[1], observed.strata)
 
 
 def null_slopes(family: Likelihood, observed: Observed) -> tuple[np.ndarray, np.ndarray]:

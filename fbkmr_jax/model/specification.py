@@ -16,6 +16,7 @@ from fbkmr_jax.model.parameters import Block, Parameter
 from fbkmr_jax.model.presets import isotropic_r, preset_named
 from fbkmr_jax.model.priors import Priors, as_priors, describe
 from fbkmr_jax.model.selection import Selection, resolve_selection
+from fbkmr_jax.model.strata import within
 from fbkmr_jax.model.terms import Covariance
 from fbkmr_jax.text.messages import option, prior_option
 
@@ -96,7 +97,7 @@ def specify(
     chosen = resolve_selection(exposures, selection, groups, isotropic)
     if isotropic and factors:
         raise DataError(f"{option('modifier')} needs an r for each exposure. Use {option(kernel='ard')}.")
-    scale = robust_scale(outcome.y) if family.has_variance else 1.0
+    scale = robust_scale(within(outcome.y, outcome.weight, outcome.strata)) if family.has_variance else 1.0
     covariances = tuple(term.covariance(priors).on_host() for term in terms)
     of_terms = {block.name: block for covariance in covariances for block in covariance.blocks}
     preset = preset_named(priors.preset, family, outcome, len(exposures))

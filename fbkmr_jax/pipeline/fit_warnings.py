@@ -12,8 +12,11 @@ from fbkmr_jax.inference.products import Weighing
 from fbkmr_jax.inference.state import RunReport
 from fbkmr_jax.model.selection import ALWAYS
 from fbkmr_jax.model.specification import robust_scale
+from fbkmr_jax.model.strata import within
 from fbkmr_jax.numerics.spacing import evenly
+from fbkmr_jax.posterior.interpolation import Evaluator
 from fbkmr_jax.posterior.record import Record
+from fbkmr_jax.results.estimates import in_blocks
 from fbkmr_jax.results.terms import TermsAt
 from fbkmr_jax.text.messages import option, phrase
 from fbkmr_jax.text.names import counted, listing, quote
@@ -118,8 +121,9 @@ def subsets(record: Record, design: Design, weighing: Weighing) -> Iterator[str]
             f"Dropped {len(weighing.dropped)} of {len(labels)} subsets ({rows:,} rows) that lie far from the median: "
             f"{named}. Check those rows for errors, or pass {option(robust=False)} to keep them."
         )
-    if not record.identified.all():
-        names = listing(np.array(design.coding.covariates)[~record.identified].tolist())
+    known = record.diagnostics.get("sets", {}).get("inestimable_covariates", ())  # these have their own caution
+    if lost := [name for name in np.array(design.coding.covariates)[~record.identified].tolist() if name not in known]:
+        names = listing(lost)
         remedy = f"Remove it, or pass {option(robust=False)}."
         if combine in ("median", "mixture"):
             remedy = f"Use {option(combine='pooled')}."
@@ -173,7 +177,7 @@ def family(record: Record, design: Design, split: dict[int | str, np.ndarray]) -
 
     def fitted() -> Fitted:
         rows, terms = _kept(record, split), TermsAt(record.draws.flat(), design.term_columns)
-        clusters = terms.clusters()
+        clusters = terms.clusters() if design.strata is None else design.strata
         unit = rows if clusters is None else clusters[rows]
         units = np.unique(unit)
         rows = rows[np.isin(unit, units[evenly(1 + len(units) * DOUBTED_ROWS // len(rows), len(units))])]
@@ -200,14 +204,23 @@ def wild_outcomes(record: Record, design: Design, split: dict[int | str, np.ndar
     rows = _kept(record, split)
     terms = TermsAt(record.draws.flat(), design.term_columns).of_mean()
     partial = (design.outcome - terms.draws.beta @ design.covariates.T - terms.known())[0, rows]
+    surface = record.surface.take(evenly(8, len(record.surface.offset)))
+    least_scale = 0.0
+    if design.strata is not None:  # a stratum's baseline rests on h at all its rows
+        compared = design.family.telling(design.observed)[rows]
+        rows, partial, z = rows[compared], partial[compared], design.kernel_inputs(rows[compared])
+        h = Evaluator(surface, z, mean_only=True)
+        left = partial - in_blocks(lambda block: h.at(z[block]), len(z))[0]
+        partial = partial - pd.Series(left).groupby(design.strata[rows]).transform("median").to_numpy()
+        # A small stratum's median is one of its rows, whose residual of zero says nothing of the scale.
+        least_scale = robust_scale(within(left, np.ones(len(left)), design.strata[rows]))
     # h is costly, so it is subtracted only at the most extreme rows, and at ordinary ones for the scale.
     suspects = np.argsort(-np.abs(partial - np.median(partial)))[:CHECKED_ROWS]
-    surface = record.surface.take(evenly(8, len(record.surface.offset)))
     ordinary, extreme = (
         partial[some] - surface.at(design.kernel_inputs(rows[some])).mean(0)
         for some in (evenly(CHECKED_ROWS, len(rows)), suspects)
     )
-    scores = np.abs(extreme - np.median(ordinary)) / robust_scale(ordinary)
+    scores = np.abs(extreme - np.median(ordinary)) / max(robust_scale(ordinary), least_scale)
     wild = scores > WILD_RESIDUAL
     if (scores[wild] ** 2).sum() > WILD_SHARE * len(rows):
         worst = rows[suspects[wild][np.argsort(-scores[wild])]]

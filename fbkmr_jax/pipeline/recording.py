@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fbkmr_jax.design.matrices import Design
+from fbkmr_jax.design.strata import strata_diagnostics
 from fbkmr_jax.inference.products import Answer, SubsetResult, Weighing
 from fbkmr_jax.inference.state import RunReport
 from fbkmr_jax.model.selection import ALWAYS, FACTOR_INCLUSION
@@ -108,6 +109,7 @@ def make_record(
         "dropped_subsets": [label for label, weight in zip(split, subsets.weight, strict=True) if not weight],
         "wild_rows": [],
         **survey_diagnostics(design),
+        **strata_diagnostics(design),
         "event": design.coding.event,
         "kernel": specification.kernel,
         "priors": specification.priors,

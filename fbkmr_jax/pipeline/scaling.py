@@ -69,7 +69,7 @@ def scale_rows(design: Design, specification: Specification) -> tuple[Data, Scal
     unit = np.where(two_valued, high - low, np.sqrt(squares / rows))
     unit = np.append(np.where(unit > 0, unit, np.abs(high)), specification.outcome_scale)
     observed = design.observed
-    centre = np.median(design.outcome) if family.has_variance else family.origin(observed)
+    centre = np.median(design.outcome) if family.has_variance and family.has_level else family.origin(observed)
     origin = intercept * np.append(np.where(two_valued, low, mean), centre)
 
     columns = np.ones((rows, intercept + count + 1))
@@ -79,7 +79,9 @@ def scale_rows(design: Design, specification: Specification) -> tuple[Data, Scal
     scaled /= unit
     z = np.ascontiguousarray(design.kernel_inputs())
     dummies = np.append(np.zeros(int(intercept), bool), two_valued & (high > low) & (intercept | (low == 0)))
-    scaled_rows = rows_with_terms(z, columns, observed.weight, design.term_columns, design.elimination.term)
+    scaled_rows = rows_with_terms(
+        z, columns, observed.weight, design.term_columns, design.elimination.term, design.strata
+    )
     data = Data(scaled_rows, observed._replace(offset=observed.offset + origin[-1]))
     if (survey := design.survey) is not None:
         data = data._replace(clusters=Clusters(survey.psu, survey.stratum, survey.degrees_of_freedom))

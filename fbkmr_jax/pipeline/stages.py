@@ -80,7 +80,8 @@ class Pipeline:
         self.remote = None if options.executor is None else RemoteWorkers(options.executor)
         self.lengths = Lengths(options.chains, options.warmup, options.draws, options.thin)
         max_rank = options.max_rank or DEFAULT_MAX_RANK
-        self.rules = Rules(specification.selection, solver_named(options.solver), max_rank, self.placement.single)
+        single = self.placement.single and design.strata is None  # the strata's noise is too vast for float32
+        self.rules = Rules(specification.selection, solver_named(options.solver), max_rank, single)
         self.is_split = len(split) > 1
         self.has_final_chains = not self.is_split or options.combine == "pooled"
         self._check_feasible()
@@ -164,7 +165,7 @@ class Pipeline:
     def _sample_subsets(self, resources: Resources, workers: Workers) -> tuple[list[SubsetResult], int]:
         options, design, (z, columns, noise, _) = self.options, self.design.for_subsets(), self.data.rows
         data = self.data._replace(
-            rows=rows_with_terms(z, columns, noise.weights, design.term_columns, design.elimination.term)
+            rows=rows_with_terms(z, columns, noise.weights, design.term_columns, design.elimination.term, design.strata)
         )
         model = self.model.replace(terms=self.model.terms[: len(design.term_values)], elimination=design.elimination)
         start, rng = self._start("start", data, model, resources), np.random.default_rng((options.seed, 2))
@@ -272,6 +273,8 @@ class Pipeline:
         )
         parts = rows.noise.gram_parts() if self.model.family.has_variance else 0
         whole = Shape(len(weights), inputs, rows.term_width + design.covariates.shape[1] + 2, parts, rows.term_width)
+        if self.options.precision == "float32" and design.strata is not None:
+            raise DataError(f"strata() needs float64. Use {option(precision='auto')}.")
         if self.options.precision == "float32" and not self.is_split and whole.rows > FLOAT32_ROWS:
             raise DataError(
                 f"Unsplit chains on over {FLOAT32_ROWS:,} rows need float64. Use {option(precision='auto')}."

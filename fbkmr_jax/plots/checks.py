@@ -96,7 +96,8 @@ def residuals(names: Names, table: pd.DataFrame) -> Figure:
     contents, (fitted, residual) = names.contents, table[["fitted", "residual"]].to_numpy().T
     outcome, total = names(contents.coding.outcome), len(contents.rows.outcome)
     # Expected events grow with the time survived, so bins of those would be bins of the outcome.
-    order, family = np.argsort(table.get("predictor", table["fitted"]).to_numpy()), contents.family
+    family = contents.family
+    order = np.argsort(table["predictor" if family.has_times else "fitted"].to_numpy())
     bins = np.array_split(order, int(np.clip(np.sqrt(len(fitted)) // 2, 1, MOST_BINS)))
     bins.sort(key=lambda rows: fitted[rows].mean())
     centres, means = (np.array([values[rows].mean() for rows in bins]) for values in (fitted, residual))

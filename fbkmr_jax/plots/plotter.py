@@ -209,11 +209,12 @@ class Plotter:
         profiles: Profiles | None = None,
         times: ArrayLike | None = None,
         level: float = 0.95,
+        strata: Sequence[object] | str | None = None,
         *,
         labels: Labels = None,
     ) -> Figure:
-        """For Cox: each profile's survival curve, averaged over the observed covariates."""
-        names, table = Names(self._contents, labels), self._tables.survival(profiles, times, level)
+        """For Cox: each profile's survival curve, averaged over the observed covariates. A panel for each stratum."""
+        names, table = Names(self._contents, labels), self._tables.survival(profiles, times, level, strata)
         return survival.curves(names, table, level, "All exposures at their" if profiles is None else "Profile")
 
     def proportional_hazards(self, *, labels: Labels = None) -> Figure:

@@ -8,7 +8,7 @@ import pandas as pd
 from fbkmr_jax.model.selection import ALWAYS
 from fbkmr_jax.report import modifier, survey, terms
 from fbkmr_jax.report.formatting import fixed, significant
-from fbkmr_jax.report.wording import below_limit, exposure_coding
+from fbkmr_jax.report.wording import below_limit, exposure_coding, strata
 from fbkmr_jax.results.contents import Contents
 from fbkmr_jax.solvers import SOLVERS
 from fbkmr_jax.text.names import counted
@@ -100,6 +100,7 @@ def model(contents: Contents) -> Facts:
         "Covariates": coding.covariate_terms or "None",
         "Coded as": covariate_coding(contents),
         "Intercept": "Yes" if coding.intercept and contents.family.has_level else "No",
+        "Strata": strata(contents),
         "Random effects and smooths": "; ".join(term.describe() for term in coding.terms),
         **survey.model_facts(contents),
         "Kernel": KERNELS.get(record.diagnostics["kernel"], record.diagnostics["kernel"]),

@@ -138,17 +138,18 @@ def subsets(table: pd.DataFrame) -> Grid:
 def survival(table: pd.DataFrame) -> Grid:
     """`Fit.survival`, at a few of its times."""
     times = table["time"].unique()
-    shown = table[table["time"].isin(times[:: max(1, len(times) // TABLED_TIMES)][1:])]
+    shown = table[table["time"].isin(times[:: max(1, len(times) // TABLED_TIMES)][1:])].dropna(subset="estimate")
+    by = ["stratum"] * ("stratum" in table)
     rows = [
         [
-            str(row["profile"]),
+            *(str(row[name]) for name in [*by, "profile"]),
             significant(row["time"]),
             *(fixed(row[name], 3) for name in ("estimate", "sd")),
             f"{fixed(row['lower'], 3)} to {fixed(row['upper'], 3)}",
         ]
         for _, row in shown.iterrows()
     ]
-    return Grid(["all exposures at", "time", *ESTIMATE_HEADS], rows)
+    return Grid([*by, "all exposures at", "time", *ESTIMATE_HEADS], rows, 1 + len(by), table.attrs.get("notes", ()))
 
 
 def proportional_hazards(table: pd.DataFrame) -> Grid:

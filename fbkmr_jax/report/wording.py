@@ -64,6 +64,19 @@ def below_limit(contents: Contents) -> str:
     return f"Under the detection limit, and imputed: {listed}." if shares else ""
 
 
+def strata(contents: Contents) -> str:
+    """How many there are, and what carries no information. Empty without strata()."""
+    if (sets := contents.record.diagnostics.get("sets")) is None:
+        return ""
+    text = f"Rows are compared only within the levels of {sets['term']}, which number {sets['count']:,}."
+    if sets["uninformative"]:
+        rows = counted(sets["uninformative_rows"], "row")
+        text += f" {sets['uninformative']:,} of them, with {rows}, had no information."
+    if names := sets["inestimable_covariates"]:
+        text += f" The strata leave no coefficient for {', '.join(names)}."
+    return text
+
+
 def computation(contents: Contents) -> str:
     """How the posterior was computed."""
     found = contents.record.diagnostics
@@ -75,7 +88,7 @@ def computation(contents: Contents) -> str:
 
 def setting(contents: Contents) -> list[str]:
     """What a reader must know of the rows, the model and the run before any result."""
-    parts = (exposure_coding, survey.subpopulation, survey.summary, modifier.levels, below_limit, computation)
+    parts = (strata, exposure_coding, survey.subpopulation, survey.summary, modifier.levels, below_limit, computation)
     return [line for part in parts if (line := part(contents))]
 
 

@@ -17,6 +17,7 @@ from fbkmr_jax.model.selection import ALWAYS
 from fbkmr_jax.numerics.spacing import evenly
 from fbkmr_jax.posterior.record import Record
 from fbkmr_jax.results.weighted import weighted_quantiles
+from fbkmr_jax.text.names import quote
 
 AFFORDABLE = 2**24  # rows times draws
 
@@ -37,6 +38,7 @@ class FittedRows(NamedTuple):
     time: np.ndarray | None = None
     entry: np.ndarray | None = None
     subset: np.ndarray | None = None  # (n,) positions among the subsets, where their own posteriors are combined
+    strata: np.ndarray | None = None  # (n,) codes of the levels of strata()
 
     def parts(self, count: int) -> list["FittedRows"]:
         """Undo `stack_rows`."""
@@ -76,6 +78,7 @@ class Contents(NamedTuple):
     row_labels: pd.Index
     stacked: FittedRows | None = None  # the rows of all the imputations
     level: int | None = None  # the level of a modifier that is being looked at
+    stratum: int | None = None  # the same, of strata()
 
     @classmethod
     def of(cls, coding: Coding, record: Record, rows: FittedRows, row_labels: pd.Index) -> "Contents":
@@ -149,8 +152,20 @@ class Contents(NamedTuple):
         return np.nan_to_num(self.record.draws.flat().beta) @ columns.T
 
     def averaging_weights(self) -> np.ndarray:
-        """`weights`, and 0 outside the level that is being looked at."""
-        return self.weights if self.level is None else self.weights * (self.rows.level == self.level)
+        """`weights`, and 0 outside the level or stratum that is being looked at."""
+        weights = self.weights if self.stratum is None else self.weights * (self.rows.strata == self.stratum)
+        return weights if self.level is None else weights * (self.rows.level == self.level)
+
+    def levels_note(self) -> list[str]:
+        """If strata leave the data nothing to say of how the modifier's levels differ in h."""
+        modifier = self.coding.modifier
+        if self.has_baseline or not (np.any(modifier.covariates, axis=0) & ~self.record.identified).any():
+            return []
+        return [
+            f"The strata's baselines hold the differences between the levels of {quote(modifier.name)}, so h has an "
+            "arbitrary constant in each level. Compare profiles within a level, and compare the levels' effects with "
+            "modifier_effects."
+        ]
 
     @property
     def family(self) -> Family:
@@ -177,7 +192,7 @@ class Contents(NamedTuple):
     def observed(self) -> Observed:
         rows = self.rows
         offset = np.zeros(len(rows.outcome)) if rows.offset is None else rows.offset
-        return Observed(rows.outcome, self.weights, offset, rows.time, rows.entry)
+        return Observed(rows.outcome, self.weights, offset, rows.time, rows.entry, rows.strata)
 
     @property
     def selects(self) -> bool:

@@ -39,6 +39,9 @@ class Effects:
         first, second = (self.contents.coding.exposure_matrix(profiles) for profiles in (a, b))
         if len(first) != len(second) and 1 not in (len(first), len(second)):
             raise DataError(f"Cannot contrast {len(first)} profiles with {len(second)}. Give as many of each, or one.")
+        codes = self.contents.coding.modifier.codes_in
+        if (notes := self.contents.levels_note()) and (codes(first) != codes(second)).any():
+            raise DataError(notes[0])
         table = indexed_like(a if len(first) >= len(second) else b, self._between(first, second))
         return noted(table, outside_note(self.support.locate(np.vstack([first, second]))))
 

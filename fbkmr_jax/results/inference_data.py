@@ -74,7 +74,7 @@ def to_arviz(contents: Contents, subset: int | str | None, predictive_rows: int,
     if log_likelihood:
         scored, values = pointwise(contents)
         groups["log_likelihood"] = xr.Dataset({"y": ((*SAMPLE, "row"), values)}, coordinates | {"row": scored})
-    if check_count("predictive_rows", predictive_rows, 0) and subset is None and not contents.family.has_times:
+    if check_count("predictive_rows", predictive_rows, 0) and subset is None and contents.family.has_level:
         rng = np.random.default_rng(contents.record.diagnostics["seed"])
         rows = _sampled_rows(contents, predictive_rows, rng)
         if log_likelihood and (predictive_rows is PREDICTIVE_ROWS or predictive_rows >= len(scored)):

@@ -36,6 +36,8 @@ def _undefined(contents: Contents) -> str | None:
     found = contents.record.diagnostics
     if contents.family.has_times:
         return "Cox's partial likelihood compares each event with all the rows at risk"
+    if not contents.has_baseline:
+        return "strata() compares each row with the others of its stratum"
     if TermsAt.without_effects(contents).clusters() is not None:
         return "a subject's rows share a random intercept, which is integrated out"
     if "survey" in found:

@@ -1,14 +1,12 @@
 """h and the mean outcome, at new rows and at the fitted ones."""
 
 from collections.abc import Callable, Iterator
-from typing import cast
 
 import numpy as np
 import pandas as pd
 
 from fbkmr_jax.design.coding import Profiles
 from fbkmr_jax.design.frames import Data, as_frame, column_names
-from fbkmr_jax.families.cox import Cox
 from fbkmr_jax.families.family import Noise
 from fbkmr_jax.model.terms import Grouping
 from fbkmr_jax.results.contents import Contents, Positions
@@ -29,7 +27,8 @@ Summary = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 def h(contents: Contents, profiles: Profiles, level: float) -> pd.DataFrame:
     exposures = contents.coding.exposure_matrix(profiles)
-    return indexed_like(profiles, estimate_table(_whole_h(contents, exposures), len(exposures), level))
+    table = estimate_table(_whole_h(contents, exposures), len(exposures), level)
+    return noted(indexed_like(profiles, table), contents.levels_note())
 
 
 def h_draws(contents: Contents, profiles: Profiles) -> np.ndarray:
@@ -40,6 +39,8 @@ def h_draws(contents: Contents, profiles: Profiles) -> np.ndarray:
 def predict(contents: Contents, data: Data, level: float) -> pd.DataFrame:
     frame, family = as_frame(data), contents.family
     tails(level)
+    if not family.has_times:  # whose prediction is a ratio in any case
+        contents.require_baseline("A prediction")
     inputs = Inputs.new(contents, frame)
     few = affordable(contents, inputs, PREDICTION_DRAWS)
     origin = 0 if family.has_level else _average_row(few)[:, None]  # without a level, the prediction is a ratio
@@ -54,7 +55,7 @@ def predict(contents: Contents, data: Data, level: float) -> pd.DataFrame:
             f"error of up to {count**-0.5:.2f} sds to each estimate. Predict for fewer levels at a time to use more."
         )
         noted(table, [note], quietly=True)
-    return noted(table, list(new_levels(contents, frame, inputs)))
+    return noted(table, [*new_levels(contents, frame, inputs), *contents.levels_note()])
 
 
 def mean_parts(contents: Contents, positions: Positions = slice(None)) -> tuple[np.ndarray, np.ndarray]:
@@ -73,9 +74,9 @@ def residuals(contents: Contents, positions: Positions = slice(None), given_leve
         tables = [residuals(part, positions, given_levels) for part in contents.by_imputation()]
         return pd.DataFrame(np.mean(tables, axis=0), tables[0].index, tables[0].columns)
     outcome, family, observed, more = contents.rows.outcome[positions], contents.family, contents.observed, {}
-    if family.has_times:
+    if not family.has_level:
         eta = np.add(*mean_parts(contents))
-        fitted = cast(Cox, family).expected_events(eta, observed, family.prepare(observed))[positions]
+        fitted = family.expected(eta + observed.offset, observed)[positions]
         more["predictor"] = eta[positions] - np.average(eta, weights=observed.weight)
     elif family.has_variance and not (given_levels and integrated(contents) is not None):
         fitted = np.add(*mean_parts(contents, positions))

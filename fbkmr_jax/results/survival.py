@@ -1,6 +1,6 @@
 """Adjusted survival curves, and the check of proportional hazards."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import islice
 
 import numpy as np
@@ -9,14 +9,17 @@ from numpy.typing import ArrayLike
 from scipy.special import chdtrc, stdtr
 
 from fbkmr_jax.design.coding import Profiles
+from fbkmr_jax.design.terms.levels import positions_among
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.families.family import normal_average
-from fbkmr_jax.families.risk_sets import event_rows, risk_sets, risk_totals, tied_times, while_at_risk
+from fbkmr_jax.families.risk_sets import below_largest, event_rows, risk_sets, risk_totals, tied_times, while_at_risk
 from fbkmr_jax.inference.clusters import Clusters
 from fbkmr_jax.model.likelihood import Observed
+from fbkmr_jax.model.strata import within
 from fbkmr_jax.numerics.spacing import evenly
 from fbkmr_jax.posterior.interpolation import Evaluator
 from fbkmr_jax.posterior.record import Record
+from fbkmr_jax.reading.columns import as_text
 from fbkmr_jax.results.contents import Contents
 from fbkmr_jax.results.estimates import COLUMNS, in_blocks, summarise, tails
 from fbkmr_jax.results.notes import noted
@@ -25,9 +28,11 @@ from fbkmr_jax.results.risk import covariate_bins, tilted_shares
 from fbkmr_jax.results.terms import TermsAt
 from fbkmr_jax.runtime.workers import one_blas_thread
 from fbkmr_jax.text.messages import option
+from fbkmr_jax.text.names import listing, quote
 
 DEFAULT_QUANTILES = {"25th percentile": 0.25, "median": 0.5, "75th percentile": 0.75}
 DEFAULT_TIMES = 60
+SHOWN_STRATA = 12
 DRAWS = (250, 2000)
 FAILING_P = 0.05  # over the number of terms
 HELD_VALUES = 5e7  # rows times draws, which sets the draws between those two
@@ -40,7 +45,9 @@ def default_profiles(contents: Contents) -> tuple[np.ndarray, pd.Index]:
     return np.vstack([seen.at_level(exposures) for seen in contents.by_level()]), labels
 
 
-def survival(contents: Contents, profiles: Profiles | None, times: ArrayLike | None, level: float) -> pd.DataFrame:
+def survival(
+    contents: Contents, profiles: Profiles | None, times: ArrayLike | None, level: float, strata: object = None
+) -> pd.DataFrame:
     _require_times(contents, "Survival curves")
     tails(level)
     if profiles is None:
@@ -48,12 +55,14 @@ def survival(contents: Contents, profiles: Profiles | None, times: ArrayLike | N
     else:
         exposures = contents.coding.exposure_matrix(profiles)
         labels = profiles.index.to_flat_index() if isinstance(profiles, pd.DataFrame) else pd.RangeIndex(len(exposures))
-    times, record = _times(contents, times), contents.record
+    are_given, times, record = times is not None, _times(contents, times), contents.record
     parts, each = contents.by_imputation(), len(record.surface.offset) // record.imputations
     own = evenly(baseline_draws(contents) // len(parts), each)
     chosen = (each * np.arange(len(parts))[:, None] + own).ravel()
     h = record.surface.take(chosen).at(contents.coding.kernel_inputs(exposures))
-    log_baseline = np.vstack([log_baseline_draws(part, own, times) for part in parts])
+    shown, notes = _strata(contents, strata)
+    baselines = np.split(np.vstack([log_baseline_draws(part, own, times, shown) for part in parts]), len(shown), axis=1)
+    codes = contents.coding.modifier.codes_in(exposures)
 
     def bins_of(seen: Contents) -> list[tuple[np.ndarray, ...]]:
         shares, means, variances = map(np.array, zip(*covariate_bins(seen), strict=True))
@@ -61,21 +70,27 @@ def survival(contents: Contents, profiles: Profiles | None, times: ArrayLike | N
             shares = np.tile(tilted_shares(seen, shares, islice(design_tilts(record), len(own))), len(parts))
         return list(zip(shares[..., None], means[:, chosen, None], variances[:, chosen, None], strict=True))
 
-    by_level = [bins_of(seen) for seen in contents.by_level()]
+    def curves(stratum: Contents, log_baseline: np.ndarray) -> pd.DataFrame:
+        """A stratum has none for a level of the modifier that it lacks."""
+        bins = {seen.level: bins_of(seen) for seen in stratum.by_level() if seen.averaging_weights().any()}
+        present, values = np.array([code in bins for code in codes], bool), [np.empty((len(COLUMNS), 0))]
+        for at, code in zip(h.T[present], codes[present], strict=True):
+            each = (share * normal_average(_surviving, log_baseline + at[:, None] + m, v) for share, m, v in bins[code])
+            values.append(summarise(np.minimum(sum(each, np.zeros(())), 1), level))
+        table = pd.DataFrame(np.hstack(values).T, columns=COLUMNS)
+        table.insert(0, "profile", labels[present].repeat(len(times)))
+        table.insert(1, "time", np.tile(times, present.sum()))
+        last, where = contents.observed.time[stratum.averaging_weights() > 0].max(), ""
+        if (term := contents.coding.strata) is not None and stratum.stratum is not None:
+            table.insert(0, "stratum", term.levels[stratum.stratum])
+            where = f" of the stratum {quote(term.levels[stratum.stratum])}"
+        if (late := table["time"] > last).any():
+            table.loc[late, COLUMNS] = np.nan
+            notes.extend([f"No row{where} is followed beyond {last:g}, so later times have no estimate."] * are_given)
+        return table
 
-    def curve(h: np.ndarray, code: int) -> np.ndarray:
-        each = (share * normal_average(_surviving, log_baseline + h[:, None] + m, v) for share, m, v in by_level[code])
-        return summarise(np.minimum(sum(each, np.zeros(())), 1), level)
-
-    table = pd.DataFrame(
-        np.hstack(list(map(curve, h.T, contents.coding.modifier.codes_in(exposures)))).T, columns=COLUMNS
-    )
-    table.insert(0, "profile", labels.repeat(len(times)))
-    table.insert(1, "time", np.tile(times, len(labels)))
-    if (late := table["time"] > (last := contents.observed.time[contents.weights > 0].max())).any():
-        table.loc[late, COLUMNS] = np.nan
-        noted(table, [f"No row is followed beyond {last:g}, so later times have no estimate."])
-    return table
+    blocks = [curves(contents._replace(stratum=code), own) for code, own in zip(shown, baselines, strict=True)]
+    return noted(pd.concat(blocks, ignore_index=True), notes, quietly=not are_given)
 
 
 def baseline_draws(contents: Contents) -> int:
@@ -119,13 +134,16 @@ def trend_tests(terms: np.ndarray, eta: np.ndarray, observed: Observed) -> np.nd
     The rank is among all the rows, censored or not, as in R's cox.zph.
     Returns (k, 4): the trend, its sd, chi-squared and p. They are NaN for a term that is constant.
     """
-    size, terms = np.abs(terms).max(0), terms - np.average(terms, 0, observed.weight)
+    size, terms = (
+        np.abs(terms).max(0),
+        within(terms - np.average(terms, 0, observed.weight), observed.weight, observed.strata),
+    )
     sd = np.sqrt(np.average(terms**2, 0, observed.weight))
     known = sd > 1e-9 * size
     if not known.any():
         return np.full((len(known), 4), np.nan)
     terms, sets = terms[:, known] / sd[known], risk_sets(observed)
-    events, hazards = event_rows(observed, sets), observed.weight * np.exp(eta - eta.max())
+    events, hazards = event_rows(observed, sets), observed.weight * np.exp(below_largest(eta, observed.weight, sets))
     count, totals = len(events), risk_totals(hazards, sets)
     expected = np.column_stack([risk_totals(hazards * term, sets) / totals for term in terms.T])
     rank = pd.Series(tied_times(observed)[0]).where(observed.weight > 0).rank().to_numpy()[events]
@@ -168,8 +186,31 @@ def _times(contents: Contents, times: ArrayLike | None) -> np.ndarray:
     return array
 
 
-def log_baseline_draws(contents: Contents, chosen: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """The log cumulative baseline hazard (chosen draws, times).
+def _strata(contents: Contents, asked: object) -> tuple[Sequence[int | None], list[str]]:
+    """The codes of the strata to show, and a note if those are not all. A fit without strata has the one, None."""
+    term, observed = contents.coding.strata, contents.observed
+    if term is None:
+        if asked is not None:
+            raise DataError("This fit has no strata() in its formula, so it has one baseline hazard. Leave strata out.")
+        return [None], []
+    fitted = np.flatnonzero(np.bincount(observed.strata, observed.weight))
+    if asked is None:
+        events = np.bincount(observed.strata, observed.y)[fitted]
+        most = np.sort(fitted[np.argsort(-events, kind="stable")[:SHOWN_STRATA]]).tolist()
+        note = f"These are the {len(most)} of {len(fitted):,} strata with the most events. Name any others in strata."
+        return most, [note] * (len(most) < len(fitted))
+    names, levels = [as_text(name) for name in np.ravel(np.array(asked, object))], [term.levels[k] for k in fitted]
+    positions = positions_among(names, levels)
+    if not names or (positions < 0).any():
+        unknown = listing(name for name, position in zip(names, positions, strict=True) if position < 0)
+        raise DataError(f"strata must name some of the fitted strata, {listing(levels)}; not {unknown or 'none'}.")
+    return list(dict.fromkeys(fitted[positions].tolist())), []
+
+
+def log_baseline_draws(
+    contents: Contents, chosen: np.ndarray, times: np.ndarray, strata: Sequence[int | None] = (None,)
+) -> np.ndarray:
+    """The log cumulative baseline hazard (chosen draws, times), for each of these strata in turn.
 
     Each event adds an Exponential over its risk set's total. Their means alone would make the bands too narrow.
     Under a survey's design the spread comes instead from the PSUs' totals of each row's influence.
@@ -186,11 +227,15 @@ def log_baseline_draws(contents: Contents, chosen: np.ndarray, times: np.ndarray
 
     sets, rng = risk_sets(observed), np.random.default_rng(record.diagnostics["seed"])
     events = event_rows(observed, sets)[::-1]
-    passed, totals = np.searchsorted(tied_times(observed)[0][events], times, side="right"), []
+    when, totals = tied_times(observed)[0][events], []
+    ends = [(0, len(events)) if k is None else np.searchsorted(observed.strata[events], [k, k + 1]) for k in strata]
+    passed = np.hstack([start + np.searchsorted(when[start:end], times, side="right") for start, end in ends])
+    starts = np.repeat([start for start, _ in ends], len(times))
     tilts = None if record.survey is None else design_tilts(record)
 
     def up_to(increments: np.ndarray) -> np.ndarray:
-        return np.append(0, np.cumsum(increments))[passed]
+        running = np.append(0, np.cumsum(increments))
+        return running[passed] - running[starts]
 
     for eta in in_blocks(centred, len(z)):
         hazards = observed.weight * np.exp(eta, dtype=float)

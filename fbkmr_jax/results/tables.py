@@ -83,13 +83,13 @@ class Tables:
     def h(self, profiles: Profiles, level: float = 0.95) -> pd.DataFrame:
         """The exposure-response function at each profile, with the intercept: the mean where all covariates are 0.
 
-        It is on the link's scale. A Cox model has no intercept, and its h averages 0 over the fitted rows.
+        It is on the link's scale. With Cox or strata() there is no intercept, and h averages 0 over the fitted rows.
         """
         return noted(prediction.h(self.contents, profiles, level), outside_note(self._located(profiles)))
 
     def h_draws(self, profiles: Profiles) -> np.ndarray:
         """Joint draws of h, (draws, profiles), in the order of the chains laid end to end."""
-        warn(outside_note(self._located(profiles)))
+        warn([*outside_note(self._located(profiles)), *self.contents.levels_note()])
         return prediction.h_draws(self.contents, profiles)
 
     def predict(self, data: Data, level: float = 0.95) -> pd.DataFrame:
@@ -99,6 +99,7 @@ class Tables:
         is averaged over the levels, with a `FitWarning`. `subject=` is always averaged over.
 
         For counts, `data` needs the offset's columns. For Cox it is the hazard ratio against the average row.
+        Any other fit with strata() has no baseline to predict from, and raises a `DataError`.
         """
         data = as_frame(data) if isinstance(data, str | os.PathLike) else data  # read a file once
         table = prediction.predict(self.contents, data, level)
@@ -118,6 +119,7 @@ class Tables:
 
         They are given the formula's random effects and smooths, and averaged over the intercepts of `subject=`.
         For Cox, they are the expected events and the martingale residual, and `predictor` is the log hazard ratio.
+        With strata(), `fitted` is given the stratum's total, and `predictor` is h with the covariates and terms.
         """
         return prediction.residuals(self.contents)
 
@@ -131,14 +133,21 @@ class Tables:
         return term_effects(self.contents, name, level)
 
     def survival(
-        self, profiles: Profiles | None = None, times: ArrayLike | None = None, level: float = 0.95
+        self,
+        profiles: Profiles | None = None,
+        times: ArrayLike | None = None,
+        level: float = 0.95,
+        strata: Sequence[object] | str | None = None,
     ) -> pd.DataFrame:
         """For Cox: survival to each `time` if all rows had each `profile`, averaged over their covariates.
 
         `profile` is a frame's index, or a position. By default all exposures are at each quartile, and the times span
         the follow-up. With delayed entry, survival is among those free of the event at the earliest entry.
+
+        With strata() in the formula, each `stratum` has its own curves, averaged over its own rows. `strata` names
+        those that are wanted; by default they are the 12 with the most events.
         """
-        table = survival.survival(self.contents, profiles, times, level)
+        table = survival.survival(self.contents, profiles, times, level, strata)
         if profiles is None:
             located = self._support.locate(survival.default_profiles(self.contents)[0])
             return noted(table, outside_note(located), quietly=True)
@@ -292,7 +301,7 @@ class Tables:
         """The final posterior, or one subset's chains: an `InferenceData` on ArviZ 0.23, a `DataTree` on 1.x.
 
         The final posterior comes with `posterior_predictive` and `observed_data` for `y`, at a random sample of up
-        to `predictive_rows` rows; the coordinate `row` gives their positions. A Cox fit has neither.
+        to `predictive_rows` rows; the coordinate `row` gives their positions. A fit with Cox or strata() has neither.
 
         Those draws, and the log likelihood, are given the effects of the formula's terms.
 

@@ -12,7 +12,7 @@ from numpy.polynomial.hermite_e import hermegauss
 from fbkmr_jax.model.likelihood import Likelihood, Observed
 from fbkmr_jax.model.model import Scales
 from fbkmr_jax.model.part import Array, Part, static
-from fbkmr_jax.solvers.noise import RowNoise
+from fbkmr_jax.solvers.noise import RowNoise, StratifiedNoise
 
 POWER = 6  # a parameter is its extra to this power
 
@@ -27,7 +27,7 @@ class ExactLikelihood(Part):
     @property
     def row_cost(self) -> int:
         """Against a plain row's."""
-        return 1
+        return self.family.row_cost(self.prepared)
 
     @property
     def extras(self) -> int:
@@ -58,6 +58,20 @@ class ExactLikelihood(Part):
     def information(self, predictor: Array, extras: Array) -> Array:
         """Each row's weight (n,) in the approximation."""
         return self.family.information(predictor + self.observed.offset, self.observed, self.prepared, extras**POWER)
+
+
+class StratifiedLikelihood(ExactLikelihood):
+    """The family conditions the strata's baselines away, and the approximation's noise integrates them out."""
+
+    def suited_to(self, extras: np.ndarray, noise: RowNoise) -> tuple[ExactLikelihood, RowNoise]:
+        assert isinstance(noise, StratifiedNoise)
+        return self, noise.unbounded()
+
+    def given_predictor(self, noise: RowNoise) -> RowNoise:
+        return noise
+
+    def drawn_effects(self, noise: RowNoise) -> RowNoise:
+        return RowNoise(noise.weights)
 
 
 class Exact(Part):
@@ -91,7 +105,7 @@ class Exact(Part):
         effects = drawn.effects(response - predictor[:, None], normals)
         predictor = predictor[:, None] + drawn.at_rows(effects)
         misfit = response - predictor
-        if not self.likelihood.family.has_level:
+        if self.likelihood.family.has_flat_intercept:
             misfit -= noise.weights @ misfit / noise.weights.sum()
         squares = (misfit * left.solve(misfit)).sum() + coefficients @ coefficients
         extras = self.centre + self.spread @ coefficients

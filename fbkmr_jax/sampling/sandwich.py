@@ -16,7 +16,7 @@ from jax.scipy.sparse.linalg import cg
 from fbkmr_jax.families.risk_sets import RiskSets, risk_totals
 from fbkmr_jax.model.model import Scales
 from fbkmr_jax.model.part import Array
-from fbkmr_jax.numerics.arrays import solve_lower
+from fbkmr_jax.numerics.arrays import solve_lower, totals_by
 from fbkmr_jax.sampling.likelihood import Coefficients, Solved, Target
 
 SOLVED, MOST_STEPS = 1e-5, 500  # of the conjugate gradients
@@ -33,9 +33,12 @@ class RiskMeans(NamedTuple):
         return risk_totals(self.hazards * column, self.sets, xp) / self.totals
 
     def excess(self, column: Array, xp: Array = np) -> Array:
-        """(events,). Its squares are the information that Poisson's likelihood has and Cox's lacks, but for a level."""
-        means, weight = self.of(column, xp), self.sets.weight
-        return xp.sqrt(weight) * (means - weight @ means / weight.sum())
+        """(events,). Its squares are the information that Poisson's likelihood has and Cox's lacks, but for levels."""
+        means, weight, strata = self.of(column, xp), self.sets.weight, self.sets.event_strata
+        if strata is None:
+            return xp.sqrt(weight) * (means - weight @ means / weight.sum())
+        totals, sizes = (totals_by(strata, own, len(weight))[strata] for own in (weight * means, weight))
+        return xp.sqrt(weight) * (means - totals / sizes)
 
 
 class Excess(NamedTuple):

@@ -48,7 +48,7 @@ class DenseSolver(AnchoredSolver):
         return self.rows.noise.at(scales).draw(normals)
 
     def normals_for(self, scales: Scales, factor: Factorisation, prior: Array, score: Array) -> Array:
-        return namespace(prior).append(prior[: len(score)], -self.rows.noise.draw(score))
+        return namespace(prior).append(prior[: len(score)], -self.rows.noise.normals_for(score))
 
     def values(self, at_anchors: Array) -> Array:
         return at_anchors

@@ -7,12 +7,16 @@ import numpy as np
 
 from fbkmr_jax.model.model import Scales
 from fbkmr_jax.model.part import Array, Part, static
+from fbkmr_jax.model.strata import free_weight, within
 from fbkmr_jax.model.terms import Grouping
-from fbkmr_jax.numerics.arrays import namespace, pad, small_inverse_root, totals_by
+from fbkmr_jax.numerics.arrays import cholesky, namespace, pad, small_inverse_root, totals_by
 from fbkmr_jax.solvers.grams import PRODUCT_SPEED, Grams, LevelSums, empty_grams
 from fbkmr_jax.solvers.planning import padded_size
 
 GUESSED_SD = 0.3  # of a term, in units of sigma, before any chain has run
+# The share of the information between strata that is kept. It changes no answer, and keeps every matrix invertible.
+LEAK = 1e-10
+LARGEST_STRATUM = 8192  # rows; a pass holds a whole one in memory
 
 Index = np.ndarray | slice
 
@@ -59,6 +63,10 @@ class RowNoise(Part):
         """A draw from N(0, N), made of n + `effect_count` standard normals."""
         return self._variances() ** 0.5 * normals[: len(self.weights)]
 
+    def normals_for(self, score: Array) -> Array:
+        """The shortest normals whose `draw` is N @ score (n,). Not for a random effect."""
+        return self._variances() ** 0.5 * score
+
     def effects(self, residuals: Array, normals: Array = None) -> Array:
         """The random effects (levels, d, k), given residuals (n, k): their mean, or a draw made of these normals."""
         return np.zeros((0, 0, residuals.shape[1]))
@@ -72,6 +80,15 @@ class RowNoise(Part):
         return 0.0
 
     # In NumPy
+    @property
+    def freedom(self) -> float:
+        """The rows' total weight, less what any strata take."""
+        return float(self.weights.sum())
+
+    def contrasts(self, values: np.ndarray) -> np.ndarray:
+        """What any strata leave of values (n,) or (n, k)."""
+        return values
+
     def take(self, index: Index) -> Self:
         return self.replace(weights=self.weights[index])
 
@@ -105,6 +122,10 @@ class RowNoise(Part):
     def grams(self, within: Grams, levels: list[LevelSums]) -> Grams:
         """Put together what `split` gave."""
         return within
+
+    def finished(self, grams: Grams) -> Grams:
+        """Those of all the rows, ready to be factorised."""
+        return grams
 
     def _variances(self) -> Array:
         return 1 / (self.weights + (1 - self.mask))
@@ -213,6 +234,49 @@ class GroupedNoise(RowNoise):
     def _spreads(self) -> Array:
         """Roots (levels, d, d) of the effects' covariances, given the residuals."""
         return _product(self.root, self._inverse_roots().swapaxes(1, 2))
+
+
+class StratifiedNoise(GroupedNoise):
+    """A grouping whose variance is without limit, so that N^-1 centres the rows within each stratum, by weight."""
+
+    @classmethod
+    def of_strata(cls, weights: np.ndarray, strata: np.ndarray) -> "StratifiedNoise":
+        """A very large stratum is dealt at random into several, each of which costs it one row's information."""
+        sizes = np.bincount(strata)
+        pieces = -(-sizes // LARGEST_STRATUM)
+        piece = np.random.default_rng(0).integers(pieces[strata]) if pieces.max() > 1 else 0
+        present, codes = np.unique(strata * pieces.max() + piece, return_inverse=True)
+        return cls(weights, codes.astype(np.int32), np.ones((len(codes), 1)), None, len(present)).unbounded()
+
+    def unbounded(self) -> Self:
+        """With a variance that is vast beside these weights' own."""
+        return self.replace(root=np.sqrt([[self.levels / (LEAK * self.weights.sum())]]))
+
+    def times(self, values: Array) -> Array:
+        """But for a constant in each stratum, which nothing sees."""
+        return RowNoise.times(self, values)
+
+    def normals_for(self, score: Array) -> Array:
+        """A score adds up to zero in each stratum."""
+        return namespace(score).append(super().normals_for(score), np.zeros(self.effect_count))
+
+    @property
+    def freedom(self) -> float:
+        return free_weight(self.weights, self.codes)
+
+    def contrasts(self, values: np.ndarray) -> np.ndarray:
+        return within(values, self.weights, self.codes)
+
+    def finished(self, grams: Grams) -> Grams:
+        """With more anchors than comparisons the matrix is singular, and a pass's rounding can take it below zero."""
+        used = np.ix_(*[np.flatnonzero(grams.within.diagonal() > 0)] * 2)
+        units = np.outer(*[np.sqrt(grams.within[used].diagonal())] * 2)
+        scaled, whole = grams.within[used] / units, grams.within.copy()
+        if np.isfinite(cholesky(scaled - LEAK / 100 * np.eye(len(scaled)))).all() or not np.isfinite(scaled).all():
+            return grams
+        sizes, axes = np.linalg.eigh(scaled)
+        whole[used] += (axes * np.maximum(LEAK - sizes, 0)) @ axes.T * units
+        return grams.replace(within=whole)
 
 
 def _product(a: Array, b: Array) -> Array:

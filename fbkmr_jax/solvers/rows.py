@@ -9,7 +9,7 @@ from fbkmr_jax.model.parameters import places
 from fbkmr_jax.model.part import Array
 from fbkmr_jax.model.terms import Grouping, TermColumns
 from fbkmr_jax.numerics.arrays import pad
-from fbkmr_jax.solvers.noise import GroupedNoise, Index, RowNoise
+from fbkmr_jax.solvers.noise import GroupedNoise, Index, RowNoise, StratifiedNoise
 
 
 class Rows(NamedTuple):
@@ -54,9 +54,16 @@ class Rows(NamedTuple):
 
 
 def rows_with_terms(
-    z: np.ndarray, columns: np.ndarray, weights: np.ndarray, terms: Sequence[TermColumns], eliminated: int | None
+    z: np.ndarray,
+    columns: np.ndarray,
+    weights: np.ndarray,
+    terms: Sequence[TermColumns],
+    eliminated: int | None,
+    strata: np.ndarray | None = None,
 ) -> Rows:
-    """One of the terms, a grouping, may be eliminated: it is then part of the noise."""
+    """One of the terms, a grouping, may be eliminated: it is then part of the noise. Any strata take its place."""
+    if strata is not None:
+        return Rows(z, columns, StratifiedNoise.of_strata(weights, strata), tuple(terms))
     others = tuple(term for k, term in enumerate(terms) if k != eliminated)
     if eliminated is None:
         return Rows(z, columns, RowNoise(weights), others)

@@ -128,6 +128,6 @@ class Solver(Part):
         """The normals whose draw of h is its mode, once the prior's centre and the likelihood's slope have moved.
 
         The centre moves to a draw made of the standard normals `prior`, and `score` adds to the slope in
-        `SurfaceDraw.values`. Only for independent rows.
+        `SurfaceDraw.values`. Only for independent rows, or strata.
         """
         raise NotImplementedError

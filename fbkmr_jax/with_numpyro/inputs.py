@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 
 from fbkmr_jax.design.covariates import factor_values
 from fbkmr_jax.design.frames import as_frame, column_names, complete_columns
-from fbkmr_jax.design.terms import Subject, Term
+from fbkmr_jax.design.terms import Strata, Subject, Term
 from fbkmr_jax.design.terms.writing import split_terms
 from fbkmr_jax.errors import DataError
-from fbkmr_jax.families import check_options, family_named
+from fbkmr_jax.families import check_options, family_named, stratified
 from fbkmr_jax.families.family import Source
 from fbkmr_jax.model.elimination import Elimination
 from fbkmr_jax.model.kernels import ModifierKernel
@@ -23,6 +23,7 @@ from fbkmr_jax.model.model import Model
 from fbkmr_jax.model.parameters import Parameter
 from fbkmr_jax.model.part import Array
 from fbkmr_jax.model.specification import Specification, specify
+from fbkmr_jax.model.strata import within
 from fbkmr_jax.model.terms import TermColumns
 
 
@@ -88,8 +89,11 @@ def check_inputs(
     labels = {"subject": subject, "modifier": modifier}
     codes = {name: _codes(name, values) for name, values in labels.items() if values is not None}
     columns = {name: _numbers(name, values).ravel() for name, values in given.items() if values is not None}
-    learnt, unpenalised = _terms(terms, data)
-    of_data = {"data": learnt[0][1]} if learnt else {}
+    learnt, unpenalised, strata = _terms(terms, data)
+    of_data = {"data": learnt[0][1]} if learnt else {} if strata is None else {"data": strata}
+    if strata is not None and subject is not None:
+        raise DataError("subject does not go with strata(). Write its intercept in terms, as in (1 | id).")
+    kind = kind if strata is None else stratified(kind)
     for name, array in {"y": y, "Z": z, "X": x, **codes, **columns, **of_data}.items():
         if len(array) != len(y):
             raise DataError(f"{name} has {len(array)} rows and y has {len(y)}. They must match.")
@@ -102,7 +106,9 @@ def check_inputs(
         z, factors = np.c_[z, codes["modifier"]], {"modifier": ModifierKernel(1, int(codes["modifier"].max()) + 1)}
     if subject is not None:
         learnt.insert(0, (Subject.of("subject", int(codes["subject"].max()) + 1), codes["subject"][:, None]))
-    observed = Observed(y, weights, **{"offset": np.zeros(len(y)), **columns})
+    observed = Observed(y, weights, **{"offset": np.zeros(len(y)), **columns}, strata=strata)
+    if kind.weighs_whole_strata and within(weights, weights, strata).any():
+        raise DataError("weights must be the same for all the rows of a matched set.")
     kind.check(observed, Source({"outcome": "y", **{name: name for name in given}}, pd.RangeIndex(len(y))))
     own, of_terms = [term for term, _ in learnt], [term.columns(values) for term, values in learnt]
     elimination = Elimination() if subject is None else Elimination(0, integrated=not kind.has_variance)
@@ -113,20 +119,21 @@ def check_inputs(
     return ModelInputs(observed, z, np.hstack([x, *unpenalised]), [term.label for term in own], of_terms, specification)
 
 
-def _terms(formula: str | None, data: Any) -> tuple[list[tuple[Term, np.ndarray]], list[np.ndarray]]:
-    """Each term with its values, and the columns that they leave unpenalised."""
+def _terms(formula: str | None, data: Any) -> tuple[list[tuple[Term, np.ndarray]], list[np.ndarray], np.ndarray | None]:
+    """Each term with its values, the columns that they leave unpenalised, and the codes of any strata."""
     if (formula is None) != (data is None):
         raise DataError("terms and data go together: the first is a formula on the columns of the second.")
     if formula is None:
-        return [], []
+        return [], [], None
     frame = as_frame(data)
     others, terms = split_terms(formula, column_names(frame))
     if others:
         raise DataError(f"terms holds other covariates too, in {others!r}. Give those in X.")
     columns = complete_columns(frame, list(dict.fromkeys(name for term in terms for name in term.reads)))
-    learnt = [term.learn(columns) for term in terms]
+    strata, terms = Strata.among(terms)
+    learnt, codes = [term.learn(columns) for term in terms], None if strata is None else strata.learn(columns)[1]
     free = {factor.expression: factor for term, _ in learnt for factor in term.unpenalised}
-    return learnt, [factor_values(factor, columns) for factor in free.values()]
+    return learnt, [factor_values(factor, columns) for factor in free.values()], codes
 
 
 def _numbers(name: str, values: ArrayLike) -> np.ndarray:

@@ -110,10 +110,16 @@ def _posterior(inputs: ModelInputs) -> tuple[Posterior, ChainState]:
     model, scale, count = specification.model, specification.outcome_scale, len(observed.y)
     # The approximation needs an intercept where the model has no level.
     x = inputs.x if model.family.has_level else np.c_[np.ones(count), inputs.x]
-    rows = rows_with_terms(inputs.z, np.c_[x, observed.y / scale], observed.weight, inputs.columns, model.eliminated)
+    rows = rows_with_terms(
+        inputs.z, np.c_[x, observed.y / scale], observed.weight, inputs.columns, model.eliminated, observed.strata
+    )
     problem = Problem(Data(rows, observed), model, Resources.in_this_thread(place("cpu", "float64")))
-    if model.family.has_variance and (problem.null_space.size or problem.degrees_of_freedom < 1):
-        raise DataError("The columns of X are collinear, or as many as the rows. Remove some of them.")
+    if model.family.has_variance and (
+        problem.null_space.shape[1] > (not model.family.has_level) or problem.degrees_of_freedom < 1
+    ):
+        raise DataError(
+            "The columns of X are collinear, constant within any strata, or as many as the rows. Remove some of them."
+        )
     start = optimised_start(problem.data, model, problem.resources, rng)
     planner = Planner(problem, Rules(specification.selection, DenseSolver, DEFAULT_MAX_RANK, False), None, (0,))
     plan = planner.provisional(planner.needs(start.pilot, start.typical_r))

@@ -1,7 +1,7 @@
 """BKMR written out as a NumPyro model, from the same parts as the sampler's."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,8 +10,7 @@ import numpyro.distributions as dist
 from numpy.typing import ArrayLike
 from numpyro.distributions import constraints
 
-from fbkmr_jax.families import family_named
-from fbkmr_jax.families.family import Noise
+from fbkmr_jax.families.family import Family, Noise
 from fbkmr_jax.model.model import Model
 from fbkmr_jax.model.parameters import Block
 from fbkmr_jax.model.part import Array
@@ -45,7 +44,7 @@ def bkmr_model(
     Its sites are `beta`, `precision` (and from it `sigma2`), `lambda`, `slab` and `eta` (and from them `r`), and
     `h_raw` (and from it `h`). Any other row of a fit's summary is a site of the same name, such as `lambda_subject`,
     `rho[modifier]`, `sd[tract]` or `dispersion`. A term's coefficients are `u[tract]`. Only a continuous outcome has
-    `precision`. The observed site is `y`: for Cox, a factor that holds the partial likelihood. Without selection or a
+    `precision`. The observed site is `y`: for Cox or strata(), a factor with the likelihood. Without selection or a
     modifier every site is continuous, so NUTS can sample it; `BKMRKernel` samples it in every form.
 
     Parameters
@@ -90,7 +89,7 @@ def bkmr_model(
     for label, columns, root in zip(inputs.labels, inputs.columns, model.roots(scales.terms), strict=True):
         raw = _standard_normal(f"{label}_raw", columns.width).reshape(-1, len(root))
         mean += columns.dense() @ numpyro.deterministic(f"u[{label}]", jnp.sqrt(sigma2) * (raw @ root.T).ravel())
-    _observe(inputs, family, link, mean, sigma2)
+    _observe(inputs, mean, sigma2)
 
 
 def _sample_block(block: Block, site: str) -> Array:
@@ -113,13 +112,13 @@ def _standard_normal(name: str, size: int) -> Array:
     return numpyro.sample(name, dist.Normal().expand([size]).to_event(1))
 
 
-def _observe(inputs: ModelInputs, family: str, link: str | None, mean: Array, sigma2: Array) -> None:
-    kind, observed = family_named(family, link), inputs.observed
+def _observe(inputs: ModelInputs, mean: Array, sigma2: Array) -> None:
+    kind, observed = cast(Family, inputs.specification.model.family), inputs.observed
     own = [numpyro.sample(name, dist.ImproperUniform(constraints.positive, (), ())) for name in kind.parameters]
     if own:
         numpyro.factor("parameters", kind.log_prior(jnp.array(own)))
-    if kind.has_times:
-        numpyro.factor("y", kind.log_likelihood(mean, observed, kind.prepare(observed), jnp.array(own)))
+    if not kind.has_level:
+        numpyro.factor("y", kind.joint_log_density(mean + observed.offset, observed, Noise(sigma2, tuple(own))))
         return
     rows = kind.distribution(mean + observed.offset, Noise(sigma2, tuple(own)))
     numpyro.sample("y", rows.to_event(1), obs=observed.y)

@@ -21,7 +21,8 @@ fbkmr_call(.name, ...)
 \item{data}{A data frame, or the path of a data file. For imputations, a list of them or mice's \code{mids}.}
 \item{outcome, exposures}{Column names. The name of a matrix within \code{data} stands for its columns.}
 \item{covariates}{Column names, or a formula such as \code{~ age + I(age^2) + factor(race)}. It may hold random
-effects and smooths, as in \code{~ age + (1 | tract) + s(week) + s(month, bs = "cc")}.}
+effects and smooths, as in \code{~ age + (1 | tract) + s(week) + s(month, bs = "cc")}. \code{strata(set)} conditions on matched
+sets or other strata, as in survival.}
 \item{...}{For \code{fbkmr}, the options that \command{fbkmr fit --help} describes, such as \code{family = "binomial"},
   \code{missing = "drop"} or \code{groups = list(traffic = c("pm25", "ec"))}. Survival takes
   \code{family = "cox"} and \code{time}; a survey \code{weights}, \code{strata}, \code{psu} and \code{subpopulation},

@@ -50,6 +50,16 @@ def test_the_known_posterior_with_random_intercepts_is_met(name, terms, family, 
     assert_meets(fit, data, name)
 
 
+@pytest.mark.long
+@pytest.mark.parametrize(("name", "family"), [("matched", "logit"), ("stratified_cox", "cox")])
+def test_the_known_posterior_with_strata_is_met(name, family, monkeypatch):
+    monkeypatch.setattr(planner, "fits_in_chain", lambda *_: name == "matched")
+    data, run = pd.read_csv(REFERENCE / f"{name}.csv"), {"chains": 2, "warmup": 600, "draws": 1000}
+    solver = "auto" if name == "matched" else "compressed"
+    fit = quiet_fit(data, "x1 + strata(a)", solver=solver, standardize=False, **run, **OPTIONS[family])
+    assert_meets(fit, data, name)
+
+
 def assert_meets(fit, data, name):
     known = json.loads((REFERENCE / f"{name}.json").read_text())
     pips, expected = fit.pips(), pd.DataFrame(known["pip"]).T

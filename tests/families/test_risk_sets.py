@@ -65,10 +65,10 @@ def test_an_entry_after_the_time_by_rounding_is_at_it():
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({**COX, "strata": "centre"}, "baseline hazard of its own in each level of 'centre'"),
-        ({"family": "binomial", "strata": "centre"}, "no confounding by 'centre'. To adjust"),
-        ({"family": "binomial", "strata": "psu"}, "conditional logistic"),
-        ({"family": "binomial", "subject": "psu"}, "'psu' look like matched sets"),
+        ({**COX, "strata": "centre"}, "baseline hazard of its own in each level, add strata(centre)"),
+        ({"family": "binomial", "strata": "centre"}, "no confounding by 'centre'. For a baseline"),
+        ({"family": "binomial", "strata": "psu"}, "conditional logistic regression does, add strata(psu)"),
+        ({"family": "binomial", "subject": "psu"}, "add strata(psu)"),
         ({"family": "poisson", "subject": "psu"}, "'psu' look like matched sets"),
     ],
 )

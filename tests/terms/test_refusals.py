@@ -76,7 +76,6 @@ REFUSED = {
     "s(x, xt=list(a=1))": ("'xt'", "k, bs, period"),
     "pspline(x, df=3)": ("Write s(x)",),
     "x + offset(log(age))": ('offset="log(age)"',),
-    "x + strata(town)": ("C(town)",),
     **dict.fromkeys(("frailty(town)", "frailty.gaussian(town, sparse=TRUE)"), ("(1 | town)",)),
     "x + cluster(town)": ('psu="town"', "(1 | town)"),
     "ar1(0 + month | town)": ("s(time)",),
@@ -101,8 +100,6 @@ def test_a_formula_is_refused(build, formula):
         ("(1 | town)", {"psu": "town"}, ("'town'", "psu too")),
         ("(1 | class)", {"modifier": "class"}, ("among the covariates too",)),
         ("(1 | id)", {"outcome": "ill", "family": "binomial"}, ("own level",)),
-        ("strata(town)", {"outcome": "ill", "family": "binomial"}, ("conditional logistic",)),
-        ("strata(town)", {"outcome": "ill", "family": "cox", "time": "age"}, ("baseline hazard",)),
         (None, {"outcome": "ill", "family": "cox", "time": "age", "subject": "town"}, ("(1 | id)",)),
         (["x", "s(x)"], {}, ("'x' is a covariate",)),
         (["s(x)", "s(x, k=5)"], {}, ("given twice",)),
@@ -144,4 +141,5 @@ def test_cautions(build, pupils):
     sets = pupils.assign(set=pupils.id // 3, case=pupils.id % 3 == 0)
     (caution,) = build("(1 | town) + (1 | set)", sets, outcome="case", family="binomial").cautions
     assert "'set' look like matched sets" in caution
+    assert "add strata(set)" in caution
     assert not build("(1 | town) + (1 | set)", sets, outcome="ill", family="binomial").cautions

@@ -86,6 +86,8 @@ def _check_width(design: Design, each: list[tuple[Term, TermColumns]]) -> None:
     widest = max(widths, key=widths.__getitem__)
     if design.survey is not None:
         rule = "Under a survey's design every grouping counts, and the design allows for any grouping within a PSU."
+    elif design.strata is not None:
+        rule = "Beside strata(), every grouping counts."
     else:
         rule = f"Only the largest grouping is free of this limit. For cluster-robust intervals, use {option('psu')}."
     raise DataError(

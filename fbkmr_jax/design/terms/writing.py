@@ -3,7 +3,6 @@
 import re
 from collections.abc import Sequence
 
-from fbkmr_jax.design.matching import strata_remedy
 from fbkmr_jax.design.terms import TERMS, Term
 from fbkmr_jax.design.terms.brackets import as_call, cut, is_balanced, outermost, outside_calls, unquoted
 from fbkmr_jax.errors import DataError
@@ -11,7 +10,7 @@ from fbkmr_jax.text.messages import option
 from fbkmr_jax.text.names import find_name, quote
 
 
-def split_terms(formula: str, available: Sequence[str], family: str = "gaussian") -> tuple[str, list[Term]]:
+def split_terms(formula: str, available: Sequence[str]) -> tuple[str, list[Term]]:
     """The formula of the other covariates, which may be empty, and the terms."""
     text = formula.strip().removeprefix("~")
     if find_name(formula, available) is not None or not is_balanced(text) or "~" in outermost(text):
@@ -23,7 +22,7 @@ def split_terms(formula: str, available: Sequence[str], family: str = "gaussian"
         )
     others, terms = "", list[Term]()
     for sign, piece in zip(["+", *re.findall("[-+]", outermost(text))], cut(text, "[-+]"), strict=True):
-        found = _terms_of(piece, available, family)
+        found = _terms_of(piece, available)
         if found and sign == "-":
             raise DataError(f"The term {quote(piece)} follows a minus. Add it with +, or leave it out.")
         terms += found
@@ -31,9 +30,9 @@ def split_terms(formula: str, available: Sequence[str], family: str = "gaussian"
     return others.removeprefix(" +").strip() if terms else formula, _told_apart(terms)
 
 
-def split_listed(items: Sequence[str], available: Sequence[str], family: str) -> tuple[list[str], list[Term]]:
+def split_listed(items: Sequence[str], available: Sequence[str]) -> tuple[list[str], list[Term]]:
     """The other names in a list of covariates, and the terms."""
-    each = [split_terms(item, available, family) for item in items]
+    each = [split_terms(item, available) for item in items]
     others = [rest for rest, terms in each if rest or not terms]
     return others, _told_apart([term for _, terms in each for term in terms])
 
@@ -44,14 +43,20 @@ def _told_apart(terms: list[Term]) -> list[Term]:
     return [next(apart[type(term)]) for term in terms]
 
 
-def _terms_of(piece: str, available: Sequence[str], family: str) -> list[Term]:
+def _terms_of(piece: str, available: Sequence[str]) -> list[Term]:
     function, inside = as_call(piece) or (None, "")
     if function == "" and "|" in outermost(inside):
         return TERMS["|"].written(piece, available)
     if function is not None and function in TERMS:
         return TERMS[function].written(piece, available)
-    if function and (remedy := _instead(function, inside, family)):
+    if function and (remedy := _instead(function, inside)):
         raise DataError(f"The term {quote(piece)} is not available. {remedy}")
+    if re.search(r"(?<![\w.])strata\s*\(", unquoted(piece)):
+        raise DataError(
+            f"In {quote(piece)}, strata() is inside a product, a function or further brackets. It must stand by "
+            "itself, joined to the rest by +. To cross two columns, write strata(a, b); for a slope in each stratum, "
+            "strata(a) + x:C(a)."
+        )
     if "|" in outside_calls(piece) or TERMS.keys() & set(re.findall(r"([\w.]+)\s*\(", unquoted(piece))):
         raise DataError(
             f"In {quote(piece)}, a smooth or a random effect is inside a product, a function or further brackets. Each "
@@ -61,7 +66,7 @@ def _terms_of(piece: str, available: Sequence[str], family: str) -> list[Term]:
     return []
 
 
-def _instead(function: str, inside: str, family: str) -> str:
+def _instead(function: str, inside: str) -> str:
     """The nearest spelling that works, for a function of mgcv, survival or glmmTMB."""
     columns = [piece for piece in cut(inside, ",") if "=" not in outermost(piece)] or ["x"]
     first = columns[0].strip("`")
@@ -82,7 +87,4 @@ def _instead(function: str, inside: str, family: str) -> str:
         )
     if function == "offset":
         return f"For counts, pass {option(offset=inside.strip())}. A continuous outcome can have it subtracted first."
-    if function == "strata":
-        further = strata_remedy(first, family)
-        return f"To adjust for it, write {' * '.join(f'C({column})' for column in columns)}. {further}".strip()
     return ""
