@@ -53,7 +53,9 @@ class Sample(NamedTuple):
         residuals = outcomes - means[..., None]
         slopes = residuals @ (root * np.linalg.pinv(root[:, None] * centred, rcond=1e-6)).T
         residuals -= slopes @ centred.T
-        residuals *= self.shares * np.sqrt(self.unsampled)
+        # The regression hides some of the sample's error, and its slopes add as much again.
+        freedom = max(len(self.rows) - centred.shape[1] - 1, 1)
+        residuals *= self.shares * np.sqrt(self.unsampled) * len(self.rows) / freedom
         variance, common = ((residuals[1] - residuals[0]) ** 2).sum(1), residuals.mean(1)
         return Averages(means - slopes @ centre, slopes, variance, common @ common.T)
 

@@ -24,11 +24,11 @@ from fbkmr_jax.results.support import Support
 from fbkmr_jax.text.messages import option
 from fbkmr_jax.text.names import find_name, quote
 
-# Work is counted in kernel values, of which a core computes about 2e8 in a second.
-EXACT_WORK, SAMPLE_WORK, GUIDE_WORK = 6e8, 3e8, 1e8
+# Work is counted in kernel values, of which a core computes about 4e8 in a second.
+EXACT_WORK, SAMPLE_WORK, GUIDE_WORK = 1e9, 6e8, 2.5e8
 LINK_WORK = 16  # what a row costs in each draw besides its kernel values
 DRAWS = 1000  # where that is too much work; half as many where levels' effects are drawn, which takes every fitted row
-GUIDES = (4, 12)
+GUIDES = (4, 16)
 FEWEST_ROWS, CHUNK = 300, 2**16  # in a group's sample; and in memory at once
 LARGEST_ERROR = 1 / 3  # of sampling the rows, in the difference's sds: it then widens the interval by 6%
 GROWTHS = (1, 3, 9)  # of a sample whose error is larger
