@@ -20,7 +20,7 @@ class Guides:
         self.shares, before, change = weights / weights.sum(), outcomes[0], outcomes[1] - outcomes[0]
         self.order = np.lexsort((before.mean(0), change.mean(0), moved))
         # Rows matter by how much the draws disagree there. One that moved may matter in draws that are no guide.
-        needs = (before.std(0), change.std(0), moved, np.ones(len(moved)))
+        needs = (np.ptp(before, axis=0), np.ptp(change, axis=0), moved, np.ones(len(moved)))
         chances = self.shares * sum(need / (self.shares @ need) for need in needs if need.any())
         self.chances = chances / chances.sum()
         columns = np.vstack([moved, before, change]).T

@@ -59,7 +59,10 @@ class Population(NamedTuple):
         changed = changed_columns(coding, change, frame)
 
         def with_changes(names: Sequence[str]) -> pd.DataFrame:
-            return pd.DataFrame(complete_columns(frame, names, coding.aliases) | changed, copy=False)
+            """A grouping's column may be absent, as in `predict`."""
+            known = column_names(frame)
+            present = [name for name in names if name in coding.aliases or find_name(name, known) is not None]
+            return pd.DataFrame(complete_columns(frame, present, coding.aliases) | changed, copy=False)
 
         after = before._replace(
             profiles=coding.exposure_matrix(with_changes(coding.kernel_columns)),
@@ -146,6 +149,8 @@ def _fitted_columns(contents: Contents) -> pd.DataFrame:
     for term, values in zip(coding.terms, rows.term_values, strict=True):
         if isinstance(term, RandomEffects) and len(term.grouped_by) == 1 and (name := plain_column(term.variables[-1])):
             columns[name] = pd.Categorical.from_codes(values[:, 0].astype(int), term.settings["levels"])
+    if (strata := coding.strata) and len(strata.variables) == 1 and (name := plain_column(strata.variables[0])):
+        columns[name] = pd.Categorical.from_codes(contents.observed.strata, strata.levels)
     coded = dict(zip(coding.covariates, rows.covariates.T, strict=True))
     for factor in coding.factors:
         if (name := plain_column(factor.expression)) is None:
@@ -154,10 +159,12 @@ def _fitted_columns(contents: Contents) -> pd.DataFrame:
             columns[name] = coded[factor.label]
         elif factor.levels and all(factor.part_name(k) in coded for k in factor.parts(reduced=True)):
             codes = sum(k * coded[factor.part_name(k)] for k in factor.parts(reduced=True))
-            columns[name] = pd.Categorical.from_codes(np.asarray(codes, int), factor.levels)
+            own = pd.Categorical.from_codes(np.asarray(codes, int), factor.levels)
+            columns[name] = own == "True" if set(factor.levels) == {"True", "False"} else own
     if coding.modifier.kernel_factors:
         columns[coding.modifier.name] = pd.Categorical.from_codes(rows.level, coding.modifier.levels)
     for name, values in zip(coding.exposures, rows.exposures.T, strict=True):
         levels = coding.exposure_levels.get(name)
         columns[name] = values if levels is None else pd.Categorical.from_codes(values.astype(int), levels)
+    columns |= {alias: columns[own] for own, alias in coding.aliases.items() if own in columns and alias not in columns}
     return pd.DataFrame(columns, contents.row_labels, copy=False)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from itertools import islice
-from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,11 +9,9 @@ import pandas as pd
 
 from fbkmr_jax.design.changes import Change, describe, read_change
 from fbkmr_jax.design.frames import Data, as_frame
-from fbkmr_jax.errors import DataError
-from fbkmr_jax.families.family import normal_average
-from fbkmr_jax.numerics.spacing import evenly
 from fbkmr_jax.results import prediction, survival
 from fbkmr_jax.results.averages import Averages, Guides, design_shifts
+from fbkmr_jax.results.baselines import Hazards, check_baseline, from_observed, horizon
 from fbkmr_jax.results.contents import Contents
 from fbkmr_jax.results.estimates import effect_columns, summarise_effect, tails
 from fbkmr_jax.results.level_effects import integrated
@@ -39,8 +36,8 @@ def scenario(
     contents: Contents, support: Support, change: Change, data: Data | None, by: By, time: float | None, level: float
 ) -> pd.DataFrame:
     tails(level)
-    contents.require_baseline("A scenario")
-    change, time = read_change(contents.coding, change), _horizon(contents, time)
+    check_baseline(contents, data is None)
+    change, time = read_change(contents.coding, change), horizon(contents, time)
     if data is None:
         populations = [Population.fitted(part, change) for part in contents.by_imputation()]
     else:
@@ -88,31 +85,28 @@ class _Outcomes(NamedTuple):
 
     contents: Contents
     population: Population
-    log_baseline: np.ndarray | None  # (draws, 1): Cox's cumulative hazard at the horizon
+    hazards: Hazards | None
     given_levels: bool
 
     @classmethod
     def of(
         cls, contents: Contents, population: Population, time: float | None, given_levels: bool, is_fitted: bool
     ) -> "_Outcomes":
-        draws, baseline = contents.record.draws, None
-        if time is not None:
-            baseline = survival.log_baseline_draws(contents, np.arange(draws.sigma2.size), np.array([time]))
-        if is_fitted:  # among the kept rows, a coefficient that they cannot estimate meets only zeros
+        draws, frame = contents.record.draws, None if is_fitted else population.frame
+        hazards = None if time is None else Hazards.of(contents, frame, population.weights > 0, time)
+        if is_fitted or not contents.has_baseline:  # a coefficient that was not estimated meets zeros, or a baseline
             draws = draws._replace(beta=np.nan_to_num(draws.beta))
-        return cls(contents._replace(record=contents.record._replace(draws=draws)), population, baseline, given_levels)
+        return cls(contents._replace(record=contents.record._replace(draws=draws)), population, hazards, given_levels)
 
     def with_draws(self, count: int) -> "_Outcomes":
-        few, baseline = self.contents.with_draws(count), self.log_baseline
-        if baseline is not None:
-            (chains, length), kept = self.contents.record.draws.sigma2.shape, few.record.draws.sigma2.shape[1]
-            baseline = baseline.reshape(chains, length, -1)[:, evenly(kept, length)].reshape(chains * kept, -1)
-        return self._replace(contents=few, log_baseline=baseline)
+        few = self.contents.with_draws(count)
+        length = few.record.draws.sigma2.shape[1]
+        return self._replace(contents=few, hazards=self.hazards and self.hazards.thinned(length))
 
     def at(self, rows: np.ndarray) -> np.ndarray:
         """(2, draws, rows): each row's mean outcome, before and after."""
         contents, population = self.contents, self.population
-        values = prediction.over_rows(contents, population.inputs(rows), self._mean, self.given_levels)
+        values = self._means(rows)
         outcomes = np.stack([values[:, : len(rows)]] * 2)
         # A draw that leaves out all that changes has no effect, whatever the rounding.
         changing = (population.before.profiles[rows] != population.after.profiles[rows]).any(0)
@@ -120,10 +114,16 @@ class _Outcomes(NamedTuple):
         outcomes[1][np.ix_(acts, population.moved[rows])] = values[acts, len(rows) :]
         return outcomes
 
-    def _mean(self, eta: np.ndarray, spread: np.ndarray) -> np.ndarray:
-        if self.log_baseline is None:
-            return self.contents.family.mean(eta, spread)
-        return normal_average(lambda log_hazard: -np.expm1(-np.exp(log_hazard)), eta + self.log_baseline, spread)
+    def _means(self, rows: np.ndarray) -> np.ndarray:
+        """(draws, `Population.inputs`)."""
+        contents, inputs, moved = self.contents, self.population.inputs(rows), self.population.moved[rows]
+        if contents.family.has_level:
+            return prediction.over_rows(contents, inputs, contents.family.mean, self.given_levels)
+        eta, spread = prediction.over_rows(contents, inputs, lambda *both: np.stack(np.broadcast_arrays(*both)))
+        origin = np.append(np.arange(len(rows)), np.flatnonzero(moved))
+        if self.hazards is None:
+            return from_observed(contents, rows[origin], eta - eta[:, origin])
+        return self.hazards.risks(rows[origin], eta, spread)
 
 
 class _Averager:
@@ -183,26 +183,6 @@ def _averages_over_levels(contents: Contents, by: By) -> bool:
     return by is None or (isinstance(by, str) and find_name(by, contents.coding.terms[term].reads) is None)
 
 
-def _horizon(contents: Contents, time: object) -> float | None:
-    family, observed = contents.family, contents.observed
-    if not family.has_times:
-        if time is not None:
-            raise DataError(f"{option('time')} is for a time to an event, and this is a {family.title} model.")
-        return None
-    counts, unit = observed.weight > 0, f"in the units of {quote(contents.coding.time)}"
-    first, last = observed.time[counts & (observed.y == 1)].min(), observed.time[counts].max()
-    if time is None:
-        raise DataError(
-            f"Under Cox's model a scenario is about the risk by some time. Give {option(time=...)}, {unit}."
-        )
-    if not isinstance(time, Real) or isinstance(time, bool) or not first <= float(time) <= last:
-        raise DataError(
-            f"{option('time')} must be a number from the first event, {first:g}, to the end of the follow-up, "
-            f"{last:g}, {unit}. It is {quote(time)}."
-        )
-    return float(time)
-
-
 def _summary(
     contents: Contents, means: np.ndarray, covariance: np.ndarray, people: np.ndarray | float, level: float
 ) -> pd.DataFrame:
@@ -211,7 +191,11 @@ def _summary(
     gradients: dict[str, Any] = {"before": [1, 0], "after": [0, 1], "difference": [-1, 1]}
     draws = {"before": before, "after": after, "difference": after - before}
     if not contents.family.has_variance:
-        draws |= {"ratio": after / before, "cases": np.nan_to_num(people) * (before - after)}
+        first = first or np.nan  # a group with no cases has no ratio
+        draws |= {
+            "ratio": after / np.where(before > 0, before, np.nan),
+            "cases": np.nan_to_num(people) * (before - after),
+        }
         gradients |= {"ratio": [-second / first**2, 1 / first], "cases": np.mean(people) * np.array([1, -1])}
     rows = {
         name: summarise_effect(own[:, None], level, contents.record, median=name == "ratio")[:, 0]
@@ -219,6 +203,7 @@ def _summary(
     }
     table = pd.DataFrame.from_dict(rows, "index", columns=effect_columns(contents.record))
     table["mcse"] = np.hypot(table["mcse"], [abs(own @ covariance @ own) ** 0.5 for own in gradients.values()])
+    table.loc[table["sd"] < 1e-12 * table["estimate"].abs(), ["sd", "mcse"]] = 0  # an observed mean, but for rounding
     if "ratio" in draws:
         table.loc["cases"] *= np.nan if np.isnan(people).any() else 1
         table.loc["fraction"] = table.loc["ratio"]
@@ -279,6 +264,8 @@ def _methods(
         )
     elif used < held:
         yield f"For speed, {used:,} of the {held:,} draws were used."
+    if not (contents.has_baseline or contents.family.has_times):
+        yield "The strata's baselines are conditioned away, so each row starts from its observed outcome."
     if not given_levels and (term := integrated(contents)) is not None:
         yield f"The levels of {quote(contents.coding.terms[term].label)} enter by their normal distribution."
     if not is_fitted and contents.record.survey is not None:

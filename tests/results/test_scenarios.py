@@ -1,6 +1,7 @@
 """Scenarios against means of `predict`, survival curves and a design's variance."""
 
 import html
+import re
 from pathlib import Path
 
 import numpy as np
@@ -122,10 +123,23 @@ def test_a_sample_of_the_rows_gives_the_answer_of_them_all(saved, monkeypatch):
     for name in ("EXACT_WORK", "SAMPLE_WORK", "GUIDE_WORK"):
         monkeypatch.setattr(scenarios, name, 1)
     sampled = fit.scenario(CHANGE, many, "sex")
-    assert any("of the 6,000 rows" in note for note in sampled.attrs["notes"])
+    error = float(re.search(r"of the 6,000 rows.* ([0-9.]+) sds", sampled.attrs["notes"][-1])[1])
+    assert 0 < error < scenarios.LARGEST_ERROR
     assert not any("of the 6,000 rows" in note for note in exact.attrs.get("notes", ()))
     apart = (sampled[ESTIMATES] - exact[ESTIMATES]).abs().to_numpy() / exact[["sd"]].to_numpy()
-    assert (apart < [0.1, 0.1, 0.3, 0.3]).all()  # in sds: a sample adds an error of its own to each draw
+    assert apart.max() < 3 * error  # a quantile rests on one or two draws, each with that error
+    assert apart[sampled.index.isin(MEANS), :2].max() < error
+
+
+def test_very_many_rows_average_over_a_grouping_unless_they_are_split_by_it(saved, monkeypatch):
+    fit, data = saved("terms")
+    exact = fit.scenario(CHANGE).loc["difference"]
+    monkeypatch.setattr(scenarios, "LEVELS_ROWS", 1)
+    table = fit.scenario(CHANGE)
+    assert "normal distribution" in table.attrs["notes"][0]
+    assert_allclose(table.loc["difference"], exact, atol=1e-6)
+    levels = fit.scenario(CHANGE, by="id").loc["before", "estimate"]
+    assert_allclose(levels, fit.predict(data)["estimate"].groupby(data["id"]).mean(), rtol=1e-6)
 
 
 @settings(max_examples=20, derandomize=True, deadline=None)

@@ -64,6 +64,26 @@ def test_what_needs_a_baseline_is_refused(siblings):
     matched = fit.contents._replace(coding=replace(fit.contents.coding, family="binomial", link="logit"))
     with pytest.raises(fb.DataError, match=r"risk_ratio.*needs a baseline.*odds_ratio"):
         type(fit)(matched).overall_effect(scale="risk_ratio")
+    with pytest.raises(fb.DataError, match="scenario's risk needs a baseline"):
+        type(fit)(matched).scenario({"z1": 0})
+    with pytest.raises(fb.DataError, match="not fitted needs a baseline"):
+        fit.scenario({"z1": 0}, data)
+
+
+def test_a_scenario_starts_from_the_observed_outcomes(siblings):
+    data, fit = siblings
+    effects = fit.h_draws(data.assign(z1=data.z1.clip(upper=0))) - fit.h_draws(data)
+    table = fit.scenario({"z1": "minimum(z1, 0)"})
+    assert table.loc["before", ["estimate", "sd"]].tolist() == pytest.approx([data.y.mean(), 0])
+    expected = [effects.mean(), effects.mean(1).std(ddof=1)]
+    assert table.loc["difference", ["estimate", "sd"]].tolist() == pytest.approx(expected, rel=1e-5)
+    counts = (data.index.to_numpy() % 4.0) * (data.set > 0).to_numpy()
+    contents = fit.contents._replace(
+        coding=replace(fit.contents.coding, family="poisson"), rows=fit.contents.rows._replace(outcome=counts)
+    )
+    table = type(fit)(contents).scenario({"z1": "minimum(z1, 0)"}, by="set")
+    assert table.loc["cases", "estimate"].sum() == pytest.approx(counts @ (1 - np.exp(effects).mean(0)), rel=1e-5)
+    assert table.loc["ratio", "estimate"].isna().tolist() == [True] + [False] * 59
 
 
 def test_it_is_saved_whole_and_has_every_table(siblings, tmp_path):
@@ -123,6 +143,11 @@ def test_each_stratum_has_its_own_survival():
         expected, found = np.exp(-baseline * np.exp(h[0] + beta * own.x)).mean(), table.loc[name, 0.5]
         assert found["estimate"] == pytest.approx(expected, abs=found["sd"] / 2)
     assert table["estimate"].isna().tolist() == [False] * 5 + [True]
+    for rows in (None, data[::-1]):
+        risks = fit.scenario(data.loc[0, ["z1", "z2"]].to_dict(), rows, "set", 0.5).loc["after"].set_index("level")
+        assert np.allclose(1 - risks["estimate"], table.xs(0.5, level="time")["estimate"][risks.index], atol=2e-3)
+    with pytest.raises(fb.DataError, match=r"no row of 'c' is followed until 1\.5"):
+        fit.scenario({"z1": 0}, time=1.5)
     assert fit.survival(strata="b")["stratum"].unique().tolist() == ["b"]
     with pytest.raises(fb.DataError, match="not 'd'"):
         fit.survival(strata=["a", "d"])
