@@ -23,6 +23,7 @@ from fbkmr_jax.text.names import counted, fold, listing, match_names, quote
 
 DEFAULT_IMPUTATIONS = 10
 SWEEPS = (40, 8)  # over several censored exposures, which predict one another: for the first imputation, and later
+TURNS = 6  # in a larger stratum, no one row says much of another
 SPARE_MEASURED = 5  # values, beyond the regression's coefficients
 HEAP = 3  # values that equal a limit; fewer may be measurements
 _FLAGS = {"0": 0.0, "0.0": 0.0, "false": 0.0, "no": 0.0, "1": 1.0, "1.0": 1.0, "true": 1.0, "yes": 1.0}
@@ -141,11 +142,12 @@ class _Imputer:
             x = np.hstack([np.delete(current, j, axis=1), self.predictors])
             if len(first) < len(unit):
                 x = pd.DataFrame(x).groupby(unit).mean().to_numpy()
-            elif self.strata is not None:
-                x = np.hstack([x, _fellows(np.column_stack([x, current[:, j]]), self.strata)])
             values, below = self.start[first, j], self.censored[name].below[self.rows[first]]
-            values[below] = draw_below(x, values, below, rng)
-            current[:, j] = values[unit]
+            if self.strata is not None and len(first) == len(unit):
+                current[:, j] = _drawn_in_strata(x, values, below, current[:, j], self.strata, rng)
+            else:
+                values[below] = draw_below(x, values, below, rng)
+                current[:, j] = values[unit]
         columns = {name: column.values.copy() for name, column in self.censored.items()}
         for name, values in columns.items():
             below = self.censored[name].below[self.rows]
@@ -254,6 +256,18 @@ def _predictors(design: Design) -> np.ndarray:
     if design.survey is not None:  # the chance of being sampled may depend on the exposure
         outcome.append(np.log(design.survey.tempered))
     return np.column_stack([design.covariates, *outcome])
+
+
+def _drawn_in_strata(
+    x: np.ndarray, values: np.ndarray, below: np.ndarray, last: np.ndarray, strata: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """A row is also regressed on its fellows, so they take turns: drawn together, they would lose what they share."""
+    x, drawn = np.hstack([x, _fellows(x, strata)]), last.copy()
+    turns = pd.Series(strata[below]).groupby(strata[below]).cumcount().to_numpy() % TURNS
+    for turn in range(turns.max() + 1):
+        new = draw_below(np.hstack([x, _fellows(drawn[:, None], strata)]), values, below, rng)
+        drawn[np.flatnonzero(below)[turns == turn]] = new[turns == turn]
+    return drawn
 
 
 def _fellows(values: np.ndarray, strata: np.ndarray) -> np.ndarray:

@@ -5,6 +5,8 @@ import pandas as pd
 import pytest
 
 import fbkmr_jax as fb
+from fbkmr_jax.analyses.completed import read_completed
+from fbkmr_jax.analyses.detection import impute_below_limits
 from fbkmr_jax.design.split import split_rows
 from fbkmr_jax.design.strata import strata_diagnostics
 from tests.designs import design_from, reread
@@ -90,6 +92,18 @@ def test_strata_that_say_nothing_are_counted(options):
     counts = {"count": 60, "uninformative": 2, "uninformative_rows": 6, "inestimable_covariates": ["odd"]}
     assert strata_diagnostics(design)["sets"] == {"term": "strata(set)", **counts}
     assert any(text.startswith("2 of the 60 strata") for text in design.cautions)
+
+
+def test_values_under_a_limit_are_imputed_within_their_strata():
+    rng, sets = np.random.default_rng(1), np.arange(3000) // 2
+    logs = 3 * rng.normal(size=1500)[sets] + rng.normal(size=3000)
+    data = pd.DataFrame({"set": sets, "z1": np.exp(logs), "y": logs + 9 * rng.normal(size=1500)[sets]})
+    data["y"] += rng.normal(size=3000)
+    made = impute_below_limits(
+        read_completed(data, None), {"z1": 0.3}, 2, lambda table: build("strata(set)", table, exposures=["z1"]), 0
+    )
+    x, y = np.log(made.tables["2"].frame.z1).diff()[1::2], data.y.diff()[1::2]
+    assert x @ y / (x @ x) == pytest.approx(1, abs=0.12)
 
 
 def test_subsets_hold_whole_strata():
