@@ -6,6 +6,7 @@ nav:
   - outcomes.md
   - terms.md
   - matched.md
+  - lags.md
   - r.md
   - from-bkmr.md
   - scenarios.md

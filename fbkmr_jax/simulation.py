@@ -16,6 +16,9 @@ _SOURCES = np.array([[0.8, 0.3], [0.75, -0.1], [0.6, 0.3], [0.4, 0.6], [0.3, 0.7
 _REGISTRY_SD = 430.0
 _YEAR, _CALENDAR, _PREGNANCY = 52, 12 * 52, 37  # in weeks
 _BIRTHS_A_TRACT, _REGIONS_A_SIDE = 490, 4
+_WEEKS = np.arange(1, _PREGNANCY + 1)
+# When z1, z2 and z3 act: about week 14, from week 27 on, and throughout.
+_WINDOWS = np.array([np.exp(-(((_WEEKS - 14) / 4) ** 2) / 2), _WEEKS >= 27, _WEEKS > 0])
 
 
 def true_h(
@@ -26,7 +29,7 @@ def true_h(
     Parameters
     ----------
     z
-        Profiles, (P, q), or a frame with the columns z1, z2, ...
+        Profiles, (P, q), or a frame with the columns z1, z2, ... A frame of births with `windows` is read by its weeks.
     family
         Any but "gaussian" gives the link's scale.
     strength
@@ -40,6 +43,8 @@ def true_h(
     check_choice("design", design, _DESIGNS)
     measured = family_named(family).has_variance
     needed = {"paper": 2, "registry": 7, "births": 3}[design]
+    if isinstance(z, pd.DataFrame) and design == "births" and "z1_1" in z:
+        z = _acting([z[[f"z{j + 1}_{week}" for week in _WEEKS]].to_numpy() for j in range(needed)])
     if isinstance(z, pd.DataFrame):
         z = z.filter([f"z{j + 1}" for j in range(needed)])
     profiles = np.atleast_2d(np.asarray(z, np.float64))
@@ -82,6 +87,7 @@ def simulate(
     strength: float = 1.0,
     shared: float | None = None,
     tracts: int | None = None,
+    windows: bool = False,
 ) -> pd.DataFrame:
     """Simulate a data set.
 
@@ -129,6 +135,9 @@ def simulate(
     shared, tracts
         For births: a multiplier of what neighbours and contemporaries share besides their exposures (default 1; at 0
         the rows are independent), and the number of tracts (default: one for 490 births, and at least 20).
+    windows
+        For births: add each pollutant's weeks, `z1_1` to `z1_37` and so on. z1 then acts only about week 14, z2 from
+        week 27 on, and z3 in every week alike.
 
     Returns
     -------
@@ -162,19 +171,22 @@ def simulate(
         (not 0 < shrink < np.inf, "shrink must be positive."),
         (not np.isfinite(strength), "strength must be a finite number."),
         (design != "births" and (shared, tracts) != (None, None), "shared and tracts need design='births'."),
+        (design != "births" and windows, "windows needs design='births'."),
+        (windows and shrink != 1, "shrink does not go with windows."),
         (shared is not None and not 0 <= shared < np.inf, "shared cannot be negative."),
     ):
         if wrong:
             raise DataError(message)
-    limits.check_memory(n, 2 * (p + q))
+    limits.check_memory(n, 2 * (p + q) + windows * _PREGNANCY * q)
 
     rng = np.random.default_rng(seed)
     z, where_and_when, in_common = rng.standard_normal((n, q)), dict[str, np.ndarray](), np.zeros(n)
+    histories = list[np.ndarray]()
     if design == "births":
         tracts = max(20, n // _BIRTHS_A_TRACT) if tracts is None else tracts
         _check_count("tracts", tracts, 2, limits.MAX_ROWS)
         limits.check_memory(tracts, 6 * _CALENDAR)
-        z, where_and_when, in_common = _births(n, q, tracts, rng)
+        z, where_and_when, in_common = _births(n, q, tracts, rng, histories if windows else None)
         in_common *= (1 if shared is None else shared) / (1 if kind.has_variance else _REGISTRY_SD)
     elif registry or correlated:
         correlation = _SOURCES @ _SOURCES.T if registry else _PAPER_CORRELATION.copy()
@@ -207,12 +219,13 @@ def simulate(
     noise = rng.standard_normal(n) if noise_df is None else rng.standard_t(noise_df, n) * np.sqrt(1 - 2 / noise_df)
     if repeated:
         rest += rng.normal(0, sd if subject_sd is None else subject_sd, n)[groups["subject"]]
-    h = true_h(z, design, family, strength=strength)
+    h = true_h(_acting(histories) if windows else z, design, family, strength=strength)
     if registry and kind.has_variance:
         h += 3400
     intercept, outcome = kind.simulate(h + rest, noise, settings | {"noise_sd": sd}, rng)
 
     groups |= where_and_when
+    groups |= {f"z{j}_{week}": own[:, week - 1] for j, own in enumerate(histories, 1) for week in _WEEKS}
     others = {**dict(zip(names, x, strict=True)), **{f"z{j + 1}": z[:, j] for j in range(q)}, "h_true": h + intercept}
     asked = [name for name in added.values() if name is not None]
     if len({*asked, "y", *others, *groups}) < len(asked) + 1 + len(others) + len(groups) or (entry, time) == (
@@ -255,10 +268,18 @@ def _covariates(
     return x, np.where(np.arange(p) == 0, 2, 0.5 * pattern) / (8 if linked else 1)
 
 
+def _acting(histories: list[np.ndarray]) -> np.ndarray:
+    """The first exposures' weighted means over their windows."""
+    return np.column_stack([own @ window / window.sum() for own, window in zip(histories, _WINDOWS, strict=False)])
+
+
 def _births(
-    n: int, q: int, tracts: int, rng: np.random.Generator
+    n: int, q: int, tracts: int, rng: np.random.Generator, histories: list[np.ndarray] | None
 ) -> tuple[np.ndarray, dict[str, np.ndarray], np.ndarray]:
-    """The exposures, (n, q); each birth's place and time; and the grams that it owes to those alone, (n,)."""
+    """The exposures, (n, q); each birth's place and time; and the grams that it owes to those alone, (n,).
+
+    Each exposure's weeks (n, 37) are added to any `histories`.
+    """
     from scipy import signal, stats  # slow to import
 
     places, weeks = rng.random((tracts, 2)), np.arange(_CALENDAR + _PREGNANCY)
@@ -289,6 +310,9 @@ def _births(
         everywhere = 0.8 * wave(_YEAR) + rng.normal(0, 0.7) * (weeks / _CALENDAR - 0.5) + 0.6 * national
         local = 0.7 * weather(_REGIONS_A_SIDE**2)[region] + 0.5 * weather(tracts)
         z[:, j] = usual[tract] + in_pregnancy(everywhere + local)[tract, week]
+        if histories is not None:
+            levels = (usual[:, None] + everywhere + local).astype(np.float32)
+            histories.append(levels[tract[:, None], week[:, None] + _WEEKS])
     of_tracts = 25 * rng.standard_normal(tracts) + 15 * on_the_map(0.2)
     of_weeks = 10 * wave(_YEAR) + 12 * wave(15 * _YEAR)
     east, north = places[tract].T

@@ -219,6 +219,8 @@ def _recoded(number: str, design: Design, stacked: Design, rows: slice) -> Desig
             "Merge the rare level with another."
         )
     arrays = {name: getattr(stacked, name)[rows] for name in ("outcome", "exposures", "covariates", "level")}
+    if stacked.index_columns is not None:
+        arrays["index_columns"] = stacked.index_columns[rows]
     of_terms = tuple(values[rows] for values in stacked.term_values)
     arrays["strata"] = None if stacked.strata is None else stacked.strata[rows]
     return replace(design, coding=stacked.coding, cautions=[], term_values=of_terms, **arrays)

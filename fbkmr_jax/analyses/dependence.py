@@ -124,6 +124,7 @@ def _columns(contents: Contents, table: Prepared, positions: np.ndarray) -> Iter
     coding, design = contents.coding, contents.record.diagnostics.get("design", {})
     smoothed = {name for term in coding.terms if isinstance(term, Smooth) for name in term.reads}
     held = {coding.outcome, coding.time, coding.entry, *coding.kernel_columns, *table.required}
+    held |= {name for index in coding.indices for name in index.columns}
     held |= {name for role, name in design.items() if role != "lonely_psu"}
     held |= {name for term in coding.terms if not isinstance(term, Smooth) for name in term.reads}
     held |= {*(coding.strata.reads if coding.strata else ())}

@@ -115,6 +115,11 @@ class _Imputer:
                         "nothing is known of its effect. Check that the limit is in its units, or leave it out."
                     ) from None
             raise
+        if indexed := [name for name in names for own in design.coding.indices if name in (own.name, *own.columns)]:
+            raise DataError(
+                f"{option('below_limit')} names {listing(indexed)}, but cannot impute a lag or an index's column. "
+                f"Impute them first, and give the completed data sets in {option('imputation')}."
+            )
         if others := [name for name in names if name not in design.coding.exposures]:
             raise DataError(f"{option('below_limit')} names {listing(others)}, but applies only to exposures.")
         if both := [name for name in exposures_among_covariates(design) if name in names]:

@@ -40,9 +40,14 @@ def one_pass(contents: Contents) -> Pass:
     rows, draws = np.flatnonzero(contents.weights), contents.record.draws.flat()
     kept = slice(None) if len(rows) == len(contents.weights) else rows
     chosen, q = evenly(DRAWS, len(draws.sigma2)), len(contents.coding.exposures)
-    z, covariates = contents.coding.kernel_inputs(contents.profiles()), contents.rows.covariates
+    coding, covariates, surface = contents.coding, contents.rows.covariates, contents.record.surface.take(chosen)
+    z = coding.kernel_inputs(coding.modifier.profiles(contents.rows.exposures, contents.rows.level))
     profile = pd.factorize(sum(column * np.cos(j) for j, column in enumerate(z.T)))[0]
-    h = _mean_h(contents.record.surface.take(chosen), z, profile)
+    if coding.indices:  # each draw has its own, so h is no function of z
+        blocks = (contents.profiles(slice(first, first + BLOCK_ROWS)) for first in range(0, len(z), BLOCK_ROWS))
+        h = np.concatenate([surface.at(coding.kernel_inputs(block)).mean(0) for block in blocks])
+    else:
+        h = _mean_h(surface, z, profile)
     terms = TermsAt.at(contents, contents.rows.term_values, draws).of_mean()
     eta = h + covariates @ np.nan_to_num(draws.beta[chosen]).mean(0) + np.ravel(terms.known())
     eta += contents.observed.offset

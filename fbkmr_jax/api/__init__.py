@@ -13,10 +13,11 @@ from fbkmr_jax.api.fitting import fit_contents, imputed
 from fbkmr_jax.api.mediated import Mediation
 from fbkmr_jax.design.arrays import array_table
 from fbkmr_jax.design.survey import DESIGN
-from fbkmr_jax.errors import check_switch
+from fbkmr_jax.errors import DataError, check_switch
 from fbkmr_jax.model.priors import Priors
 from fbkmr_jax.options.keywords import defaults_of, known_options_only, refuse_unknown
 from fbkmr_jax.options.records import Options, gather
+from fbkmr_jax.text.messages import option
 from fbkmr_jax.text.names import name_list
 
 # Those that `fit_arrays` also takes as arrays.
@@ -57,6 +58,10 @@ def fit(
     priors: Priors | str | None = None,
     standardize: bool = True,
     intercept: bool = True,
+    lags: Mapping[str, Sequence[str] | str | int] | None = None,
+    indices: Mapping[str, Sequence[str] | str] | None = None,
+    order: str | None = None,
+    series: str | None = None,
     weights: str | None = None,
     strata: str | None = None,
     psu: str | None = None,
@@ -144,6 +149,17 @@ def fit(
       parts of either.
     - `standardize`: scale each exposure to mean 0 and sd 1 for the kernel. Tables are in the original units either way.
     - `intercept`: whether the model has one.
+
+    Exposure histories and indices
+    ------------------------------
+    An exposure may be several columns, which enter the kernel as one weighted sum whose weights are learnt. Its name
+    stands in `exposures`, and `lag_effects` or `index_effects` gives each column's effect.
+
+    - `lags`: such as {"pm25": ["pm25_1", "pm25_2"]}, in time order; or {"pm25": "pm25_*"}, in the order of the numbers;
+      or the name of a matrix within an R data frame; or {"ozone": 7}, to make lags 0 to 7 of that column.
+    - `order`, `series`: for lags that are made, the column of dates or counts, and that of the places or people that
+      each have a series. Rows without a full history are left out, with a warning.
+    - `indices`: such as {"pcbs": ["pcb118", "pcb153"]}, for columns that have no order. Each is standardised.
 
     Surveys
     -------
@@ -256,6 +272,11 @@ def mediate(
     """
     refuse_unknown(options, [*defaults_of(fit), "mediator"])
     exposures = name_list(exposures, "exposures")
+    if options.get("lags") or options.get("indices"):
+        raise DataError(
+            f"A mediation cannot have {option('lags')} or {option('indices')}, since its two fits would each weigh the "
+            "columns in their own way. Give means over a few windows as plain exposures."
+        )
     # The data is completed once, for both fits.
     imputing = {name: options.pop(name, None) for name in ("imputation", "below_limit", "imputations")}
     of_outcome, of_mediator = options_of_fits(exposures, mediator, options)

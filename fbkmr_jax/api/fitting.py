@@ -16,18 +16,24 @@ from fbkmr_jax.analyses.stiff_smooths import stiff_smooths
 from fbkmr_jax.design.build import build_design
 from fbkmr_jax.design.matrices import Design
 from fbkmr_jax.design.split import split_rows
-from fbkmr_jax.errors import FitWarning
+from fbkmr_jax.errors import DataError, FitWarning
 from fbkmr_jax.options.records import Options
 from fbkmr_jax.pipeline.stages import Pipeline
 from fbkmr_jax.pipeline.survey import with_design_effect
 from fbkmr_jax.posterior.record import Record
 from fbkmr_jax.results.contents import Contents, FittedRows, kept_rows, stack_rows, subset_codes
+from fbkmr_jax.text.messages import option
 
 
 def fit_contents(data: Any, options: Options, called: str = "") -> Contents:
     """All that a fit holds. Where it is one of several, its warnings and progress say what it is `called`."""
     began, run = perf_counter(), options.run
     completed = imputed(read_completed(data, options.imputing.imputation), options)
+    if options.design.indexing.order is not None and len(completed.tables) > 1:
+        raise DataError(
+            f"{option('order')} does not go with imputations, whose stacked rows would repeat each date. Make the lags "
+            f"as columns of each completed table, and name those in {option('lags')}."
+        )
     designs = common_designs(completed, partial(build_design, options=options.design))
     jobs = {number: _job(design, options) for number, design in designs.items()}
     first = next(iter(jobs.values()))

@@ -128,6 +128,22 @@ SECTIONS = {
         flag("--standardize/--no-standardize", default=True, help="Scale each exposure to sd 1 for the kernel."),
         flag("--intercept/--no-intercept", default=True, help="Whether the model has an intercept."),
     ],
+    "Exposure histories and indices": [
+        flag(
+            "--lags",
+            multiple=True,
+            metavar="NAME=NAMES|PATTERN|COUNT",
+            help="An exposure's columns in time order, or the longest lag to make of it: 'pm25=pm25_*;ozone=7'.",
+        ),
+        flag("--order", metavar="NAME", help="For lags that are made: the column of dates, or of counts."),
+        flag("--series", metavar="NAME", help="For lags that are made: the place or person that each row is of."),
+        flag(
+            "--indices",
+            multiple=True,
+            metavar="NAME=NAMES|PATTERN",
+            help="An exposure that is a weighted sum of columns with no order: 'pcbs=pcb118,pcb153'.",
+        ),
+    ],
     "Surveys": [
         flag("--weights", metavar="NAME", help="A survey's sampling weights."),
         flag("--strata", metavar="NAME", help="A survey's strata. Default: one. For matched sets, see --covariates."),

@@ -51,11 +51,13 @@ def fit_files(files: Sequence[Path], out: Path, flags: dict[str, Any]) -> None:
             covariates=syntax.covariates(flags["covariates"], columns),
             selection=syntax.selection(flags["selection"], flags.pop("no_selection"), columns),
             groups=syntax.groups(flags["groups"], columns),
+            lags=syntax.lags(flags["lags"], columns),
+            indices=syntax.groups(flags["indices"], columns, "--indices"),
             log=bool(flags["log"]) and syntax.switch_or_names("--log", flags["log"], columns),
             below_limit=syntax.below_limit(flags["below_limit"], columns),
             subsets=syntax.subsets(flags["subsets"]),
         )
-        labels = read_labels(label, list(dict.fromkeys([*columns, *(flags["groups"] or ())])))
+        labels = read_labels(label, list(dict.fromkeys([*columns, *flags["exposures"], *(flags["groups"] or ())])))
         try:
             with connected(address) as executor:
                 run = api.mediate if "mediator" in flags else api.fit

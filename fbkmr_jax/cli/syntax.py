@@ -11,6 +11,11 @@ from fbkmr_jax.text.names import fold, quote
 
 _SHARE = r"(0?\.[0-9]+|0|1(\.0*)?)"
 _SWITCH_WORDS = {"true": True, "all": True, "false": False, "none": False}
+_NAMED_LISTS = {
+    "--groups": ("group", "traffic=pm25,ec;metals=pb,cd", "a group's exposures"),
+    "--lags": ("lags", "pm25=pm25_*;ozone=7", "an exposure's lags"),
+    "--indices": ("index", "pcbs=pcb118,pcb153", "an index's columns"),
+}
 
 
 def names(texts: Sequence[str], columns: Sequence[str]) -> list[str]:
@@ -56,18 +61,27 @@ def covariates(texts: Sequence[str], columns: Sequence[str]) -> list[str] | str:
     return texts[0] if re.search(r"[-+*^:~(`{|/]|\.dt\.", texts[0]) and not is_list else listed
 
 
-def groups(texts: Sequence[str], columns: Sequence[str]) -> dict[str, list[str]] | None:
+def groups(texts: Sequence[str], columns: Sequence[str], flag: str = "--groups") -> dict[str, list[str]] | None:
     """`traffic=pm25,ec;metals=pb,cd`, in one use of the flag or in several."""
-    found: dict[str, list[str]] = {}
+    found, (noun, example, members) = dict[str, list[str]](), _NAMED_LISTS[flag]
     for part in (part for text in texts for part in re.findall(r'(?:"[^"]*"|[^;])+', text) if part.strip()):
         written = re.fullmatch(r"([^=]+)=(.*)", part, re.S) or re.fullmatch(r"([^:]+):(.*)", part, re.S)
         if not written or not (label := written[1].strip()):
-            raise DataError(f"Cannot read the group {quote(part)}. Write --groups 'traffic=pm25,ec;metals=pb,cd'.")
+            raise DataError(f"Cannot read the {noun} {quote(part)}. Write {flag} '{example}'.")
         if label in found:
-            raise DataError(f"--groups has the label {quote(label)} twice. List all of a group's exposures at once.")
+            raise DataError(f"{flag} has the label {quote(label)} twice. List all of {members} at once.")
         found[label] = names([written[2]], columns)
     if texts and not found:
-        raise DataError("--groups is empty. Write --groups 'traffic=pm25,ec;metals=pb,cd', or leave it out.")
+        raise DataError(f"{flag} is empty. Write {flag} '{example}', or leave it out.")
+    return found or None
+
+
+def lags(texts: Sequence[str], columns: Sequence[str]) -> dict[str, list[str] | int] | None:
+    """As `groups`, but a whole number that names no column is the longest lag to make."""
+    found: dict[str, list[str] | int] = {}
+    for name, own in (groups(texts, columns, "--lags") or {}).items():
+        is_count = len(own) == 1 and own[0] not in columns and re.fullmatch(r"[+-]?[0-9]{1,18}", own[0])
+        found[name] = int(own[0]) if is_count else own
     return found or None
 
 

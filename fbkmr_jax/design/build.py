@@ -12,6 +12,7 @@ from fbkmr_jax.design.expressions import columns_of
 from fbkmr_jax.design.formula import Product, Request
 from fbkmr_jax.design.frames import Data, Prepared, as_frame, column_names, pointing_elsewhere, take_columns
 from fbkmr_jax.design.groupings import read_labels
+from fbkmr_jax.design.index_options import find_indices
 from fbkmr_jax.design.matching import grouping_cautions
 from fbkmr_jax.design.matrices import Design
 from fbkmr_jax.design.modifier import Modifier, read_modifier
@@ -75,11 +76,12 @@ def build_design(data: Data | Prepared, options: DesignOptions) -> Design:
     table = data if isinstance(data, Prepared) else Prepared(as_frame(data), [])
     limits.check_limit("rows", len(table.frame), limits.MAX_ROWS, "Fit a random sample of them.")
     with pointing_elsewhere(table.frame):
-        roles = match_roles(column_names(table.frame), options)
+        table, indices, without_history = find_indices(table, options.columns.exposures, options.indexing)
+        roles = match_roles(column_names(table.frame), options, indices)
     family = family if roles.strata is None else stratified(family)
     if not options.coding.intercept and not family.has_level:
         raise DataError(f"A {family.title} model has no intercept to remove. Leave {option(intercept=False)} out.")
-    values = _read_values(table, roles, family, options)
+    values = _read_values(table, roles, family, options, without_history)
     covariates = _code_covariates(roles.covariates, values, options.coding.intercept)
     rows, observed = values.rows, values.response.observed
 
@@ -124,6 +126,7 @@ def build_design(data: Data | Prepared, options: DesignOptions) -> Design:
         sampling=values.sampling,
         positions=rows.complete,
         strata=values.stratum,
+        index_columns=values.exposures.index_columns,
     )
     check_terms(design)
     cautions += strata_cautions(design) + overlap_cautions(design) + grouping_cautions(design)
@@ -144,12 +147,14 @@ def _checked_family(options: DesignOptions) -> Family:
     return family
 
 
-def _read_values(table: Prepared, roles: Roles, family: Family, options: DesignOptions) -> _Values:
+def _read_values(
+    table: Prepared, roles: Roles, family: Family, options: DesignOptions, without_history: np.ndarray | None
+) -> _Values:
     """Every problem that the columns have is raised in one error."""
     logged = _logged(options.coding.log, roles.exposures)
     columns, problems = take_columns(table.frame, [*roles.columns, *table.required]), Problems()
     sample = SampledRows(columns, roles.others, options.survey.lonely_psu, table.unmatched)
-    rows = KeptRows(columns, table.frame.index, sample, options.coding.missing, problems)
+    rows = KeptRows(columns, table.frame.index, sample, options.coding.missing, problems, without_history)
     limits.check_rows(len(rows.index), int(options.coding.intercept))
 
     clocks: dict[str, str] = {role: roles.others[role] for role in ("time", "entry") if role in roles.others}
@@ -158,7 +163,7 @@ def _read_values(table: Prepared, roles: Roles, family: Family, options: DesignO
         response = read_response(family, names, roles.offset, options.outcome.event, rows.present)
     with problems.noted():
         survey, about_survey = sample.at(rows.complete)
-    exposures = read_exposures([rows.columns[name] for name in roles.exposures], logged, problems)
+    exposures = read_exposures(rows.columns, roles.exposures, roles.indices, logged, problems)
     factors = []
     for label, expression, settings in roles.covariates.factors:
         with problems.noted():
@@ -231,6 +236,7 @@ def _coding(
         entry=roles.others.get("entry"),
         modifier=values.modifier.among(values.level, covariates.matrix, intercept),
         strata=values.strata,
+        indices=values.exposures.indices,
     )
 
 

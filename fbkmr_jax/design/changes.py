@@ -57,9 +57,30 @@ def describe(change: Mapping[str, str]) -> str:
     return "; ".join(f"{name} becomes {text}" for name, text in change.items())
 
 
-def changed_columns(coding: Coding, change: Mapping[str, str], frame: pd.DataFrame) -> Columns:
-    """The exposures that change. Every expression reads the rows as they were."""
-    return {name: _new_values(coding, name, text, frame) for name, text in change.items()}
+def changed_profiles(
+    coding: Coding, change: Mapping[str, str], frame: pd.DataFrame, before: np.ndarray
+) -> tuple[Columns, np.ndarray]:
+    """The exposures that change, and the rows' profiles after that. Every expression reads the rows as they were.
+
+    In its own expression, an index's name stands for each of its columns in turn. In any other, it is their mean.
+    """
+    indices, changed, after = {own[0].name: own for own in coding.index_places}, {}, before.copy()
+    frame = frame.assign(**{name: before[:, j] for name, (_, j, _) in indices.items()}) if indices else frame
+    for name, text in change.items():
+        if name not in indices:
+            changed[name] = column = _new_values(coding, name, text, frame)
+            is_category = name in coding.exposure_levels
+            after[:, coding.exposures.index(name)] = column.cat.codes if is_category else column
+            continue
+        (index, j, wide), own = indices[name], frame.copy(deep=False)
+        for k in range(wide.start, wide.stop):
+            own[name] = before[:, k]
+            after[:, k] = column = _new_values(coding, name, text, own)
+        moved = (after[:, wide] != before[:, wide]).any(1)
+        after[moved, j] = index.value_of(after[moved, wide], coding.logged[j])
+        # A covariate of its name is the column that the lags were made from, or else is taken to be their mean.
+        changed[name] = pd.Series(after[:, wide.start if index.order else j], column.index, name=name)
+    return changed, after
 
 
 def names_its_exposure(text: str) -> bool:

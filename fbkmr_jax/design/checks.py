@@ -208,6 +208,8 @@ def cautions(coding: Coding, columns: Columns, values: list[np.ndarray], outcome
     index = columns[coding.outcome].index
     measured = dict(zip(coding.exposures, coding.logged, strict=True))
     measured = {name: logged for name, logged in measured.items() if name not in coding.exposure_levels}
+    for own in coding.indices:  # lags that were made repeat their first
+        measured |= dict.fromkeys(own.columns[: 1 if own.order else None], measured.pop(own.name))
     found, kinds = [], coding.outcome_family.kinds(outcome)
     if coding.time is not None:
         measured[coding.time] = False

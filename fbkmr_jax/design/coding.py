@@ -13,12 +13,14 @@ from fbkmr_jax.design.exposures import level_codes
 from fbkmr_jax.design.expressions import columns_of
 from fbkmr_jax.design.formula import Product
 from fbkmr_jax.design.frames import Data, as_frame, complete_columns
+from fbkmr_jax.design.indices import Index, columns_given, complete_histories
 from fbkmr_jax.design.modifier import Modifier
 from fbkmr_jax.design.outcome import Offset
 from fbkmr_jax.design.terms import Strata, Term
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.families import family_named, stratified
 from fbkmr_jax.families.family import Family
+from fbkmr_jax.model.parameters import places
 from fbkmr_jax.reading.columns import numbers
 from fbkmr_jax.text.names import counted, find_name, fold, listing, match_names, quote
 
@@ -53,6 +55,8 @@ class Coding:
         Display names for the figures.
     link, offset, time, entry
         None for the family's default link, and where there is no such column. `offset` is an `Offset`'s fields.
+    indices
+        The exposures that are several columns. Wide profiles hold those columns after the q exposures.
     """
 
     outcome: str
@@ -79,6 +83,7 @@ class Coding:
     entry: str | None = None
     modifier: Modifier = field(default_factory=Modifier)
     strata: Strata | None = None
+    indices: tuple[Index, ...] = ()
 
     @property
     def outcome_family(self) -> Family:
@@ -88,6 +93,18 @@ class Coding:
     @property
     def kernel_columns(self) -> tuple[str, ...]:
         return *self.exposures, *self.modifier.kernel_factors
+
+    @property
+    def index_places(self) -> list[tuple[Index, int, slice]]:
+        """Each index, with its position among the exposures and that of its columns in a wide profile."""
+        wide = places([len(index.columns) for index in self.indices], len(self.exposures))
+        return [(index, self.exposures.index(index.name), own) for index, own in zip(self.indices, wide, strict=True)]
+
+    @property
+    def column_owners(self) -> np.ndarray:
+        """The exposure that each column of a wide profile belongs to, but for a modifier's."""
+        owners = (j for index, j, _ in self.index_places for _ in index.columns)
+        return np.array([*range(len(self.exposures)), *owners])
 
     @property
     def covariate_columns(self) -> tuple[str, ...]:
@@ -111,13 +128,16 @@ class Coding:
     def kernel_inputs(self, raw: np.ndarray) -> np.ndarray:
         """Exposures in their own units, (P, q), as the kernel sees them: logged and standardised, (P, q).
 
-        A further column of a modifier's codes stays as it is.
+        A further column of a modifier's codes stays as it is. In wide profiles, an index's columns are only logged.
         """
-        inputs = np.array(raw, np.float64, order="C")
-        if inputs.shape[-1:] not in ((len(self.exposures),), (len(self.kernel_columns),)):
+        inputs, owners = np.array(raw, np.float64, order="C"), self.column_owners
+        widths = [(width + codes,) for width in (len(self.exposures), len(owners)) for codes in (0, self._codes)]
+        if inputs.shape[-1:] not in widths:
             raise DataError(f"Profiles of shape {inputs.shape} do not match the exposures {listing(self.exposures)}.")
-        for j in np.flatnonzero(self.logged):
-            values = inputs[..., j]
+        if inputs.shape[-1] < len(owners) + self._codes:
+            owners = owners[: len(self.exposures)]
+        for column in np.flatnonzero(np.take(self.logged, owners)):
+            values, j = inputs[..., column], owners[column]
             if (bad := values[values <= 0]).size:
                 raise DataError(
                     f"The exposure {quote(self.exposures[j])} is logged, so must be positive, but is {bad[0]:g} or the "
@@ -128,8 +148,23 @@ class Coding:
         inputs[..., : len(self.exposures)] /= self.scale
         return inputs
 
+    def widened(self, profiles: np.ndarray) -> np.ndarray:
+        """Profiles, with any modifier's codes, in which each index's one value is spread over its columns."""
+        if not self.indices or profiles.shape[1] > len(self.kernel_columns):
+            return profiles
+        values, codes = np.split(profiles, [len(self.exposures)], axis=1)
+        columns = (index.columns_at(values[:, j], self.logged[j]) for index, j, _ in self.index_places)
+        return np.hstack([values, *columns, codes])
+
+    def row_profiles(self, held: Any, rows: np.ndarray | slice) -> np.ndarray:
+        """Some rows of a design or a fit as `exposure_matrix` would give them."""
+        exposures = held.exposures[rows]
+        if self.indices:
+            exposures = np.hstack([exposures, held.index_columns[rows]])
+        return self.modifier.profiles(exposures, held.level[rows])
+
     def exposure_matrix(self, profiles: Any) -> np.ndarray:
-        """Exposures in their own units, (P, q); with a modifier, one more column holds its codes.
+        """Exposures in their own units, (P, q); then any indices' columns; and with a modifier, its codes.
 
         `profiles` is a frame, a Series, a dict of scalars or lists, or a path, all matched by name; or a plain array
         of shape (P, q) or (q,) in the fit's order.
@@ -152,10 +187,20 @@ class Coding:
             if array.shape[1:] != (q,):
                 raise DataError(f"The profiles have shape {np.shape(profiles)}. Give {expected}.")
             profiles = pd.DataFrame(array, columns=list(self.exposures))
-        columns = complete_columns(as_frame(profiles), self.kernel_columns, self.aliases)
+        frame = complete_histories(as_frame(profiles), self.indices)
+        given = {index.name: columns_given(index, frame) for index in self.indices}
+        names = [own for name in self.kernel_columns for own in given.get(name, (name,))]
+        columns = complete_columns(frame, names, self.aliases)
         codes, levels = self.modifier.take_codes(columns), self.exposure_levels
-        values = [level_codes(v, levels[k]) if k in levels else numbers(v) for k, v in columns.items()]
-        return self.modifier.profiles(np.column_stack(values), codes)
+        values = {k: level_codes(v, levels[k]) if k in levels else numbers(v) for k, v in columns.items()}
+        wide = []
+        for index, j, _ in self.index_places:
+            if given[index.name] == index.columns:
+                wide.append(np.column_stack([values[name] for name in index.columns]))
+                values[index.name] = index.value_of(wide[-1], self.logged[j])
+            else:
+                wide.append(index.columns_at(values[index.name], self.logged[j]))
+        return self.modifier.profiles(np.column_stack([*(values[name] for name in self.exposures), *wide]), codes)
 
     def covariate_matrix(self, data: Data) -> np.ndarray:
         """New data's coded covariates, (P, p), with the fit's levels, knots and centring."""
@@ -181,3 +226,8 @@ class Coding:
         reads = [*(columns_of(factor.expression) for factor in self.factors), *(term.reads for term in self.terms)]
         if len(lengths) > 1 or not all(reads) or len(coded_names(self.factors, self.products)) != len(self.covariates):
             raise ValueError("the parts of the coding disagree")
+
+    @property
+    def _codes(self) -> int:
+        """How many columns of a profile hold a modifier's codes."""
+        return len(self.modifier.kernel_factors)

@@ -1,11 +1,15 @@
 """Reading the exposures as numbers, and taking their logs."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from fbkmr_jax.design import limits
+from fbkmr_jax.design.frames import Columns
+from fbkmr_jax.design.indices import KNOTS, Index
 from fbkmr_jax.design.problems import Problems
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.reading.columns import (
@@ -28,6 +32,8 @@ class Exposures(NamedTuple):
     logged: tuple[bool, ...]
     levels: dict[str, list[str]]  # of each category, the levels coded 0 and 1
     cautions: list[str]
+    indices: tuple[Index, ...] = ()
+    index_columns: np.ndarray | None = None  # (n, all their columns), in their own units
 
     def seen(self) -> np.ndarray:
         """The values, logged where that was asked for."""
@@ -36,10 +42,25 @@ class Exposures(NamedTuple):
         return np.log(self.values, out=self.values.copy(), where=np.array(self.logged))
 
 
-def read_exposures(columns: Sequence[pd.Series], logged: Sequence[bool], problems: Problems) -> Exposures:
+def read_exposures(
+    columns: Columns, names: Sequence[str], indices: Sequence[Index], logged: Sequence[bool], problems: Problems
+) -> Exposures:
     """The values are of no use if a problem was added."""
-    values, levels, cautions, logged = np.empty((len(columns[0]), len(columns))), {}, [], list(logged)
-    for j, column in enumerate(columns):
+    values, levels, cautions, logged = np.empty((len(next(iter(columns.values()))), len(names))), {}, [], list(logged)
+    indexed, blocks, not_positive = {index.name: index for index in indices}, [], {}
+    limits.check_memory(len(values), 2 * sum(len(index.columns) for index in indices))
+    for j, name in enumerate(names):
+        if name in indexed:
+            own = [columns[each] for each in indexed[name].columns]
+            blocks.append(block := _read_index(indexed[name], own, problems))
+            values[:, j] = indexed[name].value_of(block, logged[j])
+            if not indexed[name].is_lagged:
+                quantiles = np.quantile(np.column_stack([values[:, j], block]), KNOTS, axis=0).T
+                indexed[name] = replace(indexed[name], quantiles=tuple(map(tuple, quantiles.tolist())))
+            if logged[j]:
+                not_positive[name] = next(filter(None, map(_not_positive, own, block.T)), "")
+            continue
+        column = columns[name]
         if coded := _two_levels(column):
             values[:, j], levels[str(column.name)] = coded
             cautions += _recoding(column, coded[1], logged[j])
@@ -48,8 +69,28 @@ def read_exposures(columns: Sequence[pd.Series], logged: Sequence[bool], problem
             values[:, j], problem = numbers_and_problem(column)
             problems.add(problem)
             cautions += category_as_measurement(column, "exposure")
-    problems.add(_not_positive(columns, values, logged))
-    return Exposures(values, tuple(logged), levels, cautions)
+            if logged[j]:
+                not_positive[name] = _not_positive(column, values[:, j])
+    problems.add(_cannot_log(not_positive))
+    return Exposures(
+        values, tuple(logged), levels, cautions, (*indexed.values(),), np.hstack(blocks) if blocks else None
+    )
+
+
+def _read_index(index: Index, columns: Sequence[pd.Series], problems: Problems) -> np.ndarray:
+    """(n, columns), in float32 where the data is: a registry's histories are its largest array."""
+    single = all(column.dtype == np.float32 for column in columns)
+    values, found = np.empty((len(columns), len(columns[0])), np.float32 if single else float), []
+    for own, column in zip(values, columns, strict=True):
+        own[:], problem = numbers_and_problem(column)
+        found.append(problem)
+    problems.add(next(filter(None, found), ""))
+    if constant := [name for name, own in zip(index.columns, values, strict=True) if own.min() == own.max()]:
+        problems.add(
+            f"A constant column carries no information, and {listing(constant, 6)}, given as {index.role}, "
+            f"{'is' if len(constant) == 1 else 'are'} constant. Leave {'it' if len(constant) == 1 else 'them'} out."
+        )
+    return values.T
 
 
 def level_codes(column: pd.Series, levels: Sequence[str]) -> np.ndarray:
@@ -102,15 +143,16 @@ def _recoding(column: pd.Series, levels: list[str], logged: bool) -> list[str]:
     ]
 
 
-def _not_positive(columns: Sequence[pd.Series], values: np.ndarray, logged: Sequence[bool]) -> str:
-    described, rest = [], []
-    for j in np.flatnonzero(logged).tolist():
-        name, index = columns[j].name, columns[j].index
-        if len(bad := np.flatnonzero((values[:, j] <= 0) & np.isfinite(values[:, j]))):
-            example = f"{values[bad[0], j]:g} in {row_name(index, bad[0])}"
-            described.append(f"{quote(name)} in {counted(len(bad), 'row')}, such as {example}")
-        else:
-            rest.append(name)
+def _not_positive(column: pd.Series, values: np.ndarray) -> str:
+    if not len(bad := np.flatnonzero((values <= 0) & np.isfinite(values))):
+        return ""
+    example = f"{values[bad[0]]:g} in {row_name(column.index, bad[0])}"
+    return f"{quote(column.name)} in {counted(len(bad), 'row')}, such as {example}"
+
+
+def _cannot_log(not_positive: dict[str, str]) -> str:
+    """From what `_not_positive` says of each logged exposure."""
+    described, rest = list(filter(None, not_positive.values())), [name for name, own in not_positive.items() if not own]
     if not described:
         return ""
     otherwise = f"log only the others, with {option(log=rest)}" if rest else "do not log them"

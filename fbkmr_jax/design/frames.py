@@ -26,6 +26,7 @@ Columns = dict[str, pd.Series]
 # What `as_frame` reads. polars is not a dependency, so its frames are known by their method.
 Data = pd.DataFrame | pd.Series | Mapping[str, Any] | Sequence[Mapping[str, Any]] | str | os.PathLike[str] | _Polars
 EXAMPLES = 3  # the emptiest columns, for which a row with a gap is named
+MOST_NAMED = 20  # columns with gaps; a history can have hundreds
 
 
 @dataclass(frozen=True)
@@ -115,6 +116,8 @@ def find_gaps(columns: Columns) -> tuple[np.ndarray | None, dict[str, int], str]
         f"{quote(name)} in {counted(counts[name], 'row')}{examples[name] if place < EXAMPLES else ''}"
         for place, name in enumerate(sorted(counts, key=lambda name: -counts[name]))
     ]
+    if (more := len(described) - MOST_NAMED) > 1:
+        described[MOST_NAMED:] = [f"and {more:,} more columns"]
     return rows, counts, "; ".join(described)
 
 

@@ -6,6 +6,7 @@ from fbkmr_jax.text.names import counted
 
 MAX_ROWS = 200_000_000
 MAX_EXPOSURES = 500
+MAX_INDEX_COLUMNS = 1_500  # of all the lags and indices together
 MAX_COVARIATES = 1_000  # coded columns, so each level of a category counts
 MAX_TERM_COLUMNS = 3_000  # of the smooths, and of the groupings but for one that is eliminated
 MAX_SUBSETS = 20_000

@@ -51,6 +51,8 @@ class Design:
         (n,) the kept rows' places in the table, if the design was made from one.
     strata
         (n,) codes of the levels of the formula's strata(), or None.
+    index_columns
+        (n, all the columns of the lags and indices), or None. `exposures` has each one's mean.
     """
 
     coding: Coding
@@ -73,6 +75,7 @@ class Design:
     sampling: dict[str, Any] = field(default_factory=dict)
     positions: np.ndarray | None = None
     strata: np.ndarray | None = None
+    index_columns: np.ndarray | None = None
 
     @property
     def family(self) -> Family:
@@ -121,8 +124,12 @@ class Design:
         )
 
     def kernel_inputs(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
-        """Some rows as the kernel sees them."""
+        """Some rows as the kernel sees them, with each index at its columns' mean."""
         return self.coding.kernel_inputs(self.coding.modifier.profiles(self.exposures[rows], self.level[rows]))
+
+    def surface_inputs(self, rows: np.ndarray) -> np.ndarray:
+        """Some rows as a fitted surface takes them: with the indices' columns."""
+        return self.coding.kernel_inputs(self.coding.row_profiles(self, rows))
 
     def row_name(self, position: int) -> str:
         """A kept row, as every message names it."""

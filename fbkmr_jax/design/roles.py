@@ -8,13 +8,14 @@ import numpy as np
 
 from fbkmr_jax.design import limits
 from fbkmr_jax.design.formula import Request, listed_covariates, request_covariates
+from fbkmr_jax.design.indices import Index
 from fbkmr_jax.design.outcome import Offset, read_offset
 from fbkmr_jax.design.terms import Strata, Subject, Term
 from fbkmr_jax.design.terms.writing import split_listed, split_terms
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.options.records import DesignOptions
 from fbkmr_jax.text.messages import option
-from fbkmr_jax.text.names import match_names, name_list, quote
+from fbkmr_jax.text.names import find_name, match_names, name_list, quote
 
 
 class _Role(NamedTuple):
@@ -48,9 +49,10 @@ class Roles(NamedTuple):
     columns: list[str]  # all that are used, once each
     offset: Offset | None = None
     strata: Strata | None = None
+    indices: tuple[Index, ...] = ()
 
 
-def match_roles(available: Sequence[str], options: DesignOptions) -> Roles:
+def match_roles(available: Sequence[str], options: DesignOptions, indices: tuple[Index, ...] = ()) -> Roles:
     """Find the columns that the options name, and refuse one in two roles."""
     columns, survey, offset = options.columns, options.survey, options.outcome.offset
     others = {
@@ -77,9 +79,12 @@ def match_roles(available: Sequence[str], options: DesignOptions) -> Roles:
         whole, (covariates, terms) = " + ".join(items), split_listed(items, available)
     given = {key: _one_name(name, _ONE_COLUMN[key].words) for key, name in others.items() if name is not None}
     # Listed covariates are matched here too, so that one error has every wrong name.
-    wanted = [outcome, *asked, *given.values(), *listed_covariates(covariates, available, whole)]
+    own = {find_name(index.name, asked): index for index in indices}
+    plain = [name for j, name in enumerate(asked) if j not in own]
+    wanted = [outcome, *plain, *given.values(), *listed_covariates(covariates, available, whole)]
     first, *found = (available[i] for i in match_names(wanted, available))
-    names, named = found[: len(asked)], dict(zip(given, found[len(asked) :], strict=False))
+    spelt, named = iter(found), dict(zip(given, found[len(plain) :], strict=False))
+    names = [own[j].name if j in own else next(spelt) for j in range(len(asked))]
     request = request_covariates(covariates or None, available, options.coding.intercept)
     if terms:
         request = replace(request, text=whole)
@@ -88,6 +93,11 @@ def match_roles(available: Sequence[str], options: DesignOptions) -> Roles:
 
     of_terms = [name for term in terms for name in term.reads]
     roles = [(first, _Role("the outcome")), *((name, _Role("an exposure")) for name in names)]
+    roles += [
+        (name, _Role(index.role, ("an exposure",) * (name == index.name)))
+        for index in indices
+        for name in index.columns
+    ]
     roles += [(name, _Role("a covariate", ("an exposure",))) for name in dict.fromkeys([*request.columns, *of_terms])]
     roles += [(name, _ONE_COLUMN[key]) for key, name in named.items()]
     shift = None if offset is None else read_offset(offset, available)
@@ -103,7 +113,10 @@ def match_roles(available: Sequence[str], options: DesignOptions) -> Roles:
         taken |= dict.fromkeys(strata.reads, "the strata")  # which may have any other role too
     if "subject" in named:
         terms.insert(0, Subject.of(named["subject"]))
-    return Roles(first, names, request, terms, named, list(taken), shift, strata)
+    unread = {index.name for index in indices} - {name for name, role in roles if role.words != "an exposure"}
+    unread -= {*(strata.reads if strata else ())}
+    used = [name for name in taken if name not in unread]
+    return Roles(first, names, request, terms, named, used, shift, strata, indices)
 
 
 def _check_terms_columns(terms: list[Term], exposures: list[str], named: dict[str, str]) -> None:

@@ -18,12 +18,20 @@ class KeptRows:
     """
 
     def __init__(
-        self, columns: Columns, index: pd.Index, sample: SampledRows, missing: str, problems: Problems
+        self,
+        columns: Columns,
+        index: pd.Index,
+        sample: SampledRows,
+        missing: str,
+        problems: Problems,
+        without_history: np.ndarray | None = None,
     ) -> None:
         self.columns, self.index, self._positions = columns, index, np.arange(len(index))
         self.cautions: list[str] = []
         if len(sample.eligible) < len(index):
             self._keep(sample.eligible)
+        if without_history is not None:
+            self._keep(np.flatnonzero(~without_history[self._positions]))
         checked = {name: self.columns[name] for name in sample.without_design(columns)}
         self._incomplete, self.dropped_by_column, described = find_gaps(checked)
         if self._incomplete is not None:

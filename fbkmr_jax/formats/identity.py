@@ -26,7 +26,9 @@ def identity(
     levels = sum(map(bool, coding.modifier.levels))  # the named ones, as earlier releases counted them
     shared: dict[str, Any] = {
         # With the design too, since an older checkpoint is compared only in the entries that it has.
-        "the data": _digest(design.outcome, design.exposures, design.covariates, design.units, *survey),
+        "the data": _digest(
+            design.outcome, design.exposures, design.covariates, design.units, *survey, design.index_columns
+        ),
         "the offset or times": _digest(design.offset, design.time, design.entry),
         "the survey design": _digest(*survey),
         "the subsets": _digest(*split.values()),
@@ -47,6 +49,8 @@ def identity(
     shared["the terms"] = (
         _digest(*design.term_values[own], np.frombuffer(repr(described).encode(), np.uint8)) if described else None
     )
+    kinds = [(index.name, len(index.columns), index.is_lagged) for index in coding.indices]
+    shared["the lags or indices"] = kinds or None
     shared["the imputations"] = None  # `Imputations` puts its own
     shared |= {name: getattr(coding, name) for name in ("family", "standardize", "intercept")}
     shared |= {name: getattr(options, name) for name in SHARED_OPTIONS}

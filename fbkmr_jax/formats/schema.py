@@ -7,8 +7,12 @@ other change needs a new version, a reader of the old one, and a sample in the t
 from fbkmr_jax.combine.atoms import SubsetPosterior
 from fbkmr_jax.design.coding import Coding
 from fbkmr_jax.design.covariates import Factor
+from fbkmr_jax.design.indices import Index
 from fbkmr_jax.design.modifier import Modifier
 from fbkmr_jax.design.survey import Survey
+from fbkmr_jax.indexing.guide import Guide, PseudoPrior
+from fbkmr_jax.indexing.state import IndexState
+from fbkmr_jax.indexing.sweep import IndexChain, Swept
 from fbkmr_jax.inference.chains import Drawn
 from fbkmr_jax.inference.curves import Curve
 from fbkmr_jax.inference.problem import Approximation
@@ -20,7 +24,7 @@ from fbkmr_jax.model.parameters import Parameter
 from fbkmr_jax.posterior.convergence import InclusionSummary
 from fbkmr_jax.posterior.draws import Draws, TermDraws
 from fbkmr_jax.posterior.record import Mixing, Record, SubsetRecord
-from fbkmr_jax.posterior.surface import Paths, Surface
+from fbkmr_jax.posterior.surface import Paths, Surface, Weights
 from fbkmr_jax.results.contents import FittedRows
 from fbkmr_jax.sampling.adaptation import Tuning
 from fbkmr_jax.sampling.chain import ChainState, Trace
@@ -33,11 +37,12 @@ RECORDS: dict[str, tuple[type, str]] = {
     "coding": (
         Coding,
         "outcome family event exposures logged centre scale covariates formula factors products intercept standardize "
-        "terms exposure_levels aliases numbered labels link offset time entry modifier strata",
+        "terms exposure_levels aliases numbered labels link offset time entry modifier strata indices",
     ),
+    "index": (Index, "name columns is_lagged order series step quantiles"),
     "modifier": (Modifier, "name levels covariates"),
     "factor": (Factor, "label expression levels width state"),
-    "rows": (FittedRows, "outcome exposures covariates terms level kept offset time entry subset strata"),
+    "rows": (FittedRows, "outcome exposures covariates terms level kept offset time entry subset strata index_columns"),
     "record": (
         Record,
         "draws parameters surface identified mixing inclusion subsets group group_labels prior_inclusion diagnostics "
@@ -47,7 +52,8 @@ RECORDS: dict[str, tuple[type, str]] = {
     "term_draws": (TermDraws, "values covariance coefficients"),
     "parameter": (Parameter, "name label dimension input in_outcome_units"),
     "surface": (Surface, "parts offset"),
-    "paths": (Paths, "kernel anchors anchor_index r coefficients amplitude wave_seed wave_row draw"),
+    "paths": (Paths, "kernel anchors anchor_index r coefficients amplitude wave_seed wave_row draw weights"),
+    "weights": (Weights, "inputs centre values"),
     "mixing": (Mixing, "r_hat ess_bulk mcse"),
     "inclusion": (InclusionSummary, "pip mcse group_pip group_mcse conditional_mcse"),
     "subsets": (SubsetRecord, "labels rows weight median_weight distance r_hat ess_bulk rank compression_error draws"),
@@ -61,7 +67,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "report": (
         RunReport,
         "solver rank compression_error birth_error precision float32_error iterations thin restarts reached_cap tally "
-        "surrogate_rank test_acceptance weighing weight_acceptance change curves curves_tried",
+        "surrogate_rank test_acceptance weighing weight_acceptance change curves curves_tried of_indices",
     ),
     "change": (Change, "likelihood h acceptance"),
     "curve": (Curve, "exposure r variance evidence support"),
@@ -86,4 +92,14 @@ RECORDS: dict[str, tuple[type, str]] = {
     "correction": (Correction, "slopes low high"),
     "profiles": (Profiles, "held grids values"),
     "approximation": (Approximation, "predictor sd weights columns centre spread expanded_at"),
+    # Chains with indices under way
+    "index_state": (
+        IndexState,
+        "chains pilot pilot_raw guide plan approximation rounds wanted done thin checked_at kept reached_cap change "
+        "tried streams iterations restarts float32",
+    ),
+    "index_chain": (IndexChain, "ordinary raw log_stride counts white normals"),
+    "swept": (Swept, "trace raw beta sigma2 coefficients effects level slopes"),
+    "guide": (Guide, "reference spread pseudo_priors gram adjusted_gram"),
+    "pseudo_prior": (PseudoPrior, "axes information score sizes log_evidence"),
 }

@@ -51,6 +51,7 @@ class RunReport(NamedTuple):
     change: Change | None = None  # what more anchors would change, where that was the measure
     curves: tuple[Curve, ...] = ()  # left in the residuals
     curves_tried: tuple[Curve, ...] = ()
+    of_indices: dict[str, float] | None = None  # diagnostics of their columns' effects
 
 
 class Sampled(NamedTuple):

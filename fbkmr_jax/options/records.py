@@ -32,6 +32,16 @@ class ColumnOptions:
 
 
 @dataclass(frozen=True)
+class IndexOptions:
+    """The exposures that are several columns."""
+
+    lags: Mapping[str, Any] | None
+    indices: Mapping[str, Any] | None
+    order: str | None
+    series: str | None
+
+
+@dataclass(frozen=True)
 class OutcomeOptions:
     family: str
     link: str | None
@@ -66,6 +76,7 @@ class DesignOptions:
     outcome: OutcomeOptions
     coding: CodingOptions
     survey: SurveyOptions
+    indexing: IndexOptions
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.inference.schedule import Schedule
+from fbkmr_jax.options.records import RunOptions
 from fbkmr_jax.runtime.devices import free_memory
 from fbkmr_jax.runtime.workers import cores
 from fbkmr_jax.solvers.compressed import CompressedSolver
@@ -39,6 +40,27 @@ def check_storage(shape: Shape, schedule: Schedule, posteriors: int) -> None:
     if draws > data:
         _check_memory(data + draws, "Keeping this many draws", "Use fewer draws or chains, and a larger thin.")
     _check_memory(data + draws, f"Fitting {shape.rows:,} rows", "Use fewer covariates, or a larger machine.")
+
+
+def check_indices(options: RunOptions, has_design: bool) -> None:
+    """Refuse what the sampler of the indices' weights cannot honour."""
+    reasons = {
+        option(combine=options.combine): options.combine != "pooled" and "each subset would have weights of its own",
+        option(solver=options.solver): options.solver not in ("auto", "compressed")
+        and "their weights move against an h that is interpolated from anchors",
+        option(precision="float32"): options.precision == "float32" and "their chains run in float64",
+    }
+    for given, reason in reasons.items():
+        if reason:
+            raise DataError(
+                f"{given} does not go with {option('lags')} or {option('indices')}: {reason}. Leave it out."
+            )
+    if has_design:
+        raise DataError(
+            f"A survey's design does not go with {option('lags')} or {option('indices')}, since the intervals of their "
+            "columns' effects would not allow for it. For clusters, add a term such as (1 | psu) to the covariates. Or "
+            "keep the design, and give means over a few windows as plain exposures."
+        )
 
 
 def _check_memory(needed: int, what: str, remedy: str) -> None:

@@ -183,7 +183,7 @@ def family(record: Record, design: Design, split: dict[int | str, np.ndarray]) -
         rows = rows[np.isin(unit, units[evenly(1 + len(units) * DOUBTED_ROWS // len(rows), len(units))])]
         draws = evenly(DOUBTED_DRAWS, len(record.surface.offset))
         z, terms = design.kernel_inputs(rows), terms.of_draws(draws)
-        h = record.surface.take(draws).at(z)
+        h = record.surface.take(draws).at(design.surface_inputs(rows))
         eta = h + terms.draws.beta @ design.covariates[rows].T + terms.known(rows) + design.observed.offset[rows]
         codes = None if clusters is None else pd.factorize(clusters[rows])[0]
         z = z * np.sqrt(np.median(np.vstack([part.r for part in record.surface.parts]), axis=0)[: z.shape[1]])
@@ -208,7 +208,7 @@ def wild_outcomes(record: Record, design: Design, split: dict[int | str, np.ndar
     least_scale = 0.0
     if design.strata is not None:  # a stratum's baseline rests on h at all its rows
         compared = design.family.telling(design.observed)[rows]
-        rows, partial, z = rows[compared], partial[compared], design.kernel_inputs(rows[compared])
+        rows, partial, z = rows[compared], partial[compared], design.surface_inputs(rows[compared])
         h = Evaluator(surface, z, mean_only=True)
         left = partial - in_blocks(lambda block: h.at(z[block]), len(z))[0]
         partial = partial - pd.Series(left).groupby(design.strata[rows]).transform("median").to_numpy()
@@ -217,7 +217,7 @@ def wild_outcomes(record: Record, design: Design, split: dict[int | str, np.ndar
     # h is costly, so it is subtracted only at the most extreme rows, and at ordinary ones for the scale.
     suspects = np.argsort(-np.abs(partial - np.median(partial)))[:CHECKED_ROWS]
     ordinary, extreme = (
-        partial[some] - surface.at(design.kernel_inputs(rows[some])).mean(0)
+        partial[some] - surface.at(design.surface_inputs(rows[some])).mean(0)
         for some in (evenly(CHECKED_ROWS, len(rows)), suspects)
     )
     scores = np.abs(extreme - np.median(ordinary)) / max(robust_scale(ordinary), least_scale)

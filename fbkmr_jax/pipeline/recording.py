@@ -116,6 +116,10 @@ def make_record(
         "seed": options.seed,
         "versions": {"fbkmr_jax": __version__} | {name: version(name) for name in ("jax", "numpyro", "arviz")},
     }
+    if of_indices := reports[0].of_indices:
+        diagnostics |= of_indices
+        diagnostics["max_r_hat"] = float(np.fmax(diagnostics["max_r_hat"], of_indices["index_r_hat"]))
+        diagnostics["min_ess_bulk"] = float(np.fmin(diagnostics["min_ess_bulk"], of_indices["index_ess_bulk"]))
     record = Record(
         draws=draws,
         parameters=parameters,

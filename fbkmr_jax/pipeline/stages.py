@@ -19,6 +19,9 @@ from fbkmr_jax.formats import journals
 from fbkmr_jax.formats.checkpoints import Checkpoint, open_checkpoint
 from fbkmr_jax.formats.identity import identity
 from fbkmr_jax.formats.older import Older
+from fbkmr_jax.indexing.problem import IndexedProblem
+from fbkmr_jax.indexing.sampler import IndexSampler
+from fbkmr_jax.indexing.scores import Scores
 from fbkmr_jax.inference.passes import kernel_totals
 from fbkmr_jax.inference.planner import Rules
 from fbkmr_jax.inference.problem import Data, Problem
@@ -132,7 +135,7 @@ class Pipeline:
         else:
             answer = self._combine(results, weighing.weights)
         resources.progress.describe("diagnostics")
-        if not self.model.family.has_level:
+        if not self.model.family.has_level and not self.design.coding.indices:  # their sampler has centred h
             answer = self._centred(answer, resources)
         with self._timed("diagnostics"):
             record = make_record(
@@ -193,9 +196,10 @@ class Pipeline:
     def _sample_final(self, weighing: Weighing, resources: Resources) -> Answer:
         resources.progress.begin("Pooled chains" if self.is_split else "Chains", 0.99)
         data, kept = self.data, [index for k, index in enumerate(self.split.values()) if k not in weighing.dropped]
+        rows: np.ndarray | slice = slice(None)
         if sum(map(len, kept)) < len(data.rows.z):  # a refit's one subset also lacks the rows that its fit dropped
-            data = data.take(np.sort(np.concatenate(kept)))
-        problem = Problem(data, self.model, resources)
+            data = data.take(rows := np.sort(np.concatenate(kept)))
+        problem = (IndexedProblem if self.design.coding.indices else Problem)(data, self.model, resources)
         branch = self.checkpoint.branch(self.options.draws)
         if (sampled := self.stages.load(f"posterior{branch}") or self._finished_before()) is not None:
             self.resumed_iterations, self.learnt = int(sampled.report.iterations), self.stages.load("learnt")
@@ -204,10 +208,7 @@ class Pipeline:
             start = self.informed or self._start(
                 "start" if like_subsets else "pooled_start", data, self.model, resources
             )
-            default = default_schedule("final", problem.shape.inputs).shared(self.imputations, start.informed)
-            sampler = Sampler(
-                problem, self._final_rules(data), self.lengths.over(default), start, (self.options.seed, 4)
-            )
+            sampler = self._final_sampler(problem, rows, start)
             keeper = Keeper(self.stages, f"chains{branch}", "chains" if branch else None)
             try:
                 (sampled,) = drive([sampler.sample(keeper)], resources.run)
@@ -224,6 +225,14 @@ class Pipeline:
         identified = np.linalg.norm(problem.null_space, axis=1) < IDENTIFIED
         surface = Surface((sampled.paths,), np.zeros(len(sampled.paths.r)))
         return Answer(sampled.draws, surface, identified, sampled.report)
+
+    def _final_sampler(self, problem: Problem, rows: np.ndarray | slice, start: Start) -> Sampler | IndexSampler:
+        rules, seed = self._final_rules(problem.data), (self.options.seed, 4)
+        if isinstance(problem, IndexedProblem):
+            scores, float32 = Scores.of(self.design, rows), self.options.precision == "auto"
+            return IndexSampler(problem, scores, rules, self.lengths, start, seed, self.imputations, float32)
+        default = default_schedule("final", problem.shape.inputs).shared(self.imputations, start.informed)
+        return Sampler(problem, rules, self.lengths.over(default), start, seed)
 
     def _finished_before(self) -> Sampled | None:
         """The posterior of the call that began the checkpoint."""
@@ -257,6 +266,8 @@ class Pipeline:
 
     def _check_feasible(self) -> None:
         design, solver, inputs = self.design, self.rules.solver, self.model.kernel.inputs
+        if design.coding.indices:
+            feasibility.check_indices(self.options, design.survey is not None)
         if self.options.max_rank is not None and solver is not None and solver.is_exact:
             raise DataError(
                 f"{option('max_rank')} does not apply to {option(solver=solver.name)}. Leave one of them out."

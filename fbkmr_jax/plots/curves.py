@@ -60,7 +60,7 @@ def univariate_response(names: Names, table: pd.DataFrame, scale: str | None, no
             keys[label] = band(panel, block["value"], block, bool(names.two_values(exposure)), 0.2, **look)
         _exposure_axis(panel, names, exposure, curve["value"])
     canvas.level_legend(page, keys, names(names.contents.coding.modifier.name))
-    _effect_title(page, names, scale)
+    effect_title(page, names, scale)
     canvas.footnote(page, note)
     return page
 
@@ -85,7 +85,7 @@ def slices(names: Names, table: pd.DataFrame, scale: str | None, note: str) -> F
         panel.set_title(title, loc="left", fontweight="bold", pad=3)
         _exposure_axis(panel, names, first, pair["value1"])
     page.legend_above(keys.values(), keys, "Percentile of the second exposure", 5)
-    _effect_title(page, names, scale)
+    effect_title(page, names, scale)
     canvas.footnote(page, note)
     return page
 
@@ -140,7 +140,7 @@ def _ever_unmoved(table: pd.DataFrame, exposure: str, names: Names, reference: f
     return bool(((table[f"value[{exposure}]"] == base) & (table["quantile"] != reference)).any())
 
 
-def _effect_title(page: Figure, names: Names, scale: str | None) -> None:
+def effect_title(page: Figure, names: Names, scale: str | None) -> None:
     title = wrapped(names.effect(scale), int(page.get_figheight() * 11))
     if page.axes[0].get_gridspec().nrows == 1:  # type: ignore[union-attr]
         page.axes[0].set_ylabel(title)

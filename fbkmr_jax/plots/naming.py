@@ -81,6 +81,7 @@ def labellable(contents: Contents) -> list[str]:
     coding = contents.coding
     columns = [coding.outcome, *coding.kernel_columns, *coding.covariate_columns, *coding.covariates]
     columns += [name for term in coding.terms if term.has_effects for name in (*term.titles, *term.axes)]
+    columns += [name for index in coding.indices for name in index.columns]
     columns += [] if coding.time is None else [coding.time]
     return list(dict.fromkeys([*columns, *(contents.record.group_labels or ())]))
 

@@ -17,6 +17,7 @@ from fbkmr_jax.plots import (
     curves,
     forests,
     heatmaps,
+    index_effects,
     scenarios,
     sensitivity,
     survival,
@@ -25,6 +26,7 @@ from fbkmr_jax.plots import (
 from fbkmr_jax.plots.canvas import Figure
 from fbkmr_jax.plots.naming import Labels, Names
 from fbkmr_jax.plots.pairs import heat_map
+from fbkmr_jax.results.index_effects import Windows
 from fbkmr_jax.results.populations import By
 from fbkmr_jax.results.tables import QUANTILES, WHOLE_RANGE, Tables
 from fbkmr_jax.text.names import match_names, name_list
@@ -154,6 +156,34 @@ class Plotter:
         """Each level's overall and single effects, against those of the modifier's first level."""
         names, table = Names(self._contents, labels), self._tables.modifier_effects(change, level, scale)
         return forests.modifier_effects(names, table, list(change), level, scale)
+
+    def lag_effects(
+        self,
+        change: Sequence[float] = (0.25, 0.75),
+        windows: Windows = None,
+        exposures: Sequence[str] | None = None,
+        level: float = 0.95,
+        scale: str | None = None,
+        *,
+        labels: Labels = None,
+    ) -> Figure:
+        """Each exposure's effect along its lags, in its band; with `windows`, a row for each."""
+        names, table = Names(self._contents, labels), self._tables.lag_effects(change, windows, exposures, level, scale)
+        draw = index_effects.lags if windows is None else index_effects.named_rows
+        return draw(names, table, list(change), level, scale)
+
+    def index_effects(
+        self,
+        change: Sequence[float] = (0.25, 0.75),
+        exposures: Sequence[str] | None = None,
+        level: float = 0.95,
+        scale: str | None = None,
+        *,
+        labels: Labels = None,
+    ) -> Figure:
+        """The effect of each column of each index."""
+        names, table = Names(self._contents, labels), self._tables.index_effects(change, exposures, level, scale)
+        return index_effects.named_rows(names, table, list(change), level, scale)
 
     def univariate_response(
         self,

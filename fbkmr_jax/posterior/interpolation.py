@@ -17,6 +17,7 @@ DRAW_ERROR = 0.1  # a draw that interpolates worse than this, in posterior sds, 
 MEAN_ERROR = 0.02
 ROUGH_SHARE = 0.05
 QUADRATURE_RANK = 128
+FEWEST_MEANS, LEVEL_PROFILES = 100, 128  # draws, whose mean errs by a tenth of an sd; and profiles that fix its level
 
 KernelTotals = Callable[[Basis, np.ndarray, np.ndarray], np.ndarray]  # counts @ Kbar(z, U), which takes a pass
 
@@ -33,9 +34,17 @@ class Evaluator:
         """
         self.surface, self.mean_only, self.least_sd = surface, mean_only, least_sd
         self.basis: Basis | None = None
+        self.shift = 0.0
         affordable = EXACT_WORK * (AVERAGED_SHARE if mean_only or summed else 1)
-        if surface.work() * len(z) > affordable and len(z) >= 16 * RANKS[0]:
+        if (work := surface.work() * len(z)) <= affordable or len(z) < 16 * RANKS[0]:
+            return
+        if surface.parts[0].weights is None:
             self._find_basis(z)
+        elif mean_only:
+            # Each draw has its own indices, so no anchors serve them all. Some draws give the shape, and all the level.
+            draws, some = len(surface.offset), z[evenly(LEVEL_PROFILES, len(z))]
+            self.surface = surface.take(evenly(max(int(draws * EXACT_WORK / work), FEWEST_MEANS), draws))
+            self.shift = surface.at(some).mean() - self.surface.at(some).mean()
 
     def at(self, z: np.ndarray) -> np.ndarray:
         """(draws, profiles), or (1, profiles) for the mean."""
@@ -52,7 +61,7 @@ class Evaluator:
 
     def _exact(self, z: np.ndarray) -> np.ndarray:
         values = self.surface.at(z)
-        return values.mean(0, keepdims=True) if self.mean_only else values
+        return values.mean(0, keepdims=True) + self.shift if self.mean_only else values
 
     def _find_basis(self, z: np.ndarray) -> None:
         candidates, checked = sample_rows(z, (6000, 256), np.random.default_rng(0))

@@ -10,6 +10,27 @@ from fbkmr_jax.model.kernels.prior_paths import WAVES, Waves, draw_waves, prior_
 from fbkmr_jax.posterior.grids import FEWEST_PROFILES, find_grids
 
 TILE = 2**17  # kernel values computed at once: about what fits in a core's cache
+INDEXED_PATHS = 8  # share each reading of a wide profile
+
+
+class Weights(NamedTuple):
+    """How each path makes its indices of the columns that follow the exposures in a wide profile."""
+
+    inputs: np.ndarray  # (columns,): the kernel's input that each adds to
+    centre: np.ndarray  # (columns,)
+    values: np.ndarray  # (paths, columns)
+
+    def applied(self, wide: np.ndarray, exposures: int, paths: slice) -> np.ndarray:
+        """The kernel's inputs (paths, profiles, inputs)."""
+        (first, columns, last), values = (
+            np.split(wide, [exposures, exposures + len(self.inputs)], 1),
+            self.values[paths],
+        )
+        z = np.repeat(np.hstack([first, last])[None], len(values), axis=0)
+        for j, start, count in zip(*np.unique(self.inputs, return_index=True, return_counts=True), strict=True):
+            own = slice(start, start + count)
+            z[..., j] = values[:, own] @ columns[:, own].T - (values[:, own] @ self.centre[own])[:, None]
+        return z
 
 
 class Paths(NamedTuple):
@@ -24,10 +45,12 @@ class Paths(NamedTuple):
     wave_seed: int
     wave_row: np.ndarray  # (paths,): which of the seed's waves
     draw: np.ndarray  # (paths,): distinct positions among the surface's draws
+    weights: Weights | None = None  # where some exposures are indices. Profiles must then be wide
 
     def take(self, index: np.ndarray) -> "Paths":
         names = ("anchor_index", "r", "coefficients", "amplitude", "wave_row", "draw")
-        return self._replace(**{n: getattr(self, n)[index] for n in names if getattr(self, n) is not None})
+        own = {n: getattr(self, n)[index] for n in names if getattr(self, n) is not None}
+        return self._replace(**own, weights=self.weights and self.weights._replace(values=self.weights.values[index]))
 
     def times(self, factor: float | np.ndarray) -> "Paths":
         """Scaled by one factor, or by one for each path."""
@@ -36,6 +59,8 @@ class Paths(NamedTuple):
 
     def at(self, z: np.ndarray) -> np.ndarray:
         """The paths at profiles z (profiles, exposures) on the kernel's scale: (paths, profiles)."""
+        if self.weights is not None:
+            return self._of_indices(z, self.weights)
         values, scattered = np.empty((len(self.r), len(z))), np.ones(len(z), bool)
         if len(z) >= FEWEST_PROFILES:
             common, grids = find_grids(z)
@@ -49,6 +74,16 @@ class Paths(NamedTuple):
             return self._anywhere(z)
         if scattered.any():
             values[:, scattered] = self._anywhere(z[scattered])
+        return values
+
+    def _of_indices(self, wide: np.ndarray, weights: Weights) -> np.ndarray:
+        values, width = np.empty((len(self.r), len(wide))), self.coefficients.shape[1] + WAVES
+        at_once = max(1, min(len(wide), TILE // width // INDEXED_PATHS))
+        for paths, r, coefficients, anchors, waves in self._batches(width * at_once):
+            for profiles in (slice(start, start + at_once) for start in range(0, len(wide), at_once)):
+                z = weights.applied(wide[profiles], self.kernel.exposures, paths)
+                kriged = (self.kernel.between(z, anchors, r) @ coefficients[..., None])[..., 0]
+                values[paths, profiles] = kriged + prior_path(self.kernel, waves, z, r)
         return values
 
     def _anywhere(self, z: np.ndarray) -> np.ndarray:

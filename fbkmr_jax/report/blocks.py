@@ -11,7 +11,18 @@ import matplotlib as mpl
 import pandas as pd
 from matplotlib.backends.backend_svg import FigureCanvasSVG
 
-from fbkmr_jax.plots import checks, curves, forests, heatmaps, pairs, scenarios, sensitivity, survival, terms
+from fbkmr_jax.plots import (
+    checks,
+    curves,
+    forests,
+    heatmaps,
+    index_effects,
+    pairs,
+    scenarios,
+    sensitivity,
+    survival,
+    terms,
+)
 from fbkmr_jax.plots.canvas import MISSING_GLYPHS, Figure
 from fbkmr_jax.plots.choosing import leading_by, leading_exposures, ranked
 from fbkmr_jax.plots.naming import Names
@@ -122,6 +133,8 @@ class Builder:
         names, table = self.names, partial(self.digest.table, topic.table)
         figures = {
             "modifier_effects": lambda: [forests.modifier_effects(names, table(), self.digest.change, LEVEL, None)],
+            "lag_effects": lambda: [index_effects.lags(names, table(), self.digest.change, LEVEL, None)],
+            "index_effects": lambda: [index_effects.named_rows(names, table(), self.digest.change, LEVEL, None)],
             "terms": lambda: [terms.effects(names, block, LEVEL) for _, block in table().groupby("term", sort=False)],
         }
         return self.block(topic.heading, figures[topic.table], lambda: topic.grid(table()))

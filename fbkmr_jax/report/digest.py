@@ -7,7 +7,7 @@ import pandas as pd
 
 from fbkmr_jax.families import every_family
 from fbkmr_jax.plots.choosing import SAMPLED_ROWS, leading_pairs, sampled_residuals, sampled_rows
-from fbkmr_jax.report import modifier, terms
+from fbkmr_jax.report import indices, modifier, terms
 from fbkmr_jax.results.contents import probabilities
 from fbkmr_jax.results.pairs import strongest_first
 from fbkmr_jax.results.tables import Tables
@@ -33,6 +33,8 @@ TABLES = (
     *(f"{name}_{scale}" for name in SCALED for scale in _SCALES),
     *TIMED,
     "modifier_effects",
+    "lag_effects",
+    "index_effects",
     "terms",
     "sensitivity",
 )
@@ -50,6 +52,7 @@ class Digest:
         self.pairs, self.pairs_note = leading_pairs(self.contents)
         self.scales = [scale.name for scale in self.contents.family.scales[1:]]  # besides the link's
         self.topics = [*modifier.topics(self.contents, self.change), *terms.topics(self.contents)]
+        self.topics[:0] = indices.topics(self.contents, self.change)
         self.sensitivity: pd.DataFrame | None = None  # it costs a fit, so it is there only if it is asked for
         self.scenarios: list[tuple[str, pd.DataFrame]] = []  # with their titles
         self._computed: dict[str, pd.DataFrame] = {}
@@ -94,6 +97,6 @@ class Digest:
         for scale in self.scales:
             if name.endswith(scale):
                 name, options["scale"] = name.removesuffix(f"_{scale}"), scale
-        if name in ("single_exposure_effects", "interaction_effects", "pair_effects", "modifier_effects"):
+        if name.endswith("_effects"):
             options["change"] = self.change
         return getattr(self.tables, name)(**options)

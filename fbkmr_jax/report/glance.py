@@ -25,6 +25,8 @@ def _next_steps(fit: Tables) -> str:
     family = fit.contents.family
     scale = f"scale={family.scales[1].name!r}" if len(family.scales) > 1 else ""
     check = ".proportional_hazards(), " if family.has_times else ""
+    kinds = dict.fromkeys("lag" if index.is_lagged else "index" for index in fit.contents.coding.indices)
+    check += "".join(f".{kind}_effects(), " for kind in kinds)
     return f"Next: .summary(), .overall_effect({scale}), {check}.plot.univariate_response(), .report('report.html')"
 
 

@@ -3,7 +3,7 @@
 import math
 
 from fbkmr_jax.plots.captions import doubtful_exposures, outcome_name
-from fbkmr_jax.report import modifier, survey
+from fbkmr_jax.report import indices, modifier, survey
 from fbkmr_jax.results.contents import Contents
 from fbkmr_jax.text.messages import option, spell
 from fbkmr_jax.text.names import counted
@@ -89,7 +89,7 @@ def computation(contents: Contents) -> str:
 def setting(contents: Contents) -> list[str]:
     """What a reader must know of the rows, the model and the run before any result."""
     parts = (strata, exposure_coding, survey.subpopulation, survey.summary, modifier.levels, below_limit, computation)
-    return [line for part in parts if (line := part(contents))]
+    return [line for part in (indices.described, *parts) if (line := part(contents))]
 
 
 def verdict(contents: Contents) -> str:

@@ -39,6 +39,7 @@ class FittedRows(NamedTuple):
     entry: np.ndarray | None = None
     subset: np.ndarray | None = None  # (n,) positions among the subsets, where their own posteriors are combined
     strata: np.ndarray | None = None  # (n,) codes of the levels of strata()
+    index_columns: np.ndarray | None = None  # (n, all the columns of the lags and indices)
 
     def parts(self, count: int) -> list["FittedRows"]:
         """Undo `stack_rows`."""
@@ -136,12 +137,12 @@ class Contents(NamedTuple):
         return self.coding.modifier.profiles(exposures, self.level)
 
     def profiles(self, rows: Positions = slice(None)) -> np.ndarray:
-        """Some rows' exposures, with their levels."""
-        return self.coding.modifier.profiles(self.rows.exposures[rows], self.rows.level[rows])
+        """Some rows' exposures, with any indices' columns, and their levels."""
+        return self.coding.row_profiles(self.rows, rows)
 
     def surface_at(self, profiles: np.ndarray) -> np.ndarray:
         """Draws (draws, profiles) of the kernel's part of h, at exposures in their own units."""
-        return self.record.surface.at(self.coding.kernel_inputs(self.at_level(profiles)))
+        return self.record.surface.at(self.coding.kernel_inputs(self.coding.widened(self.at_level(profiles))))
 
     def level_shifts(self) -> np.ndarray:
         """(draws, levels): the part of each level's h that its dummy's coefficient holds."""

@@ -40,7 +40,9 @@ class PairEffects(Effects):
         rarer = pairs[np.arange(len(pairs)), used.sum(0)[pairs].argmin(1)]
         for exposure in np.unique(rarer):
             own, draws = np.flatnonzero(rarer == exposure), np.flatnonzero(used[:, exposure])
-            z = contents.coding.kernel_inputs(contents.at_level(np.concatenate(corners[:, own])))
+            z = contents.coding.kernel_inputs(
+                contents.coding.widened(contents.at_level(np.concatenate(corners[:, own])))
+            )
             values = contents.record.surface.take(draws).at(z).reshape(len(draws), 4, len(own))
             h[:, draws[:, None], own] = values.swapaxes(0, 1)
         return h * used[:, pairs].all(2)

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from fbkmr_jax.design.changes import changed_columns, covariates_after
+from fbkmr_jax.design.changes import changed_profiles, covariates_after
 from fbkmr_jax.design.expressions import plain_column
 from fbkmr_jax.design.frames import column_names, complete_columns, take_columns
 from fbkmr_jax.design.survey import read_weights
@@ -56,7 +56,7 @@ class Population(NamedTuple):
         cls, contents: Contents, change: Mapping[str, str], frame: pd.DataFrame, before: Inputs, weights: np.ndarray
     ) -> "Population":
         coding = contents.coding
-        changed = changed_columns(coding, change, frame)
+        changed, profiles = changed_profiles(coding, change, frame, before.profiles)
 
         def with_changes(names: Sequence[str]) -> pd.DataFrame:
             """A grouping's column may be absent, as in `predict`."""
@@ -65,7 +65,7 @@ class Population(NamedTuple):
             return pd.DataFrame(complete_columns(frame, present, coding.aliases) | changed, copy=False)
 
         after = before._replace(
-            profiles=coding.exposure_matrix(with_changes(coding.kernel_columns)),
+            profiles=profiles,
             covariates=covariates_after(coding, before.covariates, frame, changed),
             term_values=[
                 term.new_values(with_changes(term.reads), {}) if changed.keys() & term.reads else values

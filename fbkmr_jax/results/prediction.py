@@ -7,12 +7,13 @@ import pandas as pd
 
 from fbkmr_jax.design.coding import Profiles
 from fbkmr_jax.design.frames import Data, as_frame, column_names
+from fbkmr_jax.design.indices import with_histories
 from fbkmr_jax.families.family import Noise
 from fbkmr_jax.model.terms import Grouping
 from fbkmr_jax.results.contents import Contents, Positions
 from fbkmr_jax.results.estimates import COLUMNS, estimate_table, in_blocks, summarise, tails
 from fbkmr_jax.results.level_effects import integrated, level_effects, rows_behind
-from fbkmr_jax.results.notes import noted
+from fbkmr_jax.results.notes import noted, warn
 from fbkmr_jax.results.predictor import Blocks, Inputs, before_terms, h_blocks, mean_adjustment
 from fbkmr_jax.results.terms import TermsAt, grouping_at
 from fbkmr_jax.text.names import counted, find_name, listing, quote
@@ -34,6 +35,16 @@ def h(contents: Contents, profiles: Profiles, level: float) -> pd.DataFrame:
 def h_draws(contents: Contents, profiles: Profiles) -> np.ndarray:
     exposures = contents.coding.exposure_matrix(profiles)
     return in_blocks(_whole_h(contents, exposures), len(exposures))
+
+
+def with_full_histories(contents: Contents, data: Data) -> Data:
+    """New data with the lags that its own series gives, less the rows that lack some."""
+    if not any(index.order for index in contents.coding.indices):
+        return data
+    frame, lacking = with_histories(as_frame(data), contents.coding.indices)
+    if lacking.any() and not lacking.all():
+        warn([f"{lacking.sum():,} of the new data's {len(frame):,} rows lack some of their lags, and are left out."])
+    return data if lacking.all() else frame[~lacking]
 
 
 def predict(contents: Contents, data: Data, level: float) -> pd.DataFrame:

@@ -41,7 +41,8 @@ def scenario(
     if data is None:
         populations = [Population.fitted(part, change) for part in contents.by_imputation()]
     else:
-        populations = [Population.of_table(contents, change, as_frame(data))] * contents.record.imputations
+        frame = as_frame(prediction.with_full_histories(contents, data))
+        populations = [Population.of_table(contents, change, frame)] * contents.record.imputations
     levels, members = groups(populations, by, data is None)
     given_levels = data is not None or not _averages_over_levels(contents, by)
     few = _affordable(contents, populations[0], given_levels)
@@ -110,6 +111,7 @@ class _Outcomes(NamedTuple):
         outcomes = np.stack([values[:, : len(rows)]] * 2)
         # A draw that leaves out all that changes has no effect, whatever the rounding.
         changing = (population.before.profiles[rows] != population.after.profiles[rows]).any(0)
+        changing = contents.coding.column_owners[np.flatnonzero(changing)]
         acts = contents.record.surface.inputs_used()[:, changing].any(1) | (not population.changes_only_h)
         outcomes[1][np.ix_(acts, population.moved[rows])] = values[acts, len(rows) :]
         return outcomes

@@ -65,6 +65,9 @@ class Support:
             rows, where = np.flatnonzero(codes == code), self.coding.modifier.where(code)
             for view in self._exposure_views(self._clouds[code], np.asfortranarray(z[rows]), where):
                 yield rows, view
+        if profiles.shape[1] > len(self.coding.kernel_columns):
+            for view in self._column_views(profiles):
+                yield np.arange(len(z)), view
         if covariates is not None:
             for view in self._covariate_views(covariates):
                 yield np.arange(len(z)), view
@@ -83,6 +86,14 @@ class Support:
         for i, j in cloud.pairs:
             beyond = cloud.gaps(z, i, j) - JOINT_MARGIN
             yield beyond, (names[i], names[j]), f"no row{where} is near this combination of {_both(names[i], names[j])}"
+
+    def _column_views(self, wide: np.ndarray) -> Iterator[View]:
+        """One lag can be far out though the mean of them all is not."""
+        for (index, j, own), (sd, ends) in zip(self.coding.index_places, self._index_columns, strict=True):
+            with np.errstate(all="ignore"):  # what is not positive is refused where h is evaluated
+                values = np.log(wide[:, own]) if self.coding.logged[j] else wide[:, own]
+            beyond = np.nan_to_num(_beyond(values / sd, ends / sd).max(1))
+            yield beyond, (index.name,), f"{index.role} is beyond its range"
 
     def _covariate_views(self, covariates: np.ndarray) -> Iterator[View]:
         """The coded columns, since those of a spline or a polynomial leave their ranges as its variable does."""
@@ -117,6 +128,16 @@ class Support:
         levels = [self._kept & (self._rows.level == k) for k in range(len(self.coding.modifier.levels))]
         own = (self._rows.exposures[rows if rows.any() else self._kept] for rows in levels)
         return [_Cloud(self._scaled(exposures), exposures) for exposures in own]
+
+    @cached_property
+    def _index_columns(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        held, first, found = self._rows.index_columns, len(self.coding.exposures), []
+        assert held is not None
+        for _, j, own in self.coding.index_places:
+            values = held[:, own.start - first : own.stop - first][self._kept]
+            values = np.log(values) if self.coding.logged[j] else values
+            found.append((_spread(values), _range(values)))
+        return found
 
     @cached_property
     def _covariates(self) -> list[tuple[np.ndarray, np.ndarray]]:

@@ -59,7 +59,7 @@ def survival(
     parts, each = contents.by_imputation(), len(record.surface.offset) // record.imputations
     own = evenly(baseline_draws(contents) // len(parts), each)
     chosen = (each * np.arange(len(parts))[:, None] + own).ravel()
-    h = record.surface.take(chosen).at(contents.coding.kernel_inputs(exposures))
+    h = record.surface.take(chosen).at(contents.coding.kernel_inputs(contents.coding.widened(exposures)))
     shown, notes = _strata(contents, strata)
     baselines = np.split(np.vstack([log_baseline_draws(part, own, times, shown) for part in parts]), len(shown), axis=1)
     codes = contents.coding.modifier.codes_in(exposures)

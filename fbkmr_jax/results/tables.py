@@ -17,6 +17,7 @@ from fbkmr_jax.errors import check_switch
 from fbkmr_jax.results import inference_data, parameters, prediction, scenarios, survival
 from fbkmr_jax.results.contents import Contents
 from fbkmr_jax.results.effects import Effects
+from fbkmr_jax.results.index_effects import ColumnEffects, Windows
 from fbkmr_jax.results.modifier import LevelDifferences, for_each_level
 from fbkmr_jax.results.notes import noted, outside_note, warn
 from fbkmr_jax.results.pairs import PairEffects, for_pairs
@@ -98,10 +99,13 @@ class Tables:
         A row of a level that was fitted gets that level's effect. One of a new level, or without the grouping's column,
         is averaged over the levels, with a `FitWarning`. `subject=` is always averaged over.
 
+        Where lags were made from a series, those of `data` are too, and its rows without a full history are left out.
+
         For counts, `data` needs the offset's columns. For Cox it is the hazard ratio against the average row.
         Any other fit with strata() has no baseline to predict from, and raises a `DataError`.
         """
         data = as_frame(data) if isinstance(data, str | os.PathLike) else data  # read a file once
+        data = prediction.with_full_histories(self.contents, data)
         table = prediction.predict(self.contents, data, level)
         return noted(table, outside_note(self._located(as_frame(data), covariates=True), "row"))
 
@@ -260,6 +264,32 @@ class Tables:
         """
         return LevelDifferences(self.contents, scale, level, self._support).table(change)
 
+    def lag_effects(
+        self,
+        change: Sequence[float] = (0.25, 0.75),
+        windows: Windows = None,
+        exposures: Sequence[str] | None = None,
+        level: float = 0.95,
+        scale: str | None = None,
+    ) -> pd.DataFrame:
+        """The effect of moving one `lag` of an `exposure` between the quantiles `change`, with all else at the median.
+
+        The quantiles are those of the rows' means over the lags, so an exposure's rows add up to about its
+        `single_exposure_effects`. `windows`, such as {"first": range(0, 13)}, moves the lags at those positions
+        together, counting from 0, and `lag` then holds the windows' names.
+        """
+        return self._of_columns(True, change, windows, exposures, level, scale)
+
+    def index_effects(
+        self,
+        change: Sequence[float] = (0.25, 0.75),
+        exposures: Sequence[str] | None = None,
+        level: float = 0.95,
+        scale: str | None = None,
+    ) -> pd.DataFrame:
+        """The effect of moving one `column` of an index between its own quantiles, with all else at the median."""
+        return self._of_columns(False, change, None, exposures, level, scale)
+
     def univariate_response(
         self,
         points: int = 50,
@@ -314,6 +344,20 @@ class Tables:
 
     def _by_level(self, scale: str | None, level: float, table: Callable[[Effects], pd.DataFrame]) -> pd.DataFrame:
         return for_each_level(self.contents, lambda seen: table(Effects(seen, scale, level, self._support)))
+
+    def _of_columns(
+        self,
+        lagged: bool,
+        change: Sequence[float],
+        windows: Windows,
+        exposures: Sequence[str] | None,
+        level: float,
+        scale: str | None,
+    ) -> pd.DataFrame:
+        def table(seen: Contents) -> pd.DataFrame:
+            return ColumnEffects(seen, scale, level, self._support).table(lagged, change, windows, exposures)
+
+        return for_each_level(self.contents, table)
 
     def _located(self, profiles: Profiles, covariates: bool = False) -> pd.DataFrame:
         coding = self.contents.coding

@@ -1,6 +1,6 @@
 """The arguments of `bkmr_model`, checked and resolved into the model's parts."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +17,7 @@ from fbkmr_jax.errors import DataError
 from fbkmr_jax.families import check_options, family_named, stratified
 from fbkmr_jax.families.family import Source
 from fbkmr_jax.model.elimination import Elimination
+from fbkmr_jax.model.indices import weights_root
 from fbkmr_jax.model.kernels import ModifierKernel
 from fbkmr_jax.model.likelihood import Observed
 from fbkmr_jax.model.model import Model
@@ -25,6 +26,14 @@ from fbkmr_jax.model.part import Array
 from fbkmr_jax.model.specification import Specification, specify
 from fbkmr_jax.model.strata import within
 from fbkmr_jax.model.terms import TermColumns
+from fbkmr_jax.text.names import match_names, name_list
+
+
+class IndexInputs(NamedTuple):
+    name: str
+    input: int  # of the kernel
+    centred: np.ndarray  # (n, columns)
+    root: np.ndarray  # of its weights' prior
 
 
 class ModelInputs(NamedTuple):
@@ -34,6 +43,7 @@ class ModelInputs(NamedTuple):
     labels: list[str]  # of the terms, and
     columns: list[TermColumns]
     specification: Specification
+    indices: Sequence[IndexInputs] = ()
 
     @property
     def sites(self) -> list[str]:
@@ -101,7 +111,7 @@ def check_inputs(
             raise DataError(f"{name} holds NaN or infinity. Drop those rows, or use fit(..., missing='drop').")
     if ((weights := columns.pop("weights", np.ones(len(y)))) <= 0).any():
         raise DataError("weights must be positive. Leave out the rows that have none.")
-    names, factors = [f"z{j + 1}" for j in range(z.shape[1])], {}
+    (z, names, indices), factors = _indexed(z, options.pop("lags", None), options.pop("indices", None)), {}
     if modifier is not None:
         z, factors = np.c_[z, codes["modifier"]], {"modifier": ModifierKernel(1, int(codes["modifier"].max()) + 1)}
     if subject is not None:
@@ -116,7 +126,28 @@ def check_inputs(
         specification = specify(
             observed, names, family=kind, factors=factors, terms=own, elimination=elimination, **options
         )
-    return ModelInputs(observed, z, np.hstack([x, *unpenalised]), [term.label for term in own], of_terms, specification)
+    return ModelInputs(
+        observed, z, np.hstack([x, *unpenalised]), [term.label for term in own], of_terms, specification, indices
+    )
+
+
+def _indexed(z: np.ndarray, lags: Any, indices: Any) -> tuple[np.ndarray, list[str], list[IndexInputs]]:
+    """The exposures, of which an index has its first column for now; their names; and the indices."""
+    columns, owners, found = [f"z{j + 1}" for j in range(z.shape[1])], dict[int, str](), {}
+    if not all(isinstance(given or {}, Mapping) for given in (lags, indices)):
+        raise DataError('lags and indices map names to columns of Z, as in {"pm25": ["z1", "z2", "z3"]}.')
+    for given, is_lagged in ((lags, True), (indices, False)):
+        for name, own in (given or {}).items():
+            places = match_names(name_list(own, "An index"), columns)
+            if not places or name in found or len({*owners, *places}) < len(owners) + len(places):
+                raise DataError(f"Give the index {name!r} once, with columns of Z that no other index has.")
+            if not (sds := z[:, places].std(0, ddof=1)).all():
+                raise DataError(f"A column of the index {name!r} is constant. Leave it out.")
+            owners |= dict.fromkeys(places, name)
+            found[name] = (places[0], z[:, places] - z[:, places].mean(0), weights_root(sds, is_lagged))
+    kept = [j for j in range(len(columns)) if j not in owners or found[owners[j]][0] == j]
+    made = [IndexInputs(name, kept.index(first), *parts) for name, (first, *parts) in found.items()]
+    return z[:, kept], [owners.get(j, columns[j]) for j in kept], made
 
 
 def _terms(formula: str | None, data: Any) -> tuple[list[tuple[Term, np.ndarray]], list[np.ndarray], np.ndarray | None]:

@@ -106,6 +106,8 @@ def _prepare(model_args: tuple, model_kwargs: dict[str, Any]) -> tuple[Posterior
 
 
 def _posterior(inputs: ModelInputs) -> tuple[Posterior, ChainState]:
+    if inputs.indices:
+        raise DataError("BKMRKernel does not move an index's weights. Use fit, or NUTS with selection=False.")
     specification, observed, rng = inputs.specification, inputs.observed, np.random.default_rng(0)
     model, scale, count = specification.model, specification.outcome_scale, len(observed.y)
     # The approximation needs an intercept where the model has no level.

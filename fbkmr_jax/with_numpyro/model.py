@@ -38,6 +38,8 @@ def bkmr_model(
     weights: ArrayLike | None = None,
     terms: str | None = None,
     data: Any = None,
+    lags: Mapping[str, Sequence[str]] | None = None,
+    indices: Mapping[str, Sequence[str]] | None = None,
 ) -> None:
     """The NumPyro model y = X beta + terms + h(Z) + noise, on the arrays as they are: no scaling and no intercept.
 
@@ -65,6 +67,9 @@ def bkmr_model(
         Each multiplies its row's log likelihood. `fit` scales a survey's to add up to its `effective_rows`.
     terms : str, optional
         The terms of a formula, on the columns of the table `data`. What they leave unpenalised is added to X, last.
+    lags, indices : dict, optional
+        Such as {"pm25": ["z1", "z2", "z3"]}. Those columns of Z become one exposure, in the place of the first: their
+        sum under the site `weights[pm25]`, which has an sd of 1. `BKMRKernel` does not sample the weights.
     """
     inputs = check_inputs(**locals())
     model, (rows, covariates) = inputs.specification.model, inputs.x.shape
@@ -80,6 +85,9 @@ def bkmr_model(
 
     values = jnp.concatenate([_sample_block(*each) for each in zip(model.blocks, inputs.sites, strict=True)])
     scales, z = model.scales_of(values, _sample_inclusion(model)), jnp.asarray(inputs.z)
+    for name, j, centred, root in inputs.indices:
+        raw = root @ _standard_normal(f"weights_raw[{name}]", len(root))
+        z = z.at[:, j].set(centred @ numpyro.deterministic(f"weights[{name}]", raw / jnp.std(centred @ raw, ddof=1)))
     rows_of = (inputs.specification.of_kernel, inputs.specification.of_terms)
     for name, value in shown(model, *rows_of, scales.r, model.term_values(scales.terms), sigma2).items():
         if name not in inputs.sites:

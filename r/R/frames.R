@@ -1,6 +1,7 @@
 # The forms that data takes in R alone: mice's objects, and matrices within a data frame.
 
 FITTERS <- c("fit", "mediate")
+INDEXING <- c("lags", "indices")
 FIRST_ARGUMENTS <- c("data", "outcome", "exposures", "covariates")
 
 # The arguments of one of the FITTERS, with the data as a table, a path or a list of them.
@@ -10,8 +11,12 @@ with_plain_data <- function(given) {
   if (!is.null(keywords[["data"]])) {
     data <- keywords$data <- plain_data(keywords$data)
     parts <- matrix_columns(if (is.list(data) && !is.data.frame(data) && length(data)) data[[1]] else data)
-    for (name in intersect(names(keywords), c("exposures", "covariates", "log", "selection", "groups"))) {
-      if (length(parts)) keywords[name] <- list(expanded(keywords[[name]], parts))
+    # A matrix that is one exposure, by its lags or as an index, keeps its name everywhere else.
+    indexed <- as_utf8(c(character(), names(keywords[["lags"]]), names(keywords[["indices"]])))
+    for (name in intersect(names(keywords), c("exposures", "covariates", "log", "selection", "groups", INDEXING))) {
+      spread <- if (name %in% INDEXING) parts else parts[!names(parts) %in% indexed]
+      if (name %in% INDEXING && !is.null(names(keywords[[name]]))) keywords[[name]] <- as.list(keywords[[name]])
+      if (length(spread)) keywords[name] <- list(expanded(keywords[[name]], spread))
     }
   }
   list(arguments = given$arguments[seq_along(given$arguments) > length(unnamed)], keywords = keywords)

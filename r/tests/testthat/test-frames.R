@@ -23,3 +23,11 @@ test_that("the name of a matrix stands for its columns", {
   expect_equal(sum(grepl("basis", fit$summary()$parameter)), 2)
   expect_equal(formula_text(expanded(~ sex:pm + log(pm), matrix_columns(frame))), "sex:(pm.ec + pm.oc) + log(pm)")
 })
+
+test_that("a matrix in lags stays one exposure", {
+  frame <- data.frame(iq = sim$y)
+  frame$pm <- unname(sim$Z[, 1:3])
+  given <- list(data = frame, exposures = "pm", log = "pm", lags = c(pm = "pm"))
+  sent <- with_plain_data(list(arguments = list(), keywords = given))$keywords
+  expect_equal(sent[c("exposures", "log", "lags")], list(exposures = "pm", log = "pm", lags = list(pm = paste0("pm.", 1:3))))
+})
