@@ -14,9 +14,11 @@ class Grid(NamedTuple):
 
 
 def find_grids(z: np.ndarray) -> tuple[np.ndarray, list[Grid]]:
-    """The common profile (inputs,), which has each input's commonest value, and the grids through it."""
+    """The common profile (inputs,), and the grids through it."""
+    if len(varied := np.flatnonzero((z != z[0]).any(0))) in (1, 2):
+        return z[0], [Grid(np.arange(len(z)), varied)]
     some = z[:: max(1, len(z) // SAMPLED)]
-    common = some[(some[:, None] == some).sum(0).argmax(0), np.arange(z.shape[1])]
+    common = some[(some[:, None] == some).sum(0).argmax(0), np.arange(z.shape[1])]  # each input's commonest value
     moved = z != common
     near = np.flatnonzero(np.isin(moved.sum(1), (1, 2)))
     first, last = moved[near].argmax(1), z.shape[1] - 1 - moved[near, ::-1].argmax(1)

@@ -59,73 +59,73 @@ class Paths(NamedTuple):
 
     def at(self, z: np.ndarray) -> np.ndarray:
         """The paths at profiles z (profiles, exposures) on the kernel's scale: (paths, profiles)."""
+        waves = draw_waves(self.wave_seed, int(self.wave_row.max(initial=0)) + 1, self.kernel)
         if self.weights is not None:
-            return self._of_indices(z, self.weights)
+            return self._of_indices(z, self.weights, waves)
+        common, grids = find_grids(z) if len(z) >= FEWEST_PROFILES else (z, [])
+        if not grids:
+            return self._anywhere(z, waves)
+        # A path without a grid's inputs is flat along it, and among many exposures most are.
         values, scattered = np.empty((len(self.r), len(z))), np.ones(len(z), bool)
-        if len(z) >= FEWEST_PROFILES:
-            common, grids = find_grids(z)
-            at_common = self._anywhere(common[None]) if grids else None
-            for profiles, inputs in grids:
-                # A path without these inputs is flat along them, and among many exposures most are.
-                values[:, profiles], scattered[profiles] = at_common, False
-                paths = np.flatnonzero(self.r[:, inputs].any(1))
-                values[paths[:, None], profiles] = self.take(paths)._on_grid(z[profiles], inputs)
-        if scattered.all():
-            return self._anywhere(z)
+        varies = np.array([self.r[:, inputs].any(1) for _, inputs in grids])
+        flat = np.flatnonzero(~varies.all(0))
+        values[flat] = self.take(flat)._anywhere(common[None], waves)
+        for (profiles, inputs), paths in zip(grids, map(np.flatnonzero, varies), strict=True):
+            index = paths if len(profiles) == len(z) else (paths[:, None], profiles)
+            values[index], scattered[profiles] = self.take(paths)._on_grid(z[profiles], inputs, waves), False
         if scattered.any():
-            values[:, scattered] = self._anywhere(z[scattered])
+            values[:, scattered] = self._anywhere(z[scattered], waves)
         return values
 
-    def _of_indices(self, wide: np.ndarray, weights: Weights) -> np.ndarray:
+    def _of_indices(self, wide: np.ndarray, weights: Weights, waves: Waves) -> np.ndarray:
         values, width = np.empty((len(self.r), len(wide))), self.coefficients.shape[1] + WAVES
         at_once = max(1, min(len(wide), TILE // width // INDEXED_PATHS))
-        for paths, r, coefficients, anchors, waves in self._batches(width * at_once):
+        for paths, r, coefficients, anchors, own in self._batches(width * at_once, waves):
             for profiles in (slice(start, start + at_once) for start in range(0, len(wide), at_once)):
                 z = weights.applied(wide[profiles], self.kernel.exposures, paths)
                 kriged = (self.kernel.between(z, anchors, r) @ coefficients[..., None])[..., 0]
-                values[paths, profiles] = kriged + prior_path(self.kernel, waves, z, r)
+                values[paths, profiles] = kriged + prior_path(self.kernel, own, z, r)
         return values
 
-    def _anywhere(self, z: np.ndarray) -> np.ndarray:
+    def _anywhere(self, z: np.ndarray, waves: Waves) -> np.ndarray:
         varies = self.r[:, : self.kernel.inputs].any(1)
         if varies.all():
-            return self._evaluate(z)
+            return self._evaluate(z, waves)
         # A path with no exposure is a constant, and in subsets that see little signal most are.
         values = np.empty((len(self.r), len(z)))
-        values[varies] = self.take(np.flatnonzero(varies))._evaluate(z)
-        values[~varies] = self.take(np.flatnonzero(~varies))._evaluate(np.zeros((1, z.shape[1])))
+        values[varies] = self.take(np.flatnonzero(varies))._evaluate(z, waves)
+        values[~varies] = self.take(np.flatnonzero(~varies))._evaluate(np.zeros((1, z.shape[1])), waves)
         return values
 
-    def _evaluate(self, z: np.ndarray) -> np.ndarray:
+    def _evaluate(self, z: np.ndarray, waves: Waves) -> np.ndarray:
         values, width = np.empty((len(self.r), len(z))), self.coefficients.shape[1] + WAVES
         at_once = max(1, min(len(z), TILE // width))
-        for paths, r, coefficients, anchors, waves in self._batches(width * max(at_once, z.shape[1] // 4)):
+        for paths, r, coefficients, anchors, own in self._batches(width * max(at_once, z.shape[1] // 4), waves):
             for start in range(0, len(z), at_once):
                 profiles = slice(start, start + at_once)
                 kriged = (self.kernel.between(z[profiles], anchors, r) @ coefficients[..., None])[..., 0]
-                values[paths, profiles] = kriged + prior_path(self.kernel, waves, z[profiles], r)
+                values[paths, profiles] = kriged + prior_path(self.kernel, own, z[profiles], r)
         return values
 
-    def _on_grid(self, z: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+    def _on_grid(self, z: np.ndarray, inputs: np.ndarray, waves: Waves) -> np.ndarray:
         """At profiles that differ only in these inputs. A product's values on a plane follow from two lines'."""
         (across, row), (along, column) = (np.unique(z[:, j], return_inverse=True) for j in inputs[[0, -1]])
         is_full = len(across) + len(along) < len(z) and len(across) * len(along) < min(8 * len(z), TILE)
         if not (len(inputs) == 2 and self.kernel.is_product and is_full):
-            return self._evaluate(z)
+            return self._evaluate(z, waves)
         first, second = (np.repeat(z[:1], len(line), axis=0) for line in (across, along))
         first[:, inputs[0]], second[:, inputs[1]] = across, along
         values, last = np.empty((len(self.r), len(z))), np.arange(self.kernel.size) == inputs[1]
         size = (self.coefficients.shape[1] + 2 * WAVES) * (len(across) + len(along))
-        for paths, r, coefficients, anchors, waves in self._batches(size):
+        for paths, r, coefficients, anchors, own in self._batches(size, waves):
             weighted = self.kernel.between(first, anchors, r * ~last) * coefficients[:, None]
             plane = weighted @ self.kernel.between(second, anchors, r * last).swapaxes(1, 2)
-            plane += prior_plane(self.kernel, waves, (first, second), (r * ~last, r * last))
+            plane += prior_plane(self.kernel, own, (first, second), (r * ~last, r * last))
             values[paths] = plane[:, row, column]
         return values
 
-    def _batches(self, size: int) -> Iterator[tuple[slice, np.ndarray, np.ndarray, np.ndarray, Waves]]:
+    def _batches(self, size: int, waves: Waves) -> Iterator[tuple[slice, np.ndarray, np.ndarray, np.ndarray, Waves]]:
         """A few paths at a time, if each makes `size` values: their r, coefficients, anchors and scaled waves."""
-        waves = draw_waves(self.wave_seed, int(self.wave_row.max(initial=0)) + 1, self.kernel)
         for first in range(0, len(self.r), at_once := max(1, TILE // size)):
             paths = slice(first, first + at_once)
             coefficients, anchors = self.coefficients[paths], self.anchors

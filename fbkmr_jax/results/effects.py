@@ -118,8 +118,10 @@ class Effects:
             cells.append(pd.DataFrame({**cell, **dict.fromkeys(self.columns, np.nan), "masked": far}))
             profiles.append(pair)
         table = pd.concat(cells, ignore_index=True)
-        effects = self._between(np.vstack(profiles)[~table["masked"]], self.contents.quantiles([0.5]))
-        table.loc[~table["masked"], self.columns] = effects.to_numpy()
+        # Pair by pair, since h costs far less on one plane than at as many scattered profiles.
+        medians, each = self.contents.quantiles([0.5]), zip(profiles, cells, strict=True)
+        effects = [self._between(pair[~cell["masked"]], medians) for pair, cell in each]
+        table.loc[~table["masked"], self.columns] = np.vstack(effects)
         table = self._marked(table, [np.vstack(profiles)], within(QUARTILES, others))
         return noted(table, self._span_note(span, tied, [pair if levels is None else pair[:1] for pair in chosen]))
 

@@ -51,3 +51,5 @@ def test_paths_on_grids_are_those_of_the_definition(kernel, own_anchors):
     expected = np.einsum("pzu,pu->pz", values, coefficients)
     expected += amplitude[:, None] * np.einsum("pzw,pw->pz", cosines, waves.amplitudes)
     np.testing.assert_allclose(paths.at(z), expected, atol=2e-5)
+    plane = (z[:, [0, 3, 4]] == COMMON[[0, 3, 4]]).all(1)
+    np.testing.assert_allclose(paths.at(z[plane]), expected[:, plane], atol=2e-5)
