@@ -1,6 +1,6 @@
 """`python -m fbkmr_jax` is the `fbkmr` command."""
 
-from fbkmr_jax.cli import main
+from fbkmr_jax.cli import run_as_program
 
 if __name__ == "__main__":
-    main(prog_name="fbkmr")
+    run_as_program()

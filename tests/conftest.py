@@ -1,5 +1,6 @@
 """Settings and fixtures shared by all the tests."""
 
+import gc
 import os
 import shutil
 import warnings
@@ -28,6 +29,12 @@ def pytest_configure(config):
     if version("jaxlib").startswith("0.10."):  # later versions abort on this flag
         flags.append("--xla_cpu_use_fusion_emitters=false")
     os.environ.setdefault("XLA_FLAGS", " ".join(flags))
+
+
+def pytest_collection_finish():
+    """All that has been imported stays to the end, so the garbage collector need not go through it again and again."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)
