@@ -1,5 +1,7 @@
 """Each row's part in the exposures' slopes, from one cheap pass over a finished fit."""
 
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -72,18 +74,28 @@ def slope_scores(
     residual: np.ndarray, weights: np.ndarray, z: np.ndarray, covariates: np.ndarray, shared: Grouping | None = None
 ) -> SlopeScores:
     """By weighted least squares. The rows also share standard normal effects on the columns of `shared`."""
-    q, root = z.shape[1], np.sqrt(weights)
-    columns = np.column_stack([z, np.ones(len(z)), covariates, residual])
-    columns[:, :q] -= z.mean(0)
-    columns[:, q + 1 : -1] -= covariates.mean(0)
-    columns *= root[:, None]
-    if shared is not None:
-        _decorrelate(columns, shared._replace(loadings=root[:, None] * shared.loadings))
-    gram = columns.T @ columns
+    q, root = z.shape[1], np.sqrt(weights)[:, None]
+    centre = np.hstack([z.mean(0), 0, covariates.mean(0), 0])
+
+    def weighted(rows: slice) -> np.ndarray:
+        columns = np.column_stack([z[rows], np.ones_like(root[rows]), covariates[rows], residual[rows]])
+        columns -= centre
+        columns *= root[rows]
+        return columns
+
+    # Independent rows are read twice, a block at a time, which is quicker than holding a copy of them all.
+    blocks: Callable[[], Iterable[np.ndarray]]
+    if shared is None:
+        blocks = partial(map, weighted, [slice(start, start + BLOCK_ROWS) for start in range(0, len(z), BLOCK_ROWS)])
+    else:
+        _decorrelate(whole := weighted(slice(None)), shared._replace(loadings=root * shared.loadings))
+        blocks = partial(iter, [whole])
+    gram = sum((columns.T @ columns for columns in blocks()), np.zeros(()))
     norms = np.sqrt(np.diag(gram)[:-1]) + 1e-150
     inverse = np.linalg.pinv(gram[:-1, :-1] / norms / norms[:, None], 1e-10, hermitian=True) / norms / norms[:, None]
-    left = columns @ np.append(-inverse @ gram[:-1, -1], 1)
-    return SlopeScores(root * left, columns[:, :-1] @ inverse[:, :q] / root[:, None])
+    combinations = np.block([[inverse[:, :q], -inverse @ gram[:-1, -1:]], [np.zeros(q), 1]])
+    left = np.concatenate([columns @ combinations for columns in blocks()])
+    return SlopeScores(root[:, 0] * left[:, q], left[:, :q] / root)
 
 
 def _decorrelate(values: np.ndarray, shared: Grouping) -> None:

@@ -12,6 +12,7 @@ from fbkmr_jax.design.expressions import columns_of
 from fbkmr_jax.design.frames import Columns
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.families.family import Kind
+from fbkmr_jax.numerics.ranges import column_ranges
 from fbkmr_jax.reading.columns import is_numeric, numbers, row_name
 from fbkmr_jax.text.names import counted, fold, listing, quote
 
@@ -61,8 +62,7 @@ def check_columns(
     """
     n, p = covariates.shape
     blocks = [covariates, outcome[:, None], exposures.seen()]
-    low = np.concatenate([block.min(axis=0) for block in blocks])
-    high = np.concatenate([block.max(axis=0) for block in blocks])
+    low, high = np.hstack([column_ranges(block) for block in blocks])
     size = np.maximum(np.abs(low), np.abs(high))
     if extreme := np.flatnonzero((size > 1e100) | ((size < 1e-100) & (size > 0))).tolist():
         raise DataError(

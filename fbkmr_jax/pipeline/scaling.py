@@ -10,9 +10,12 @@ from fbkmr_jax.inference.clusters import Clusters
 from fbkmr_jax.inference.problem import Data
 from fbkmr_jax.model.parameters import Parameter
 from fbkmr_jax.model.specification import Specification
+from fbkmr_jax.numerics.ranges import column_ranges
 from fbkmr_jax.posterior.draws import Draws, TermDraws
 from fbkmr_jax.posterior.surface import Surface
 from fbkmr_jax.solvers.rows import rows_with_terms
+
+BLOCK_ROWS = 2048  # which stay in a core's cache
 
 
 class Scaling(NamedTuple):
@@ -60,10 +63,10 @@ def scale_rows(design: Design, specification: Specification) -> tuple[Data, Scal
         design.coding.intercept or not family.has_level
     )  # the approximation needs one, though the model has none
     rows, count = x.shape
-    low, high, mean = x.min(0), x.max(0), x.mean(0)
+    (low, high), mean = column_ranges(x), x.mean(0)
     two_valued, squares = np.ones(count, bool), np.zeros(count)
-    for start in range(0, rows, 8192):
-        block = x[start : start + 8192]
+    blocks = [slice(start, start + BLOCK_ROWS) for start in range(0, rows, BLOCK_ROWS)]
+    for block in (x[some] for some in blocks):
         two_valued &= ((block == low) | (block == high)).all(0)
         squares += ((block - mean) ** 2).sum(0)
     unit = np.where(two_valued, high - low, np.sqrt(squares / rows))
@@ -72,11 +75,10 @@ def scale_rows(design: Design, specification: Specification) -> tuple[Data, Scal
     centre = np.median(design.outcome) if family.has_variance and family.has_level else family.origin(observed)
     origin = intercept * np.append(np.where(two_valued, low, mean), centre)
 
-    columns = np.ones((rows, intercept + count + 1))
-    scaled = columns[:, int(intercept) :]
-    scaled[:, :-1], scaled[:, -1] = x, design.outcome
-    scaled -= origin
-    scaled /= unit
+    columns = np.empty((rows, intercept + count + 1))
+    for some in blocks:
+        columns[some, : int(intercept)] = 1
+        columns[some, int(intercept) :] = (np.column_stack([x[some], design.outcome[some]]) - origin) / unit
     z = np.ascontiguousarray(design.kernel_inputs())
     dummies = np.append(np.zeros(int(intercept), bool), two_valued & (high > low) & (intercept | (low == 0)))
     scaled_rows = rows_with_terms(

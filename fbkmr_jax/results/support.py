@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 import scipy
 
+from fbkmr_jax.numerics.ranges import column_ranges
 from fbkmr_jax.results.contents import Contents
 from fbkmr_jax.text.names import quote
 
@@ -107,7 +108,7 @@ class Support:
             if not term.has_effects or term.is_cyclic or not (names := term.axes):
                 continue
             rows, fitted, of_term = np.arange(len(values)), fitted[self._kept], f"of {term.label}"
-            sd, ends = _spread(fitted), _range(fitted)
+            sd, ends = _spread(fitted), column_ranges(fitted)
             for name, beyond, (low, high) in zip(
                 names, _beyond(values / sd, ends / sd, SMOOTH_MARGIN).T, ends.T, strict=True
             ):
@@ -136,19 +137,20 @@ class Support:
         for _, j, own in self.coding.index_places:
             values = held[:, own.start - first : own.stop - first][self._kept]
             values = np.log(values) if self.coding.logged[j] else values
-            found.append((_spread(values), _range(values)))
+            found.append((_spread(values), column_ranges(values)))
         return found
 
     @cached_property
     def _covariates(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        return [(_spread(x), _range(x)) for x in (column[self._kept] for column in self._rows.covariates.T)]
+        return [(_spread(x), column_ranges(x)) for x in (column[self._kept] for column in self._rows.covariates.T)]
 
 
 class _Cloud:
     """Some rows' exposures z (n, q), in the sds of all the rows."""
 
     def __init__(self, z: np.ndarray, raw: np.ndarray) -> None:
-        self.z, self.centre, self.range, self.raw_range = np.asfortranarray(z), z.mean(0), _range(z), _range(raw)
+        self.z, self.centre = np.asfortranarray(z), z.mean(0)
+        self.range, self.raw_range = column_ranges(z), column_ranges(raw)
         centred = z - self.centre
         self.covariance = centred.T @ centred / len(z) + RIDGE * np.eye(z.shape[1])
         first, second = np.triu_indices(z.shape[1], 1)
@@ -167,7 +169,7 @@ class _Cloud:
         leverage = (1 + (scaled * centred).sum(1, keepdims=True) - scaled**2 / diagonal) / count
         residuals = scaled / diagonal / np.maximum(1 - leverage, 1e-6)
         sd = np.maximum(residuals.std(0), SMALLEST_SPREAD)
-        low, high = _range(residuals) / sd
+        low, high = column_ranges(residuals) / sd
         return precision / diagonal / sd, np.array([low.clip(max=-ORDINARY_RESIDUAL), high.clip(min=ORDINARY_RESIDUAL)])
 
     def gaps(self, z: np.ndarray, i: int, j: int) -> np.ndarray:
@@ -193,10 +195,6 @@ def _thinned(points: np.ndarray) -> tuple[np.ndarray | slice, np.ndarray | slice
 
 def _beyond(values: np.ndarray, ends: np.ndarray, margin: float = MARGIN) -> np.ndarray:
     return np.maximum(ends[0] - values, values - ends[1]) - margin
-
-
-def _range(values: np.ndarray) -> np.ndarray:
-    return np.array([values.min(0), values.max(0)])
 
 
 def _spread(values: np.ndarray) -> np.ndarray:
