@@ -1,14 +1,15 @@
 """Evaluating h at very many profiles: exactly at a few hundred of them, and by checked interpolation at the rest."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
-from scipy.linalg import cho_solve, solve_triangular
+from scipy.linalg import cho_solve
 
 from fbkmr_jax.model.model import Scales
+from fbkmr_jax.numerics.arrays import solve_lower
 from fbkmr_jax.numerics.spacing import evenly
 from fbkmr_jax.posterior.surface import Surface
-from fbkmr_jax.solvers.basis import Basis, Mixture, grow_basis, mix, sample_rows
+from fbkmr_jax.solvers.basis import Basis, Mixture, Sample, brief_mix, grow_basis, mix, sample_rows
 
 EXACT_WORK = 2e9  # kernel values; a few seconds
 AVERAGED_SHARE = 0.1  # of that, where only an average over the draws or the profiles is wanted
@@ -18,6 +19,7 @@ MEAN_ERROR = 0.02
 ROUGH_SHARE = 0.05
 QUADRATURE_RANK = 128
 FEWEST_MEANS, LEVEL_PROFILES = 100, 128  # draws, whose mean errs by a tenth of an sd; and profiles that fix its level
+MANY_PROFILES = 20_000  # their features then cost more than the anchors do, and a basis of few kernels is tried first
 
 KernelTotals = Callable[[Basis, np.ndarray, np.ndarray], np.ndarray]  # counts @ Kbar(z, U), which takes a pass
 
@@ -50,7 +52,7 @@ class Evaluator:
         """(draws, profiles), or (1, profiles) for the mean."""
         if self.basis is None:
             return self._exact(z)
-        features = self.basis.features(z)
+        features = self._features(self.basis, z)
         values = self.surface_level[:, None] + self.coefficients @ features.T
         if len(self.rough):
             values[self.rough] = self.rough_surface.at(z)
@@ -63,6 +65,21 @@ class Evaluator:
         values = self.surface.at(z)
         return values.mean(0, keepdims=True) + self.shift if self.mean_only else values
 
+    def _features(self, basis: Basis, z: np.ndarray) -> np.ndarray:
+        return basis.mixture.between(z, basis.anchors) @ self.projection
+
+    def _bases(self, candidates: Sample, profiles: int) -> Iterator[tuple[Basis, np.ndarray]]:
+        """Ever more costly ones, each with the draws at its anchors. Those of several posteriors need many kernels."""
+        ranks, brief = [rank for rank in RANKS if 4 * rank <= profiles], []
+        if profiles > MANY_PROFILES and len(self.surface.parts) == 1:
+            brief = [(_mixture(self.surface, brief=True), ranks[:4])]
+        for mixture, tried in [*brief, (_mixture(self.surface), ranks)]:
+            at_anchors = np.empty((len(self.surface_level), 0))
+            for basis, _ in grow_basis(candidates, mixture, tried):
+                added = self.surface.at(basis.anchors[at_anchors.shape[1] :]) - self.surface_level[:, None]
+                at_anchors = np.hstack([at_anchors, added])
+                yield basis, at_anchors
+
     def _find_basis(self, z: np.ndarray) -> None:
         candidates, checked = sample_rows(z, (6000, 256), np.random.default_rng(0))
         truth = self.surface.at(checked.z)
@@ -70,13 +87,9 @@ class Evaluator:
         self.surface_level = truth.mean(1)
         truth -= self.surface_level[:, None]
         sd = np.maximum(truth.std(0), self.least_sd) + 1e-6 * self.surface_level.std() + 1e-300
-        at_anchors = np.empty((len(truth), 0))
-        ranks = [rank for rank in RANKS if 4 * rank <= len(z)]
-        for basis, _ in grow_basis(candidates, _mixture(self.surface), ranks):
-            added = self.surface.at(basis.anchors[at_anchors.shape[1] :]) - self.surface_level[:, None]
-            at_anchors = np.hstack([at_anchors, added])
-            self.coefficients = solve_triangular(basis.root, at_anchors.T, lower=True).T
-            features = basis.features(checked.z)
+        for basis, at_anchors in self._bases(candidates, len(z)):
+            self.coefficients, self.projection = solve_lower(basis.root, at_anchors.T).T, basis.projection()
+            features = self._features(basis, checked.z)
             errors = (self.coefficients @ features.T - truth) / sd
             rough = np.sqrt((errors**2).mean(1)) > DRAW_ERROR
             if self.mean_only:
@@ -103,10 +116,10 @@ def mean_over(surface: Surface, z: np.ndarray, counts: np.ndarray, totals: Kerne
     return surface.at(basis.anchors) @ (weights / weights.sum())
 
 
-def _mixture(surface: Surface) -> Mixture:
+def _mixture(surface: Surface, brief: bool = False) -> Mixture:
     draws = Scales.join([Scales(part.r, part.amplitude**2) for part in surface.parts])
     draws = draws.take(evenly(4000, draws.length))
-    return mix(surface.parts[0].kernel, draws, draws.take(np.arange(0)))
+    return (brief_mix if brief else mix)(surface.parts[0].kernel, draws, draws.take(np.arange(0)))
 
 
 def _left_out(basis: Basis, features: np.ndarray) -> np.ndarray:

@@ -11,11 +11,11 @@ from scipy.special import ndtri
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.model.likelihood import Observed
 from fbkmr_jax.model.terms import Grouping
+from fbkmr_jax.numerics.arrays import small_inverse_root
 from fbkmr_jax.results.contents import Contents
 from fbkmr_jax.results.intercepts import intercept_quantiles
 from fbkmr_jax.results.predictor import Inputs, before_terms
 from fbkmr_jax.results.terms import TermsAt, grouping_at
-from fbkmr_jax.solvers.noise import GroupedNoise
 from fbkmr_jax.text.names import quote
 
 BATCH_VALUES = 2**21  # rows times draws held at once, unless one level has more
@@ -100,12 +100,12 @@ class _Given:
         return (even[..., None] + np.arange(repeats)) / repeats
 
     def _normal(self, residuals: np.ndarray, weights: np.ndarray, own: Grouping, normals: np.ndarray) -> np.ndarray:
-        """All the draws at once: each pair of a draw and a level is one level, of effects with unit variance."""
-        count, _, size, repeats = normals.shape
+        """All the draws at once. Each level's effects are its draw's root times effects of unit variance."""
         sizes, axes = np.linalg.eigh(self.covariance)
-        roots, sigma = axes * np.sqrt(sizes.clip(0))[:, None], np.sqrt(self.draws.sigma2)[:, None]
-        codes = (own.codes + own.levels * np.arange(count)[:, None]).ravel()
-        loadings = (own.loadings @ roots).reshape(-1, size)
-        noise = GroupedNoise(np.tile(weights, count), codes, loadings, np.eye(size), count * own.levels)
-        white = noise.effects(np.broadcast_to((residuals / sigma).reshape(-1, 1), (len(codes), repeats)), normals)
-        return np.einsum("sij,sljr->slir", sigma[..., None] * roots, white.reshape(normals.shape))
+        roots, sigma = axes * np.sqrt(sizes.clip(0))[:, None], np.sqrt(self.draws.sigma2)[:, None, None]
+        totals, size = own._replace(loadings=weights[:, None] * own.loadings).sparse().T, normals.shape[2]
+        information = (totals @ own.loadings).reshape(own.levels, size, size)
+        scores = np.einsum("lis,sij->slj", (totals @ residuals.T).reshape(own.levels, size, -1), roots / sigma)
+        inverse = small_inverse_root(np.eye(size) + np.einsum("sji,ljk,skm->slim", roots, information, roots))
+        white = np.einsum("slij,slj->sli", inverse, scores)[..., None] + normals
+        return np.einsum("slik,slkr->slir", np.einsum("sij,slkj->slik", sigma * roots, inverse), white)

@@ -20,6 +20,7 @@ STRATA = 0.99 * (1 - np.linspace(1, 0, 25) ** 1.5)
 BIRTH_SHARE = 0.05
 PIVOT_FLOOR = 1e-13
 BATCH_VALUES = 2**18  # every NumPy call hands the GIL to another thread, so small kernels are computed together
+TILE_ROWS = 64  # the fewest at which a mixture's kernels are added up together, while they are in the cache
 TASK_ROWS = 400  # fixed, so that sums do not depend on the number of cores
 
 # Like `starmap`, but perhaps on several threads.
@@ -34,10 +35,12 @@ class Mixture(NamedTuple):
     kernel: Kernel
 
     def between(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        total = np.zeros(len(a) * len(b))
-        for some, kernels in _kernels(self.kernel, a, b, self.r):
-            total += self.weights[some] @ kernels
-        return total.reshape(len(a), len(b))
+        total, step = np.zeros((len(a), len(b))), max(TILE_ROWS, BATCH_VALUES // max(2 * len(b) * len(self.r), 1))
+        for first in range(0, len(a), step):
+            tile = total[first : first + step].reshape(-1)
+            for some, kernels in _kernels(self.kernel, a[first : first + step], b, self.r):
+                tile += np.dot(self.weights[some], kernels)
+        return total
 
 
 class Basis(NamedTuple):

@@ -87,8 +87,9 @@ def test_risks_are_averaged_over_the_observed_covariates():
     assert_summarises(fit.predict(data[:1]).iloc[0], ndtr(fit.h_draws(data[:1])[:, 0] + linear[:, 0]))
 
 
-@pytest.mark.parametrize("mean_only", [False, True])
-def test_interpolation_at_many_profiles_keeps_its_accuracy_far_out(fit, monkeypatch, mean_only):
+@pytest.mark.parametrize(("mean_only", "many"), [(False, 20_000), (True, 20_000), (False, 0)])
+def test_interpolation_at_many_profiles_keeps_its_accuracy_far_out(fit, monkeypatch, mean_only, many):
+    monkeypatch.setattr(interpolation, "MANY_PROFILES", many)
     monkeypatch.setattr(interpolation, "EXACT_WORK", 0)
     z, surface = np.random.default_rng(0).standard_t(3, (8000, 4)), fit.contents.record.surface
     evaluator = interpolation.Evaluator(surface, z, mean_only)
