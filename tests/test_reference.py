@@ -164,7 +164,7 @@ def fitted_with_every_feature(solver):
     data = data.assign(y=1 * (latent > 0), subject=subject).sample(frac=1, random_state=0)
     options = OPTIONS["probit"] | OPTIONS["random_intercept"] | {"groups": {"pair": ["z1", "z2"]}}
     # Each solver has a seed of its own, so that the errors are independent.
-    fit = fit_plainly(data, solver=solver, seed=len(solver), **options)
+    fit = fit_plainly(data, solver=solver, seed=len(solver), **options | {"draws": 3200})
     draws = {site: draws_of(fit, site) for site in ("beta", "lambda", "lambda_subject", "eta")}
     return draws | {"h": h_draws(fit, data.head(8))}
 

@@ -91,7 +91,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "mixture": (Mixture, "r weights kernel"),
     "correction": (Correction, "slopes low high"),
     "profiles": (Profiles, "held grids values"),
-    "approximation": (Approximation, "predictor sd weights columns centre spread expanded_at"),
+    "approximation": (Approximation, "predictor sd weights columns centre spread expanded_at loosened"),
     # Chains with indices under way
     "index_state": (
         IndexState,

@@ -29,7 +29,9 @@ class _Slopes(NamedTuple):
     extra_information: np.ndarray  # (extras, extras)
 
 
-def fit_approximation(problem: Problem, basis: Basis | None = None, scales: Scales | None = None) -> Approximation:
+def fit_approximation(
+    problem: Problem, basis: Basis | None = None, scales: Scales | None = None, loosens: bool = False
+) -> Approximation:
     """Start from the problem's last one, if it has one. Without a basis, h is left out. `scales` are typical ones."""
     rows, count, last = problem.data.rows, problem.shape.rows, problem.approximation
     regression, (low, high) = _Regression(problem, basis, scales), problem.likelihood.extra_bounds()
@@ -45,9 +47,7 @@ def fit_approximation(problem: Problem, basis: Basis | None = None, scales: Scal
         score, weights, extra_score, cross, information = _slopes(problem, likelihood, predictor, sd, extras)
         noise = noise.replace(weights=weights)
         left = likelihood.given_predictor(noise)
-        # The working response, and the like for each extra.
-        responses = left.times(np.column_stack([score, cross]))
-        responses[:, 0] += predictor
+        responses = _responses(left, predictor, score, cross)
         lines, new_sd = regression.fit(responses, noise, likelihood)
         precisions, axes = np.linalg.eigh(information - cross.T @ lines[:, 1:])
         spread = axes / np.sqrt(np.maximum(precisions, tuned.LOOSEST_EXTRA**-2))
@@ -64,8 +64,21 @@ def fit_approximation(problem: Problem, basis: Basis | None = None, scales: Scal
         new_sd = np.minimum(new_sd, tuned.WIDEST_SD if squares < 100 else 0.5)
         predictor, extras = predictor + share * move, extras + share * shift
         sd = (sd + 2 * new_sd) / 3 if step > 3 else new_sd
+    if loosens := loosens or problem.is_guided:
+        leverage = np.minimum(weights * new_sd**2, 1)
+        weights = weights * (1 - tuned.LOOSENING * np.sqrt(leverage))
+        noise = noise.replace(weights=weights)
+        responses = _responses(likelihood.given_predictor(noise), predictor, score, cross)
+        lines = regression.fit(responses, noise, likelihood)[0]
     columns = np.column_stack([lines[:, 1:] @ spread, responses[:, 0] - lines[:, 1:] @ shift])
-    return Approximation(predictor, sd, weights, columns, extras + shift, spread, extras)
+    return Approximation(predictor, sd, weights, columns, extras + shift, spread, extras, loosens)
+
+
+def _responses(noise: RowNoise, predictor: np.ndarray, score: np.ndarray, cross: np.ndarray) -> np.ndarray:
+    """The working response, and the like for each extra."""
+    responses = noise.times(np.column_stack([score, cross]))
+    responses[:, 0] += predictor
+    return responses
 
 
 def _slopes(

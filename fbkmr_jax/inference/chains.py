@@ -67,15 +67,31 @@ class Chains:
         plan, problem = self.plan, self.problem
         if plan.provisional:  # float32 is checked against the draws' likelihoods, so must have their target
             is_narrow = problem.shape.columns <= tuned.FEW_COLUMNS and not problem.model.terms
-            return Targets(self.target if self.float32 or is_narrow else problem.surrogate(plan))
+            return Targets(self._quick(self.target) if self.float32 or is_narrow else self._surrogate(plan))
         exact = self.exact if plan.weighing == "chain" else None
         accurate = problem.target(plan) if plan.draw_rank else self.target
         drawn = self.target if plan.draw_rank and exact is not None else None
+        tested = accurate if exact is not None and drawn is None else self._quick(accurate)
+        if exact is not None and problem.is_guided:
+            return Targets(self.target.replace(guide=exact), tested, exact, drawn)
         if plan.surrogate_rank:
             own = compressed_plan(plan.surrogate_rank, plan.basis)
-            surrogate = problem.surrogate(own._replace(correction=plan.correction, profiles=plan.profiles))
-            return Targets(surrogate, accurate, exact, drawn)
-        return Targets(accurate, None if exact is None else accurate, exact, drawn)
+            surrogate = self._surrogate(own._replace(correction=plan.correction, profiles=plan.profiles))
+            return Targets(surrogate, tested, exact, drawn)
+        return Targets(tested) if exact is None else Targets(self._quick(accurate), tested, exact, drawn)
+
+    def _quick(self, target: Target) -> Target:
+        return self._rounded(target, tuned.ROUNDING_ERRORS[1]) if self.plan.rank >= tuned.ROUNDED_RANKS[1] else target
+
+    def _surrogate(self, plan: Plan) -> Target:
+        target = self.problem.surrogate(plan)
+        return self._rounded(target, tuned.ROUNDING_ERRORS[0]) if plan.rank >= tuned.ROUNDED_RANKS[0] else target
+
+    def _rounded(self, target: Target, error: float) -> Target:
+        """A batch would compute both precisions."""
+        if self.float32 or self.resources.placement.is_batched(False):
+            return target
+        return target.replace(solver=target.solver.rounded(error))
 
     @cached_property
     def exact(self) -> Exact:

@@ -22,6 +22,10 @@ ROUNDS = (("enter", 0.2), ("pilot", 0.15), ("again", 0.4), ("settle", 0.25))
 INFORMED_ROUNDS = (("pilot", 0.6), ("settle", 0.4))
 # The share of a round's draws that is its way in from elsewhere, and the weight that its tuning keeps in the next.
 AFTER_ENTERING, AFTER_A_ROUND = (0.5, 0.1), (0.2, 0.7)
+ROUND_SECONDS, SHORTEST_ROUND = (
+    6.0,
+    0.25,
+)  # a dearer round is cut, but to no less than this share, unless it was asked for
 FEWEST_ROUND_DRAWS = 8  # a chain, so that even a short round can be planned from
 WARM_THIN = 4  # pilot draws need not be independent
 START_ROWS = 192  # the optimum on so few costs nothing at any size
@@ -41,7 +45,8 @@ OLD_PILOT_SHARE = 1 / 3  # kept beside the moved draws, in case the chains come 
 EARLY_CHECK_SECONDS = 2e-3  # a test that is worth checking before any draws are spent on it
 RECHECK_GROWTH = 3  # a run that has grown this much may have found new ground, and is checked again
 MAX_RESTARTS = 5  # what is still wrong then is warned of
-POOR_ACCEPTANCE = 0.3  # below it, a better surrogate or a test within the chain repays a restart
+POOR_ACCEPTANCE = 0.3  # of the weights; below it, a test within the chain repays a restart
+POOR_SURROGATE = 0.45  # the same of the tests, for a better surrogate
 FEWEST_TESTS = 20  # that say anything of the acceptance
 FLOAT32_ERROR = 0.05  # the sd of the log likelihood's rounding error over the draws; a PIP moves by half of it
 FLOAT32_FAILURES = 0.01  # of the proposals: more that cannot be factorised would cut off part of the posterior
@@ -49,6 +54,7 @@ RESCALED_SWEEPS = 8  # tests of a draw that no chain has tested, which forget it
 
 # ---- The rank
 PROVISIONAL_RANKS, WIDER_PROVISIONAL_RANKS = (32, 64, 96), (192, 256)
+WIDEST_PROVISIONAL_RANK, FAR_TOO_MUCH = 512, 30.0  # for the last pilot draws, where those leave out so much
 # Of a basis's own kernel, over the noise variance: enough for pilot draws, for a screen, and too much for a narrow one.
 PROVISIONAL_LEFT_OUT = (0.5, 5.0, 15.0)
 FEW_COLUMNS = 12  # cost a pilot's step so little that it keeps them, and may then share the final chains' program
@@ -56,12 +62,11 @@ FEW_COLUMNS = 12  # cost a pilot's step so little that it keeps them, and may th
 RANKS = (32, 48, 64, 96, 128, 192, 256, 320, 384, 512, 640, 768, 1024, 1280, 1536, 2048, 2560, 3072, 4096)
 SOLVER_RANKS = (RANKS[0], *RANKS[2:])  # the one between would save less time than it takes to compile
 SURROGATE_RANKS = RANKS[1:12]
-TOP_RANKS = (96, 192, 384, 768, 1536, 3072)  # of the basis that checks the lower ranks
-TOP_RANKS_OF_MANY = (128, 256, 384, 512, 768, 1024, 1536, 3072)  # beyond MANY_ROWS
-MANY_ROWS = 50_000  # a pass then costs enough to be worth a basis of few kernels, and a closer guess at the top rank
-# Times the square of the tolerance: what the top may leave out of its own kernel; or, beyond MANY_ROWS, what the
-# highest rank that it checks may leave out of the draws'.
-TOP_LEFT_OUT, CHECKED_LEFT_OUT = 5.0, 80.0
+TOP_RANKS = (96, 192, 320, 384, 512, 640, 768, 1024, 1280, 1536, 2048, 3072)  # of the basis that checks lower ranks
+MANY_ROWS = 50_000  # a pass then costs enough to be worth a basis of few kernels
+# A first guess at the rank, which its check then decides: the lowest that leaves out of its own kernel no more than
+# this many times the square of the tolerance. Between 30 and 150 was just enough, on real and simulated data.
+LIKELY_LEFT_OUT = 50.0
 CHECKED_SHARE = 2 / 3  # of the top rank: the highest that it can check
 AT_THE_TOP = 1.5  # times the tolerance: a change this small on the way to the top vouches for the top itself
 DRAW_SHARE = 0.7  # of the tolerance on h, for a rank that is lowered only to draw it
@@ -75,17 +80,26 @@ SINGLE_DRAW_ALLOWANCE = 2.5  # changes in h that cancel over the draws only add,
 WORST = 3.0  # the most that one draw's error in the log likelihood counts for, lest one outlier decide
 THREADED_RANK = 200  # below it, threads would only queue for the GIL
 
+# ---- Factorising in float32, where a bound says that it is safe. For a surrogate, and for the accurate likelihood:
+ROUNDED_RANKS = (96, 192)  # below these it saves less than it takes to compile
+ROUNDING_ERRORS = (0.3, 0.01)  # in the log likelihood; the second is a quarter of what compression may change
+ROUNDED_SHARE = 0.4  # of the time in float64
+
 # ---- The surrogate
 CORRECTED_SECONDS, CORRECTED_DRAWS = 3e-4, 100  # a likelihood worth fitting a correction to, and the draws that needs
 CORRECTION_DRAWS, MOST_CORRECTION_DRAWS = 8, 160  # for each of its predictors, and in all
 PROFILE_START = (-9, -3, -1, -0.25, 0, 0.25, 1, 3, 9)  # about a term's typical theta, from a narrow posterior to none
 PROFILE_POINTS = (16, 28)  # enough to find the mode, for pilot draws; and to leave errors of a few hundredths
-ALWAYS_SURROGATE_SECONDS = 0.02  # a likelihood too dear to do without one
+ALWAYS_SURROGATE_SECONDS = 0.008  # a likelihood too dear to do without one
 HOPED_ACCEPTANCE = 0.7  # of one that is taken on trust; the warm-up checks the hope
 PERIODS = (4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)  # steps from one test to the next
-STEPS_A_COORDINATE = 1.5  # a chain forgets its state by a factor of e in this many steps, for each and two more
+# A chain forgets its state by a factor of e in this many steps, and more for each parameter and each open inclusion.
+FORGETTING_STEPS = (4.0, 0.7, 2.5)
+STUCK_DRAWS = 4.0  # a kept draw is repeated so often, on average, only where the surrogate misses part of the posterior
+STUCK_SHORTFALL = 1.5  # with less than this left to do, a better surrogate would not repay its making
 STICKINESS = 2.5  # a few draws miss the worst-served states, so rejections cost about this many times their share
 SURROGATE_GAIN = 1.2  # it is another program to compile, so must save this much
+MOVE_SECONDS = 1e-5  # of a step, which no rank or precision saves
 DRAW_COST = 2.2  # of h, in likelihoods
 
 # ---- The Gaussian approximation. The exact test corrects it, so these cost only acceptance
@@ -95,6 +109,10 @@ LONGEST_STEP = 3.0  # of any row's predictor, beyond which an exponential's expa
 LONGEST_EXTRA_STEP = 0.15  # as a share of the extra, whose sixth power is the parameter
 FIRST_PARAMETER, FIRST_MARGIN = 0.5, 0.05  # where an extra starts, and how far inside its prior's bounds
 LOOSEST_EXTRA = 0.25  # its sd, where the data say nothing
+# A row that settles its own predictor has a likelihood with a long tail, which a Gaussian's curvature would cut off.
+LOOSENING = 0.7  # the share of its weight that is taken off, times the root of its leverage
+# Loosening costs an ordinary chain much, so it is only for one whose weights pass less often, and that repeats more.
+SOUND_WEIGHTS, HOPELESS_DRAWS = 0.6, 8.0
 WIDEST_SD = 3.0  # of a row's predictor; three nodes cannot average over more
 APPROXIMATION_RANKS, APPROXIMATION_VALUES = (64, 256), 2e7  # rows times rank, which sets the rank between those two
 ROW_SECONDS, FEATURE_SECONDS = 2e-8, 4e-10  # a row of an exact likelihood; a row and anchor of h

@@ -1,13 +1,14 @@
 """Choosing one posterior's solver, its rank and its surrogate, and keeping them accurate as the chains move."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from fbkmr_jax.inference import constants as tuned
 from fbkmr_jax.inference.approximation import fit_approximation
-from fbkmr_jax.inference.pacing import best_pace, fits_in_chain, surrogate_seconds
+from fbkmr_jax.inference.pacing import best_pace, fits_in_chain, forgetting_steps, likelihood_seconds, surrogate_seconds
 from fbkmr_jax.inference.problem import Problem
 from fbkmr_jax.inference.profiles import term_profiles
 from fbkmr_jax.inference.rank_check import Change, RankCheck
@@ -85,23 +86,30 @@ class Planner:
                 basis = self._basis(needs, tuned.WIDER_PROVISIONAL_RANKS, too_much)[0]
         self._refit(basis, needs)
         if self.named is not None and (self.is_exact or self.tolerance is None):
-            return self.pace(self._plan_of(self.named, needs, self.rules.max_rank)[0], {})
+            return self._paced(self._plan_of(self.named, needs, self.rules.max_rank)[0], {}, needs)
         assert basis is not None
         rank = max(self._padded_rank(basis), last_rank * (last_rank in ranks and not is_screen))
         plan = compressed_plan(rank, basis)._replace(provisional=True)
         if self.shape.term_columns and not self.rules.float32:
             plan = plan._replace(profiles=term_profiles(self.problem, plan, needs.draws, provisional=True))
-        return self.pace(plan, {})
+        return self._paced(plan, {}, needs)
+
+    def widened(self, plan: Plan, needs: Needs) -> Plan:
+        """A provisional plan with more anchors, if this one's draws would mislead the accurate plan, which is dear."""
+        if self._basis(needs, [plan.rank], 0)[1] <= tuned.FAR_TOO_MUCH:
+            return plan
+        return self.provisional(needs, self._basis(needs, [tuned.WIDEST_PROVISIONAL_RANK], 0)[0])
 
     def settle(self, needs: Needs, at_least: int = 0) -> Plan:
         """The cheapest plan within the tolerance, or failing that the most accurate. `at_least` bounds its rank."""
         if self.is_exact or self.tolerance is None:
             return self._weighed(self.provisional(needs))
         shape, untried = self.shape, [] if self.named else list(self.rivals)
+        seconds = partial(likelihood_seconds, shape=shape)
         # Anchors that cost more than an exact rival would serve only the surrogate.
         exact = [solver.cheapest(shape).rank for solver in untried if solver.is_exact]
         tops = [top for top in self._tops(at_least) if top < min(exact, default=np.inf)] or self._tops(0)[:1]
-        basis, left_out = self._top_basis(needs, tops, self.tolerance.aim(self._cost(compressed_plan(256))))
+        basis, left_out = self._top_basis(needs, tops, at_least)
         self._refit(basis, needs)
         check, accurate = RankCheck(self.problem, basis, needs), list[Plan]()
         if self.named is not None:
@@ -109,23 +117,33 @@ class Planner:
         while True:
             rank, top = self._lowest_rank(check, left_out, at_least), self._padded_rank(basis)
             tops = [higher for higher in tops if higher > top and left_out > tuned.NEGLIGIBLE]
-            cost = compressed_plan(rank or top * 4 // 3).seconds(self.shape) if rank or tops else np.inf
-            for solver in [solver for solver in untried if solver.cheapest(shape).seconds(self.shape) < cost]:
-                untried.remove(solver)
-                plan, is_accurate = self._plan_of(solver, needs, min(self.rules.max_rank, shape.rows // 3))
+            tops = [higher for higher in tops if tuned.CHECKED_SHARE * higher >= top or higher == tops[-1]]
+            cost = seconds(compressed_plan(rank or top * 4 // 3)) if rank or tops else np.inf
+            for solver in [solver for solver in untried if seconds(solver.cheapest(shape)) < cost]:
+                most = min(self.rules.max_rank, shape.rows // 3)
+                # Even half used, a higher rank would cost more than compression.
+                dear = [r for r in tuned.RANKS if seconds(Plan(solver, r, None, r / 2)) > cost and r < most]
+                plan, is_accurate = self._plan_of(solver, needs, min(dear, default=most))
                 accurate += [plan] * is_accurate
-            if cheaper := [rival for rival in accurate if rival.seconds(self.shape) < cost]:
-                return self._finished(min(cheaper, key=lambda plan: plan.seconds(self.shape)), check, needs)
+                if is_accurate or not dear:
+                    untried.remove(solver)
+            if cheaper := [rival for rival in accurate if seconds(rival) < cost]:
+                return self._finished(min(cheaper, key=seconds), check, needs)
             if rank or not tops:
                 return self._finished(compressed_plan(rank or top), check, needs)
             basis, left_out = self._basis(needs, tops[:1], 0)
             check = RankCheck(self.problem, basis, needs)
 
-    def pace(self, plan: Plan, acceptances: dict[int, float]) -> Plan:
-        # A group's members take one another's places, which is quicker than coming and going.
-        of_inputs = (self.rules.selection.membership().sum(1) ** -0.5).sum()
-        breadth = float(of_inputs + self.problem.kernel.size - self.shape.inputs + self.problem.model.term_size)
-        return best_pace(plan._replace(correction=None), acceptances, self.problem, breadth, self.rules.thin)
+    def mended(self, plan: Plan, needs: Needs) -> Plan:
+        """With a surrogate of more anchors, or none. The posterior that it samples stays the same."""
+        assert plan.basis is not None
+        check = RankCheck(self.problem, plan.basis, needs)
+        return self._with_surrogate(plan, check, needs, int(tuned.RANK_RAISE * plan.surrogate_rank))
+
+    def loosened(self, plan: Plan, needs: Needs) -> Plan:
+        """Under an approximation with wider tails. Its steps are guided by the exact likelihood."""
+        self.problem.use(fit_approximation(self.problem, plan.basis, needs.draws.typical(), loosens=True))
+        return self._paced(plan, {}, needs)
 
     def check(self, plan: Plan, needs: Needs) -> tuple[Change | None, float]:
         """What more anchors would change, if that is the plan's measure, and how many times the tolerance it errs."""
@@ -172,10 +190,18 @@ class Planner:
     def _finished(self, plan: Plan, check: RankCheck, needs: Needs) -> Plan:
         """A solver's plan with its basis, its rank for h, its weighing and its surrogate."""
         plan = self._weighed(plan._replace(basis=check.basis, draw_rank=self._draw_rank(plan, check)))
+        return self._with_surrogate(plan, check, needs)
+
+    def _with_surrogate(self, plan: Plan, check: RankCheck, needs: Needs, at_least: int = 0) -> Plan:
+        if self.problem.is_guided and plan.weighing == "chain":
+            return self._paced(plan, {}, needs)
         shape, cost = self.shape, plan.seconds(self.shape)
-        # Where the solver is another, the surrogate is fitted to a rank that costs about as much.
+        # Where the solver is another, the surrogate is fitted to a rank that costs as much, or the highest checked.
         reference = max([tuned.RANKS[0], *(r for r in tuned.RANKS if compressed_plan(r).seconds(shape) <= cost)])
-        shares = {rank: surrogate_seconds(rank, shape) / cost for rank in _checkable(tuned.SURROGATE_RANKS, check.top)}
+        reference = reference if plan.own_basis else max(reference, _checked_rank(check.top))
+        tried = [rank for rank in tuned.SURROGATE_RANKS if rank >= at_least]
+        tried = [rank for rank in tried if rank <= check.top] if at_least else _checkable(tried, check.top)
+        shares = {rank: surrogate_seconds(rank, shape) / likelihood_seconds(plan, shape) for rank in tried}
         ranks, profiles, corrections = [rank for rank in reversed(shares) if shares[rank] < 1 / 2], None, {}
         if ranks and (
             profiles := term_profiles(
@@ -185,16 +211,21 @@ class Planner:
             ranks = [rank for rank in ranks if rank <= max(reference, ranks[-1])]
             corrections = check.corrections(ranks, reference, needs.draws, profiles)
         elif cost > tuned.CORRECTED_SECONDS and needs.draws.length >= tuned.CORRECTED_DRAWS:
-            ranks = [rank for rank in ranks if 1 / 100 < shares[rank] < 1 / 3]
+            ranks = [rank for rank in ranks if shares[rank] > 1 / 100]
             corrections = check.corrections(ranks, reference, needs.draws, None)
         # Fewer anchors are no better, whatever a few draws say.
         found = [corrections[rank][0] if corrections else check.change(rank).acceptance for rank in ranks]
         acceptances = np.minimum.accumulate(found)
         if cost > tuned.ALWAYS_SURROGATE_SECONDS:
             # Those figures are for endless steps, which find the rare states that they serve badly. Few do not.
-            acceptances = np.maximum(acceptances, tuned.HOPED_ACCEPTANCE * (4 * np.array(ranks) >= plan.rank))
-        plan = self.pace(plan._replace(profiles=profiles), dict(zip(ranks, acceptances.tolist(), strict=True)))
+            trusted = np.array(ranks) >= min(reference // 2, max(ranks, default=0))
+            acceptances = np.maximum(acceptances, tuned.HOPED_ACCEPTANCE * trusted)
+        plan = self._paced(plan._replace(profiles=profiles), dict(zip(ranks, acceptances.tolist(), strict=True)), needs)
         return plan._replace(correction=corrections.get(plan.surrogate_rank, (0, None))[1])
+
+    def _paced(self, plan: Plan, acceptances: dict[int, float], needs: Needs) -> Plan:
+        steps = forgetting_steps(self.problem, needs.draws)
+        return best_pace(plan._replace(correction=None), acceptances, self.problem, steps, self.rules.thin)
 
     def _draw_rank(self, plan: Plan, check: RankCheck) -> int:
         """The lowest rank from which h no longer changes, if that saves time."""
@@ -220,18 +251,19 @@ class Planner:
         return plan.seconds(self.shape) + tuned.PASS_SECONDS * self.shape.rows * plan.rank**2 / tuned.LIKELIHOODS
 
     def _tops(self, at_least: int) -> list[int]:
-        ranks = tuned.TOP_RANKS if self.shape.rows <= tuned.MANY_ROWS else tuned.TOP_RANKS_OF_MANY
-        return [rank for rank in ranks if at_least <= rank < self.rules.max_rank] + [self.rules.max_rank]
+        return [rank for rank in tuned.TOP_RANKS if at_least <= rank < self.rules.max_rank] + [self.rules.max_rank]
 
-    def _top_basis(self, needs: Needs, tops: list[int], aim: float) -> tuple[Basis, float]:
-        """The first of these that is likely to hold a rank within the aim, and what it leaves out of its own kernel."""
-        for basis, left_out in self._bases(needs, tops):
-            if left_out <= tuned.TOP_LEFT_OUT * aim**2:
+    def _top_basis(self, needs: Needs, tops: list[int], at_least: int) -> tuple[Basis, float]:
+        """The first of these that can check a rank which is likely to do, and what it leaves out of its own kernel."""
+        assert self.tolerance is not None
+        likely = np.inf
+        for basis, left_out in self._bases(needs, [*(rank for rank in tuned.SOLVER_RANKS if rank < tops[-1]), *tops]):
+            rank = len(basis.anchors)
+            aim = self.tolerance.aim(compressed_plan(rank).seconds(self.shape))
+            if rank >= at_least and left_out <= tuned.LIKELY_LEFT_OUT * aim**2:
+                likely = min(likely, rank)
+            if rank in tops and (likely <= tuned.CHECKED_SHARE * rank or left_out < tuned.NEGLIGIBLE):
                 break
-            if self.shape.rows > tuned.MANY_ROWS and left_out < 100 * tuned.CHECKED_LEFT_OUT * aim**2:
-                checked = compressed_plan(_checked_rank(len(basis.anchors)), basis)
-                if self.lost_variances(checked, needs)[0] <= tuned.CHECKED_LEFT_OUT * aim**2:
-                    break
         return basis, left_out
 
     def _basis(self, needs: Needs, ranks: Sequence[int], enough: float) -> tuple[Basis, float]:

@@ -53,6 +53,7 @@ class Approximation(NamedTuple):
     centre: np.ndarray  # (extras,)
     spread: np.ndarray  # (extras, extras)
     expanded_at: np.ndarray  # (extras,)
+    loosened: bool = False  # its tails were widened, since chains stuck under it
 
 
 class Problem:
@@ -100,6 +101,11 @@ class Problem:
     @property
     def kernel(self) -> Kernel:
         return self.model.kernel
+
+    @property
+    def is_guided(self) -> bool:
+        """Whether every step looks at the exact likelihood, since the approximation alone would mislead it."""
+        return self.approximation is not None and self.approximation.loosened
 
     def use(self, approximation: Approximation | None) -> None:
         if approximation is None or approximation is self.approximation:

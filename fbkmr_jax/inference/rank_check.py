@@ -12,7 +12,7 @@ from fbkmr_jax.model.model import Scales
 from fbkmr_jax.numerics.arrays import cholesky, pad, solve_lower
 from fbkmr_jax.sampling.likelihood import (
     Target,
-    draw_beta,
+    conditional_mean,
     draw_sigma2,
     likelihood_of,
     posterior_shape,
@@ -47,8 +47,7 @@ def conditional_means(target: Target, draws: Scales, resources: Resources) -> Me
     def at(scales: Scales) -> tuple[np.ndarray, ...]:
         with np.errstate(all="ignore"):
             solved = target.factorise(scales)
-            beta = draw_beta(solved, np.zeros(len(target.beta_precision)))
-            values = target.solver.mean_values(scales, solved.factor, np.append(-beta, 1))
+            beta, values = conditional_mean(target, scales, solved)
             return likelihood_of(target, solved), draw_sigma2(target, solved, posterior_shape(target)), values, beta
 
     return Means(*map(np.array, zip(*resources.each(at, zip(draws.each())), strict=True)))

@@ -18,7 +18,7 @@ from fbkmr_jax.inference.curves import Curve, worth_trying
 from fbkmr_jax.inference.planner import Planner, Rules
 from fbkmr_jax.inference.problem import Problem
 from fbkmr_jax.inference.residuals import Residuals, unfactorised
-from fbkmr_jax.inference.schedule import Schedule, adequacy
+from fbkmr_jax.inference.schedule import Schedule, adequacy, repeats
 from fbkmr_jax.inference.start import moved_to
 from fbkmr_jax.inference.state import Run, Sampled, Start, State
 from fbkmr_jax.runtime.checkpoint import Keeper, Store
@@ -76,14 +76,22 @@ class Sampler:
 
     def _start_round(self, least_rank: int = 0) -> None:
         state, (kind, iterations) = self.state, self.state.rounds[0]
-        if kind in ("enter", "pilot"):
-            needs, last = self._needs(births=self.start.basis is None), state.plan
+        last = state.plan
+        # A wide basis means rough or skewed data, whose first pilot draws are a poor guide.
+        is_wide = last is not None and last.provisional and last.rank in tuned.WIDER_PROVISIONAL_RANKS
+        if kind == "again" and is_wide:
+            state.plan = self.planner.widened(self.runner.plan, self._needs())
+        elif kind in ("enter", "pilot"):
+            needs = self._needs(births=self.start.basis is None)
             last_rank = last.rank if kind == "pilot" and last is not None and last.provisional else 0
             state.plan = self.planner.provisional(needs, self.start.basis, kind == "enter", last_rank)
         elif kind == "settle":
             self.progress.describe("choosing the rank")
             state.plan = self.planner.settle(self._needs(), least_rank)
         plan = self.runner.plan
+        if self.schedule.cuts_rounds:
+            seconds = iterations * self.schedule.chains * self.runner.seconds_an_iteration
+            iterations = int(iterations * np.clip(tuned.ROUND_SECONDS / (seconds or 1), tuned.SHORTEST_ROUND, 1))
         thin = plan.period if plan.surrogate_rank or plan.weighing == "chain" else tuned.WARM_THIN
         thin = max(1, min(thin, iterations // tuned.FEWEST_ROUND_DRAWS))
         self._start_run(ceil(iterations / thin), thin)
@@ -225,6 +233,11 @@ class Sampler:
             run.reached_cap = True
             self.progress.note(f"stopped at the cap ({found.describe(judged=False)})")
             return False
+        if found.shortfall > tuned.STUCK_SHORTFALL and self._free_stuck_chains():
+            return True
+        # The kept draws know far better than the warm-up did which inclusions are open.
+        learnt = {"inclusion": trace.included.mean((0, 1))}
+        self.state.chains = [chain._replace(tuning=chain.tuning._replace(**learnt)) for chain in self.state.chains]
         draws = ceil(run.kept * min(np.clip(found.shortfall, *tuned.GROWTH), room))
         while draws > tuned.MOST_DRAWS:
             # Counted from the last draw, so that the next follows it at the new spacing.
@@ -233,6 +246,22 @@ class Sampler:
         run.done, run.wanted, run.final = run.kept * run.thin, draws * run.thin, False
         return True
 
+    def _free_stuck_chains(self) -> bool:
+        """Chains stick where the surrogate or the approximation sees far less of the posterior than there is."""
+        state, run, plan, (made, _, of_weights) = self.state, self.state.run, self.runner.plan, self.state.tests()
+        latest = self.trace.scales.lambda_[:, 0 if run.wanted == run.first_length else -run.kept // 3 :]
+        if (stuck := repeats(latest)) <= tuned.STUCK_DRAWS or self.problem.is_guided:
+            return False
+        is_hopeless = stuck > tuned.HOPELESS_DRAWS and of_weights < tuned.SOUND_WEIGHTS * made
+        # A survey's scores take the approximation's weights for the likelihood's own.
+        if plan.weighing == "chain" and is_hopeless and self.problem.data.clusters is None:
+            state.plan = self.planner.loosened(plan, self._needs())
+            self._restart("again")
+            return True
+        if plan.surrogate_rank:  # the draws so far stay, since they are of the same posterior
+            state.plan = self.planner.mended(plan, self._needs())
+        return False
+
     def _replan(self, slack: float) -> bool:
         """Check the plan at the latest draws, and start again under a better one if it fails and there is one."""
         state, plan = self.state, self.runner.plan
@@ -240,20 +269,19 @@ class Sampler:
         at_limit = plan.rank >= self.rules.max_rank and (state.restarts > 0 or excess < 2 * slack)
         if excess <= slack or at_limit or state.restarts >= tuned.MAX_RESTARTS:
             return False
-        # New anchors may be enough. If they were not the last time, more are needed.
-        least_rank = int(plan.rank * tuned.RANK_RAISE) if state.restarts else plan.rank
+        # New anchors may be enough. But not if they were not the last time; and a long run is not risked twice.
+        is_long = state.run.wanted > state.run.first_length
+        least_rank = int(plan.rank * (tuned.RANK_RAISE if state.restarts or is_long else 1 / tuned.RANK_RAISE))
         self._restart("settle", 0 if plan.own_basis is None else least_rank)
         return True
 
     def _mend_surrogate(self) -> bool:
         """Give it more anchors, if the warm-up's tests rejected most of what it proposed."""
         state, plan, (made, accepted, of_weights) = self.state, self.runner.plan, self.state.tests()
-        is_poor = made >= tuned.FEWEST_TESTS and accepted <= tuned.POOR_ACCEPTANCE * of_weights
+        is_poor = made >= tuned.FEWEST_TESTS and accepted <= tuned.POOR_SURROGATE * of_weights
         if not (plan.surrogate_rank and is_poor) or state.restarts >= tuned.MAX_RESTARTS:
             return False
-        assert plan.basis is not None
-        larger = [rank for rank in tuned.RANKS if 2 * plan.surrogate_rank <= rank <= len(plan.basis.anchors)][:1]
-        state.plan = self.planner.pace(plan, dict.fromkeys(larger, tuned.HOPED_ACCEPTANCE))
+        state.plan = self.planner.mended(plan, self._needs())
         self._restart("again")
         return True
 

@@ -18,6 +18,7 @@ class Schedule(NamedTuple):
     extends: bool  # runs on until the draws are adequate
     tolerance: Tolerance | None  # None where a provisional plan and an approximation will do
     imputations: int = 1  # how many posteriors like this one make the answer
+    cuts_rounds: bool = True  # of warm-up, where they are dear
 
     def shared(self, imputations: int, informed: bool) -> "Schedule":
         """For one of several imputations, whose Monte Carlo errors average out."""
@@ -39,7 +40,9 @@ class Lengths(NamedTuple):
 
     def over(self, default: Schedule) -> Schedule:
         given = {name: value for name, value in self._asdict().items() if value is not None}
-        return default._replace(**given, extends=default.extends and self.draws is None)
+        return default._replace(
+            **given, extends=default.extends and self.draws is None, cuts_rounds=self.warmup is None
+        )
 
 
 def default_schedule(stage: str, exposures: int) -> Schedule:
@@ -87,3 +90,9 @@ def adequacy(trace: Trace, membership: np.ndarray, others: np.ndarray | None = N
         (conditional_mcse / tuned.TARGET_CONDITIONAL_MCSE) ** 2 / imputations,
     ]
     return Adequacy(worst_r_hat, least_ess, pip_mcse, float(np.nanmax(ratios)))
+
+
+def repeats(values: np.ndarray) -> float:
+    """How long the spell of equal values is that a draw (chains, draws) belongs to, on average."""
+    lengths = np.diff(np.flatnonzero(np.append(np.diff(values, prepend=np.nan) != 0, True)))
+    return float(lengths @ lengths / values.size)

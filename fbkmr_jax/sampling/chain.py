@@ -140,7 +140,9 @@ def advance(targets: Targets, state: ChainState, segment: Segment, adapting: Arr
             of_move = walk.owed + (new_value - value)
             acceptance = _probability(of_move + (new_weight - weight))
             accepted = first | (segment.threshold[number] < acceptance)
-            state = _count_test(state, walk, first, direct, accepted, of_move, new_weight - weight, adapting)
+            foreseen = 0 if surrogate.guide is None else jnp.where(direct, 0, of_move)  # guided steps took it as theirs
+            gain = new_weight - weight + foreseen
+            state = _count_test(state, walk, first, direct, accepted, of_move - foreseen, gain, adapting)
             new, old = (walk.point, new_value, new_weight, normals), (point, value, weight, state.normals)
             point, value, weight, normals = _select(accepted, new, old)
             state = state._replace(normals=normals)

@@ -11,6 +11,7 @@ from fbkmr_jax.model.kernels.prior_paths import Waves
 from fbkmr_jax.model.model import Model, Position, Scales
 from fbkmr_jax.model.part import Array, Part, static
 from fbkmr_jax.numerics.arrays import cholesky, log_det, namespace, small_inverse_root, solve_lower
+from fbkmr_jax.sampling.exact import Exact
 from fbkmr_jax.solvers.correction import Correction, Profiles
 from fbkmr_jax.solvers.solver import Factorisation, Solver, SurfaceDraw
 
@@ -37,8 +38,9 @@ class Target(Part):
     beta_precision: Array
     degrees_of_freedom: Array  # rows less the rank of X
     term_widths: tuple[int, ...] = static(default=())  # of each term among the columns; 0 for one that is not
-    correction: Correction | None = None  # these two are a surrogate's
+    correction: Correction | None = None  # these three are a surrogate's
     profiles: Profiles | None = None
+    guide: Exact | None = None  # whose weight, at the means of beta and h, mends a poor approximation
 
     @property
     def normals(self) -> int:
@@ -84,7 +86,10 @@ def term_penalty(roots: list[Array], widths: tuple[int, ...], size: int) -> tupl
 
 def log_likelihood(target: Target, scales: Scales) -> Array:
     """Up to a constant. NaN where a factorisation fails."""
-    value = likelihood_of(target, target.factorise(scales))
+    value = likelihood_of(target, solved := target.factorise(scales))
+    if target.guide is not None:
+        beta, values = conditional_mean(target, scales, solved)
+        value += target.guide.weigh(beta, values, scales, np.zeros(target.guide.normals))
     if target.correction is not None:
         value += target.correction.at(scales.r, scales.lambda_)
     return value if target.profiles is None else value + target.profiles.at(scales.terms)
@@ -117,6 +122,12 @@ def draw_sigma2(target: Target, solved: Solved, gamma: Array) -> Array:
 def draw_beta(solved: Solved, noise: Array) -> Array:
     """beta, from standard normals times sigma. With those at zero, its mean."""
     return solve_lower(solved.root[:-1, :-1], solved.root[-1, :-1] + noise, transpose=True) if len(noise) else noise
+
+
+def conditional_mean(target: Target, scales: Scales, solved: Solved) -> tuple[Array, Array]:
+    """Those of beta and of `SurfaceDraw.values`."""
+    beta = draw_beta(solved, np.zeros(len(target.beta_precision)))
+    return beta, target.solver.mean_values(scales, solved.factor, namespace(solved.root).append(-beta, 1))
 
 
 def drawing(

@@ -1,7 +1,8 @@
 """Metropolis-Hastings proposals for the model's parameters and the inclusion of its inputs.
 
 Every move maps (randoms, position, tuning, model) to a proposed position and the log ratio of the reverse to the
-forward proposal density. How often each is tried depends on the tuning alone, never on the position.
+forward proposal density. How often each is tried depends on the tuning alone, never on the position; which input
+it picks may depend on both.
 
 The moves know no parameter by name. An input's r is `theta[model.coordinate_of]`, mapped to the real line.
 """
@@ -26,6 +27,10 @@ VARIANCE_FLOOR = 1e-6
 WIDENING = 0.1  # of the fitted variances: a proposal that is too narrow does more harm than one too wide
 # A fresh value comes from the chain's experience, from the prior, or from far beyond both.
 FRESH_WEIGHTS = (0.6, 0.3, 0.1)
+# However rarely an input was in the model during warm-up, or out of it, it is flipped as if that were this often.
+LEAST_INCLUSION = 0.04
+LEAST_HASTE = 0.4  # of a settled input's flips against an open one's: its PIP needs fewer, but its r still needs some
+LAMBDA_SHIFT = 1.3  # in its sds, for a model that grows by a factor of e
 LOGISTIC_SCALE = 0.6  # per unit of sd
 
 
@@ -80,20 +85,25 @@ def single(randoms: Randoms, position: Position, tuning: Tuning, model: Model) -
 
 def flip(randoms: Randoms, position: Position, tuning: Tuning, model: Model) -> tuple[Position, jax.Array]:
     """The birth or death of one input. If another of its group is included, it takes that one's place, and its r."""
-    (theta, included), weights = position, _flip_weights(tuning, model)
+    (theta, included), weights = position, _flip_weights(position.included, tuning, model)
     chosen = pick(randoms.uniform[0], weights)
     dies, rivals = included[chosen], included & (model.group == model.group[chosen])
     rival, replaces = jnp.argmax(rivals), rivals.any() & ~dies
     own, rivals_own = jnp.asarray(model.coordinate_of)[jnp.array([chosen, rival])]
 
     fresh = jnp.where(dies, theta[own], _draw_fresh(randoms.uniform[1:3], tuning, own))
-    log_ratio = jnp.where(dies, 1, -1) * _log_fresh(fresh, tuning, own)
-    log_ratio = jnp.where(replaces, jnp.log(weights[rival] / weights[chosen]), log_ratio)
+    log_ratio = jnp.where(replaces, 0, jnp.where(dies, 1, -1) * _log_fresh(fresh, tuning, own))
     theta = theta.at[own].set(jnp.where(replaces, theta[rivals_own], fresh))
     proposed = (included & ~rivals).at[chosen].set(~dies)
+    back = _flip_weights(proposed, tuning, model)
+    log_ratio += jnp.log(_chance(back, jnp.where(replaces, rival, chosen)) / _chance(weights, chosen))
 
     # The empty model and the others can want lambdas a thousandfold apart, so a jump between them redraws it.
     crosses = ~(included & model.is_exposure).any() | ~(proposed & model.is_exposure).any()
+    # Otherwise the more inputs share h, the smaller lambda tends to be. The reverse flip undoes this shift.
+    growth = jnp.log(jnp.maximum(proposed.sum(), 1) / jnp.maximum(included.sum(), 1)).astype(theta.dtype)
+    shift = growth * jnp.sqrt(tuning.covariance[LAMBDA, LAMBDA]) * LAMBDA_SHIFT * jnp.abs(randoms.normal[0])
+    theta = theta.at[LAMBDA].add(jnp.where(crosses, 0, -shift))
     theta, of_lambda = _redraw_lambda(crosses, randoms, theta, tuning)
     return Position(theta, proposed), log_ratio + of_lambda
 
@@ -101,17 +111,22 @@ def flip(randoms: Randoms, position: Position, tuning: Tuning, model: Model) -> 
 def swap(randoms: Randoms, position: Position, tuning: Tuning, model: Model) -> tuple[Position, jax.Array]:
     """Hand one included exposure's r to an excluded one: the way between correlated exposures."""
     theta, included = position
-    may_leave = included & (model.group != ALWAYS) & model.is_exposure
-    leaves = pick(randoms.uniform[0], may_leave)
-    staying = may_leave.at[leaves].set(False)
-    # The reverse swap has as many candidates, so the proposal is symmetric.
-    candidates = ~included & model.is_exposure & ~((model.group[:, None] == model.group) & staying).any(1)
-    enters = pick(randoms.uniform[1], candidates)
+
+    def leaving(included: Array) -> jax.Array:
+        return _flip_weights(included, tuning, model) * (included & model.is_exposure)
+
+    def entering(included: Array, leaves: Array) -> jax.Array:
+        taken = ((model.group[:, None] == model.group) & included.at[leaves].set(False)).any(1)
+        return _flip_weights(included, tuning, model) * (~included & model.is_exposure & ~taken)
+
+    leaves = pick(randoms.uniform[0], leaving(included))
+    enters = pick(randoms.uniform[1], entering(included, leaves))
     source, target = jnp.asarray(model.coordinate_of)[jnp.array([leaves, enters])]
     proposed = Position(theta.at[target].set(theta[source]), included.at[leaves].set(False).at[enters].set(True))
-    possible = may_leave.any() & candidates.any()
-    proposed = jax.tree.map(lambda new, old: jnp.where(possible, new, old), proposed, position)
-    return proposed, jnp.where(possible, 0.0, -jnp.inf)
+    forth = _chance(leaving(included), leaves) * _chance(entering(included, leaves), enters)
+    back = _chance(leaving(proposed.included), enters) * _chance(entering(proposed.included, enters), leaves)
+    proposed = jax.tree.map(lambda new, old: jnp.where(forth > 0, new, old), proposed, position)
+    return proposed, jnp.where(forth > 0, jnp.log(back / forth), -jnp.inf)
 
 
 def redraw(randoms: Randoms, position: Position, tuning: Tuning, model: Model) -> tuple[Position, jax.Array]:
@@ -134,9 +149,29 @@ def _pick_coordinate(randoms: Randoms, position: Position, model: Model) -> jax.
     return pick(randoms.uniform[0], model.active(position.included) * visits)
 
 
-def _flip_weights(tuning: Tuning, model: Model) -> jax.Array:
-    """Exposures whose inclusion is in doubt are visited most."""
-    return (model.group != ALWAYS) * (0.08 + 4 * tuning.inclusion * (1 - tuning.inclusion))
+def _flip_weights(included: Array, tuning: Tuning, model: Model) -> jax.Array:
+    """An input is offered the other state as often as it has been seen there, so few flips are wasted."""
+    share = jnp.clip(tuning.inclusion, LEAST_INCLUSION, 1 - LEAST_INCLUSION)
+    return (model.group != ALWAYS) * 2 * _haste(share) * jnp.where(included, 1 - share, share)
+
+
+def flip_share(inclusion: Array) -> Array:
+    """Each input's mean weight among the flips, if it is included this often."""
+    share = inclusion.clip(LEAST_INCLUSION, 1 - LEAST_INCLUSION)
+    return 4 * _haste(share) * share * (1 - share)
+
+
+def _haste(share: Array) -> Array:
+    return LEAST_HASTE + (1 - LEAST_HASTE) * 4 * share * (1 - share)
+
+
+def _openness(tuning: Tuning, model: Model) -> jax.Array:
+    return (model.group != ALWAYS) @ flip_share(tuning.inclusion)
+
+
+def _chance(weights: jax.Array, index: Array) -> jax.Array:
+    """That of `pick`; NaN if the weights are all zero."""
+    return weights[index] / weights.sum()
 
 
 def _fresh_components(tuning: Tuning, coordinate: Array) -> tuple[jax.Array, jax.Array]:
@@ -160,7 +195,7 @@ def moves_for(model: Model) -> tuple[Move, ...]:
     """The moves that a model needs. The first is the one whose step is adapted."""
     continuous = (Move("joint", joint, lambda *_: 4.0), Move("single", single, lambda *_: 0.6))
     jumps = (
-        Move("flip", flip, lambda tuning, model: 0.5 + 2.0 * _flip_weights(tuning, model).sum()),
-        Move("swap", swap, lambda tuning, model: 0.4 * _flip_weights(tuning, model).sum()),
+        Move("flip", flip, lambda tuning, model: 0.5 + 3.0 * _openness(tuning, model)),
+        Move("swap", swap, lambda tuning, model: 0.5 * _openness(tuning, model)),
     )
     return (*continuous, *(jumps if model.selects else ()), Move("redraw", redraw, lambda *_: 0.6))

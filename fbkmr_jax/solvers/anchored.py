@@ -28,6 +28,8 @@ class PseudoRows(NamedTuple):
 class AnchoredSolver(Solver):
     kernel: Kernel
 
+    rounds = True
+
     @classmethod
     def seconds(cls, plan: Plan, shape: Shape) -> float:
         return plan.rank**2 * (1.2e-11 * plan.rank + 7.5e-9 + 3e-11 * (shape.columns + shape.inputs))
@@ -49,14 +51,15 @@ class AnchoredSolver(Solver):
 
     def factorise(self, scales: Scales) -> Factorisation:
         (anchors, mask), pseudo = self.anchor_set(), self.pseudo_rows(scales)
-        kernel = mask[:, None] * mask * self.kernel.between(anchors, anchors, scales.r)
-        root = cholesky(pseudo.noise + scales.lambda_ * kernel)
-        whitened = solve_lower(root, pseudo.columns)
-        gram = pseudo.remainder + whitened.T @ whitened
-        total = namespace(root).where(
-            self.kernel.is_computable(anchors, scales.r), pseudo.log_det + log_det(root), float("nan")
-        )
+        root, kernel = root_and_kernel(self.kernel, anchors, mask, pseudo.noise, scales.r, scales.lambda_)
+        total, gram = self.sums(scales, pseudo, log_det(root), solve_lower(root, pseudo.columns))
         return Factorisation(total, gram, (pseudo, root, kernel))
+
+    def sums(self, scales: Scales, pseudo: PseudoRows, of_root: Array, whitened: Array) -> tuple[Array, Array]:
+        """`Factorisation.log_det` and `gram`."""
+        is_computable = self.kernel.is_computable(self.anchor_set()[0], scales.r)
+        total = namespace(whitened).where(is_computable, pseudo.log_det + of_root, float("nan"))
+        return total, pseudo.remainder + whitened.T @ whitened
 
     def mean_values(self, scales: Scales, factor: Factorisation, residual: Array) -> Array:
         pseudo, root, kernel = factor.parts
@@ -80,3 +83,11 @@ class AnchoredSolver(Solver):
             return SurfaceDraw(coefficients, None, self.values(prior + kernel @ update))
 
         return draw
+
+
+def root_and_kernel(
+    kernel: Kernel, anchors: Array, mask: Array, noise: Array, r: Array, lambda_: Array
+) -> tuple[Array, Array]:
+    """The Cholesky factor of V, and K_r."""
+    values = mask[:, None] * mask * kernel.between(anchors, anchors, r)
+    return cholesky(noise + lambda_ * values), values

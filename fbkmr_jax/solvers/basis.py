@@ -21,6 +21,7 @@ BIRTH_SHARE = 0.05
 PIVOT_FLOOR = 1e-13
 BATCH_VALUES = 2**18  # every NumPy call hands the GIL to another thread, so small kernels are computed together
 TILE_ROWS = 64  # the fewest at which a mixture's kernels are added up together, while they are in the cache
+CACHED_VALUES, LOOK_AHEAD = 2**20, 32  # more features are slow to read for each pivot, so are read for several
 TASK_ROWS = 400  # fixed, so that sums do not depend on the number of cores
 
 # Like `starmap`, but perhaps on several threads.
@@ -140,13 +141,17 @@ def pivot(
     by_input = np.ascontiguousarray(z.T)
     features, left = np.empty((min(max_rank, len(z)), len(z))), np.full(len(z), variance)
     pivots: list[int] = []
-    priority = sample.weights**preference
+    priority, ahead, known = sample.weights**preference, dict[int, np.ndarray](), 0
     for rank in range(len(features)):
         row = int(np.argmax(left * priority))
         if left[row] <= PIVOT_FLOOR * variance:
             return
         column = mixture.weights @ mixture.kernel.to_one(by_input, z[row], mixture.r)
-        features[rank] = (column - features[:rank, row] @ features[:rank]) / np.sqrt(left[row])
+        if row not in ahead and rank * len(z) > CACHED_VALUES:  # one product serves the likeliest pivots to come
+            likely = np.union1d(np.argpartition(-left * priority, LOOK_AHEAD)[:LOOK_AHEAD], row)
+            ahead, known = dict(zip(likely.tolist(), features[:rank, likely].T @ features[:rank], strict=True)), rank
+        column -= ahead.get(row, 0) + features[known:rank, row] @ features[known:rank]
+        features[rank] = column / np.sqrt(left[row])
         left -= features[rank] ** 2
         pivots.append(row)
         yield pivots, features[: rank + 1], float(sample.weights @ np.maximum(left, 0))

@@ -16,7 +16,8 @@ from fbkmr_jax.solvers.anchored import AnchoredSolver, PseudoRows
 from fbkmr_jax.solvers.basis import Basis, RunEach, Sample, interpolation_errors
 from fbkmr_jax.solvers.grams import Grams
 from fbkmr_jax.solvers.planning import Plan, Shape
-from fbkmr_jax.solvers.solver import Factorisation, Ingredients
+from fbkmr_jax.solvers.rounded import RoundedSolver
+from fbkmr_jax.solvers.solver import Factorisation, Ingredients, Solver
 
 RIDGE = 1e-13  # relative to the diagonal: ties can make F'F singular
 WIDE_PRIOR = 1e-4  # a precision for beta where X is projected out, lest that leave F'F singular
@@ -92,6 +93,19 @@ class CompressedSolver(AnchoredSolver):
             remainder=gram[m:, m:] - whitened.T @ whitened,
             log_det=log_det(root) - log_det(self.basis_root) + of_noise,
         )
+
+    def rounded(self, error: float) -> Solver:
+        if self.reduced is None or not np.isfinite(self.reduced.noise).all():
+            return self
+        # With the intercept integrated out, the anchors' mean has a vast variance. All but 1 of that is set apart.
+        along = self.reduced.noise @ self.mask
+        total = along @ self.mask
+        apart = max(1 - self.mask.sum() ** 2 / total, 0)
+        shared = along * np.sqrt(apart / total)
+        noise = self.reduced.noise - np.outer(shared, shared)
+        precisions = (np.linalg.inv(self.reduced.noise_root) ** 2).sum(0) + apart / (1 - apart) / total
+        rest = self.replace(reduced=self.reduced._replace(noise=noise, noise_root=None))
+        return RoundedSolver.of(rest, shared, noise.diagonal(), precisions, error) or self
 
     def draw_noise(self, normals: Array, pseudo: PseudoRows, scales: Scales) -> Array:
         return pseudo.noise_root @ normals

@@ -7,8 +7,9 @@ from fbkmr_jax.model.part import Array
 from fbkmr_jax.numerics.arrays import namespace
 from fbkmr_jax.solvers.anchored import AnchoredSolver, PseudoRows
 from fbkmr_jax.solvers.planning import Plan, Shape
+from fbkmr_jax.solvers.rounded import RoundedSolver
 from fbkmr_jax.solvers.rows import Rows
-from fbkmr_jax.solvers.solver import Factorisation, Ingredients
+from fbkmr_jax.solvers.solver import Factorisation, Ingredients, Solver
 
 OBVIOUS_ROWS, MOST_ROWS = 160, 4000  # for solver="auto"
 
@@ -43,6 +44,11 @@ class DenseSolver(AnchoredSolver):
 
     def pseudo_rows(self, scales: Scales) -> PseudoRows:
         return PseudoRows(self.rows.columns, self.rows.noise.at(scales).covariance(), None, 0.0, 0.0)
+
+    def rounded(self, error: float) -> Solver:
+        if (noise := self.rows.noise).effect_count:
+            return self
+        return RoundedSolver.of(self, 0 * noise.weights, noise.covariance().diagonal(), noise.weights, error) or self
 
     def draw_noise(self, normals: Array, pseudo: PseudoRows, scales: Scales) -> Array:
         return self.rows.noise.at(scales).draw(normals)

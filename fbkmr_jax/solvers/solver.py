@@ -57,6 +57,7 @@ class Solver(Part):
 
     name: ClassVar[str]
     is_exact: ClassVar[bool] = False  # it has no rank to choose
+    rounds: ClassVar[bool] = False  # `rounded` can save time
 
     # Planning
     @classmethod
@@ -116,6 +117,10 @@ class Solver(Part):
 
     def factorise(self, scales: Scales) -> Factorisation:
         raise NotImplementedError
+
+    def rounded(self, error: float) -> "Solver":
+        """One that may be quicker, cannot draw, and rounds the log likelihood by no more than about `error`."""
+        return self
 
     def drawing(self, scales: Scales, factor: Factorisation) -> DrawSurface:
         """Draws of h at these scales. With the normals at zero, that is its mean."""

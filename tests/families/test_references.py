@@ -8,7 +8,8 @@ import pytest
 
 import fbkmr_jax as fb
 from fbkmr_jax.analyses.refitting import design_of
-from fbkmr_jax.inference import planner
+from fbkmr_jax.inference import constants, planner, sampler
+from fbkmr_jax.inference.schedule import Adequacy
 from fbkmr_jax.model import elimination
 from tests.fitting import h_by_chain, quiet_fit, warned
 from tests.helpers import PIP_RESOLUTION, REFERENCE, assert_agrees, mean_and_error, sd_and_error
@@ -58,6 +59,22 @@ def test_the_known_posterior_with_strata_is_met(name, family, monkeypatch):
     solver = "auto" if name == "matched" else "compressed"
     fit = quiet_fit(data, "x1 + strata(a)", solver=solver, standardize=False, **run, **OPTIONS[family])
     assert_meets(fit, data, name)
+
+
+@pytest.mark.long
+def test_the_known_posterior_is_met_after_stuck_chains_are_freed(monkeypatch):
+    """Any chains count as stuck here, so these go on under a loosened approximation, with guided steps."""
+    for name, value in {"STUCK_DRAWS": 0, "HOPELESS_DRAWS": 0, "SOUND_WEIGHTS": 2}.items():
+        monkeypatch.setattr(constants, name, value)
+    shortfalls = [2.0]
+    monkeypatch.setattr(sampler, "adequacy", lambda *_: Adequacy(1, 999, 0, shortfalls.pop() if shortfalls else 1))
+    collect, guides, data = sampler.collect, [], pd.read_csv(REFERENCE / "cox.csv")
+    monkeypatch.setattr(
+        sampler, "collect", lambda *given: guides.append(given[1].targets.surrogate.guide) or collect(*given)
+    )
+    fit = quiet_fit(data, standardize=False, chains=2, warmup=600, thin=12, solver="compressed", **OPTIONS["cox"])
+    assert guides[0] is not None
+    assert_meets(fit, data, "cox")
 
 
 def assert_meets(fit, data, name):

@@ -6,7 +6,7 @@ import pytest
 import fbkmr_jax as fb
 from fbkmr_jax.inference import constants, sampler
 from fbkmr_jax.inference.chains import Chains
-from fbkmr_jax.inference.schedule import Adequacy
+from fbkmr_jax.inference.schedule import Adequacy, repeats
 from fbkmr_jax.runtime.checkpoint import Keeper
 from tests.fitting import SHORT, assert_identical, quiet_fit
 
@@ -93,3 +93,8 @@ def test_the_lengths_that_are_asked_for_are_run(rows, options, warmup):
     assert found["iterations"] >= warmup + 3 if found["restarts"] else found["iterations"] == warmup + 3
     assert np.isfinite(fit.h_draws(data[:3])).all()
     assert not found["converged"]
+
+
+def test_repeats_count_each_draws_own_spell():
+    assert repeats(np.array([[1.0, 2, 3, 4]])) == 1
+    assert repeats(np.array([[1.0, 1, 1, 2], [2, 2, 5, 1]])) == (3 * 3 + 1 + 2 * 2 + 1 + 1) / 8
