@@ -135,7 +135,7 @@ class _Regression:
             if drawn.effect_count:  # the effects take up part of each column
                 values = values - drawn.at_rows(drawn.effects(values))
             lines[index] = values @ coefficients + drawn.at_rows(drawn.effects(responses[index]))
-            loadings = values @ spread
+            loadings = noise.take(index).contrasts(values @ spread)  # no stratum's level is known, or matters
             sd[index] = np.sqrt(np.einsum("ij,ij->i", loadings, loadings) + drawn.effect_variance())
 
         list(self.each(fill, self.blocks))
