@@ -38,7 +38,12 @@ SLACK_AFTER_WARM_UP, SLACK_AT_DRAWS = (
     1.5,
     2.5,
 )  # times the tolerance, since its measure is noisy; more once more is spent
-RANK_RAISE = 1.5  # where new anchors alone did not mend a plan
+RANK_RAISES = (
+    0.7,
+    1.5,
+    2.0,
+)  # the least next rank over the last: at the first restart, a later one, and after a long run
+SURROGATE_RAISE = 1.5
 RESTART_SHARE = 1 / 3  # of the warm-up: the chains are already near the posterior
 CHASING_ROUNDS = (("enter", 0.2), ("pilot", 0.25))  # after a move to a curve in an exposure that was never tried
 OLD_PILOT_SHARE = 1 / 3  # kept beside the moved draws, in case the chains come back
@@ -66,7 +71,7 @@ TOP_RANKS = (96, 192, 320, 384, 512, 640, 768, 1024, 1280, 1536, 2048, 3072)  # 
 MANY_ROWS = 50_000  # a pass then costs enough to be worth a basis of few kernels
 # A first guess at the rank, which its check then decides: the lowest that leaves out of its own kernel no more than
 # this many times the square of the tolerance. Between 30 and 150 was just enough, on real and simulated data.
-LIKELY_LEFT_OUT = 50.0
+LIKELY_LEFT_OUT = 35.0
 CHECKED_SHARE = 2 / 3  # of the top rank: the highest that it can check
 AT_THE_TOP = 1.5  # times the tolerance: a change this small on the way to the top vouches for the top itself
 DRAW_SHARE = 0.7  # of the tolerance on h, for a rank that is lowered only to draw it

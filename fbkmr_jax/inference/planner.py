@@ -138,7 +138,7 @@ class Planner:
         """With a surrogate of more anchors, or none. The posterior that it samples stays the same."""
         assert plan.basis is not None
         check = RankCheck(self.problem, plan.basis, needs)
-        return self._with_surrogate(plan, check, needs, int(tuned.RANK_RAISE * plan.surrogate_rank))
+        return self._with_surrogate(plan, check, needs, int(tuned.SURROGATE_RAISE * plan.surrogate_rank))
 
     def loosened(self, plan: Plan, needs: Needs) -> Plan:
         """Under an approximation with wider tails. Its steps are guided by the exact likelihood."""

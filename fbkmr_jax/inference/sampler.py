@@ -271,7 +271,7 @@ class Sampler:
             return False
         # New anchors may be enough. But not if they were not the last time; and a long run is not risked twice.
         is_long = state.run.wanted > state.run.first_length
-        least_rank = int(plan.rank * (tuned.RANK_RAISE if state.restarts or is_long else 1 / tuned.RANK_RAISE))
+        least_rank = int(plan.rank * tuned.RANK_RAISES[2 if is_long else min(state.restarts, 1)])
         self._restart("settle", 0 if plan.own_basis is None else least_rank)
         return True
 
