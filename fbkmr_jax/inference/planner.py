@@ -94,6 +94,12 @@ class Planner:
             plan = plan._replace(profiles=term_profiles(self.problem, plan, needs.draws, provisional=True))
         return self._paced(plan, {}, needs)
 
+    def still_serves(self, plan: Plan, needs: Needs) -> bool:
+        """Whether a provisional plan is good enough to spare many rows another pass."""
+        if not (plan.provisional and self.shape.rows > tuned.MANY_ROWS and self.problem.family.has_variance):
+            return False
+        return self.lost_variances(plan, needs)[0] <= tuned.PROVISIONAL_LEFT_OUT[-1]
+
     def widened(self, plan: Plan, needs: Needs) -> Plan:
         """A provisional plan with more anchors, if this one's draws would mislead the accurate plan, which is dear."""
         if self._basis(needs, [plan.rank], 0)[1] <= tuned.FAR_TOO_MUCH:
@@ -259,7 +265,7 @@ class Planner:
         likely = np.inf
         for basis, left_out in self._bases(needs, [*(rank for rank in tuned.SOLVER_RANKS if rank < tops[-1]), *tops]):
             rank = len(basis.anchors)
-            aim = self.tolerance.aim(compressed_plan(rank).seconds(self.shape))
+            aim = self.tolerance.aim(self._cost(compressed_plan(rank)))
             if rank >= at_least and left_out <= tuned.LIKELY_LEFT_OUT * aim**2:
                 likely = min(likely, rank)
             if rank in tops and (likely <= tuned.CHECKED_SHARE * rank or left_out < tuned.NEGLIGIBLE):

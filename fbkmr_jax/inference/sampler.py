@@ -84,7 +84,8 @@ class Sampler:
         elif kind in ("enter", "pilot"):
             needs = self._needs(births=self.start.basis is None)
             last_rank = last.rank if kind == "pilot" and last is not None and last.provisional else 0
-            state.plan = self.planner.provisional(needs, self.start.basis, kind == "enter", last_rank)
+            if not (last and last_rank and self.planner.still_serves(last, needs)):
+                state.plan = self.planner.provisional(needs, self.start.basis, kind == "enter", last_rank)
         elif kind == "settle":
             self.progress.describe("choosing the rank")
             state.plan = self.planner.settle(self._needs(), least_rank)
