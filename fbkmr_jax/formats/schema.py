@@ -100,6 +100,6 @@ RECORDS: dict[str, tuple[type, str]] = {
     ),
     "index_chain": (IndexChain, "ordinary raw log_stride counts white normals"),
     "swept": (Swept, "trace raw beta sigma2 coefficients effects level slopes"),
-    "guide": (Guide, "reference spread pseudo_priors gram adjusted_gram"),
+    "guide": (Guide, "reference pseudo_priors gram adjusted_gram"),
     "pseudo_prior": (PseudoPrior, "axes information score sizes log_evidence"),
 }

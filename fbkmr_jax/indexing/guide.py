@@ -55,7 +55,6 @@ class PseudoPrior(NamedTuple):
 
 class Guide(NamedTuple):
     reference: np.ndarray  # (columns,): typical unit weights
-    spread: np.ndarray  # (indices,): the typical sd of an index of raw weights
     pseudo_priors: tuple[PseudoPrior, ...]
     gram: np.ndarray  # (columns, columns): the scores' weighted products
     adjusted_gram: np.ndarray  # the same, of what the covariates and the terms leave of them
@@ -104,9 +103,9 @@ def pseudo_priors(scores: Scores, information: np.ndarray, score: np.ndarray, ri
 
 def typical_weights(
     scores: Scores, priors: list[PseudoPrior], raw: np.ndarray, included: np.ndarray, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """`Guide.reference` and `Guide.spread`, from draws (draws, columns) and their inclusion (draws, indices)."""
-    references, spreads = [], []
+) -> np.ndarray:
+    """`Guide.reference`, from draws (draws, columns) and their inclusion (draws, indices)."""
+    references = []
     for prior, own, used in zip(priors, scores.places, included.T, strict=True):
         draws = raw[used, own]
         if len(draws) < FEWEST_INCLUDED:
@@ -116,5 +115,4 @@ def typical_weights(
         along = np.linalg.svd(white / sds[:, None], full_matrices=False)[0][:, 0]
         mean = (np.sign(along) / sds) @ draws
         references.append(mean if (scores.root[own, own] @ mean).sum() > 0 else -mean)
-        spreads.append(np.median(sds))
-    return scores.layout.unit(np.concatenate(references)), np.array(spreads)
+    return scores.layout.unit(np.concatenate(references))

@@ -38,7 +38,7 @@ class Learner:
         sigma2 = sigma2 or (squares / problem.degrees_of_freedom + 1e-12 if problem.family.has_variance else 1.0)
         score = np.concatenate([values @ pull.astype(np.float32) for values in scores.values])
         priors = pseudo_priors(scores, adjusted / sigma2, score / sigma2, self.rivals)
-        return Guide(*typical_weights(scores, priors, raw, included, rng), tuple(priors), plain, adjusted)
+        return Guide(typical_weights(scores, priors, raw, included, rng), tuple(priors), plain, adjusted)
 
     def curves(self, draws: Swept, anchors: np.ndarray, reference: np.ndarray, typical_r: float) -> list[Curve]:
         """Along each exposure. An index that is seldom included has weights that follow noise, so its mean is used."""

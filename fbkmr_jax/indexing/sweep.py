@@ -12,14 +12,15 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
+from fbkmr_jax.indexing.conditional import Conditional
 from fbkmr_jax.indexing.guide import Guide
 from fbkmr_jax.indexing.kernel_passes import Function
-from fbkmr_jax.indexing.problem import Adjuster, IndexedProblem
+from fbkmr_jax.indexing.problem import IndexedProblem
 from fbkmr_jax.indexing.scores import Scores
-from fbkmr_jax.indexing.weights_move import TURN, Fitted, guess_at, propose
+from fbkmr_jax.indexing.weights_move import TURN, Fitted, guess_at, propose, tethered
 from fbkmr_jax.model.indices import GivenWeights
 from fbkmr_jax.model.model import Scales
-from fbkmr_jax.numerics.arrays import cholesky, pad, solve_lower
+from fbkmr_jax.numerics.arrays import pad, solve_lower
 from fbkmr_jax.sampling.chain import LOG_REACH, WEIGHT_ACCEPTANCE, ChainState, Targets, Trace, advance
 from fbkmr_jax.sampling.exact import log_weights
 from fbkmr_jax.sampling.segments import DIRECT_EVERY, Cycle, draw_segment
@@ -56,47 +57,6 @@ class Swept(NamedTuple):
     effects: np.ndarray  # an eliminated grouping's, where they are drawn
     level: np.ndarray  # the mean of h over the rows
     slopes: np.ndarray  # (indices,): those of h at the median profile
-
-
-class Conditional:
-    """The Gaussian posterior of beta, sigma2 and h, given the scales and the indices.
-
-    h's values at the anchors are made of `white`, whose prior is standard normal.
-    """
-
-    def __init__(self, problem: IndexedProblem, plan: Plan, scales: Scales) -> None:
-        assert plan.basis is not None
-        self.problem, self.scales, self.anchors, kernel = problem, scales, plan.basis.anchors, problem.kernel
-        gram, rank = problem.grams(plan.basis).at(scales)[0], len(self.anchors)
-        among = kernel.between(self.anchors, self.anchors, scales.r)
-        self.prior_root = cholesky(among + kernel.jitter(self.anchors, scales.r) * np.eye(rank))
-        to_features = np.sqrt(scales.lambda_) * solve_lower(plan.basis.root, solve_lower(self.prior_root, among).T)
-        # In the order [beta, white, y], so that the factor's later block is that of h alone.
-        gram = np.hstack([gram[:, rank:-1], gram[:, :rank] @ to_features, gram[:, -1:]])
-        gram = np.vstack([gram[rank:-1], to_features.T @ gram[:rank], gram[-1:]])
-        width = len(gram) - rank - 1
-        gram[:width, :width] += problem.prior_precision(scales)
-        corner = 2 * problem.model.precision_rate if problem.family.has_variance else 1.0
-        gram[width:, width:] += np.diag(np.append(np.ones(rank), corner))
-        root = cholesky(gram)
-        self.beta_root, self.root = np.asfortranarray(root[:width, :width]), root[width:-1, width:-1]
-        self.centre, self.squares = root[-1, width:-1], root[-1, -1] ** 2
-        self.adjuster = Adjuster(problem.columns, scales, self.beta_root)
-
-    def draw_sigma2(self, rng: np.random.Generator) -> float:
-        shape = self.problem.model.precision_shape + self.problem.degrees_of_freedom / 2
-        return self.squares / 2 / rng.standard_gamma(shape) if self.problem.family.has_variance else 1.0
-
-    def white_of(self, noise: np.ndarray) -> np.ndarray:
-        """From standard normals times sigma."""
-        return solve_lower(self.root, self.centre + noise, transpose=True)
-
-    def noise_of(self, white: np.ndarray) -> np.ndarray:
-        return white @ self.root - self.centre
-
-    def function(self, white: np.ndarray) -> Function:
-        coefficients = np.sqrt(self.scales.lambda_) * solve_lower(self.prior_root, white, transpose=True)
-        return Function(self.problem.kernel, self.anchors, self.scales.r, coefficients)
 
 
 class _Draw(NamedTuple):
@@ -226,20 +186,21 @@ class Sweeper:
         if not len(numbers):
             return chain, fitted
         (layout, own), unit = scores.of_some(numbers), np.zeros(scores.size)
+        raw = chain.raw.copy()
+        raw[own], spread = tethered(layout, raw[own], rng)
 
         def fit(some: np.ndarray) -> Fitted:
             unit[own] = some
             return self._fit(draw, scores.fill(z, unit, numbers), numbers)
 
         at_reference = self._fit(draw, self.at_reference, numbers)
-        guess = guess_at(self.guide, numbers, layout, own, at_reference, problem.rows.weights, draw.sigma2)
+        guess = guess_at(self.guide, spread, layout, own, at_reference, problem.rows.weights, draw.sigma2)
         with np.errstate(all="ignore"):  # a path that diverges is rejected
-            moved, new, log_ratio = propose(guess, fit, chain.raw[own], fitted, np.exp(chain.log_stride), rng)
+            moved, new, log_ratio = propose(guess, fit, raw[own], fitted, np.exp(chain.log_stride), rng)
         learning = adapting * LEARNING * (_probability(log_ratio) - MOVE_ACCEPTANCE)
-        acceptance, raw = _probability(log_ratio + self._weigh(draw, new)[0] - self._weigh(draw, fitted)[0]), chain.raw
+        acceptance = _probability(log_ratio + self._weigh(draw, new)[0] - self._weigh(draw, fitted)[0])
         if rng.random() < acceptance:
-            raw, fitted = raw.copy(), new
-            raw[own] = moved
+            raw[own], fitted = moved, new
         counts = chain.counts + np.array([[1, acceptance], [0, 0]])
         log_stride = float(np.clip(chain.log_stride + learning, *LOG_STRIDE))
         return chain._replace(raw=raw, log_stride=log_stride, counts=counts), fitted

@@ -3,6 +3,9 @@
 It is Hamiltonian Monte Carlo with a split energy. The prior and a quadratic guess at the likelihood take many short
 steps, which need no rows. What the guess leaves out gives a few kicks, each of which is a pass over the rows. The guess
 is made at the guide's reference and owes nothing to the present weights, so the path is reversible and keeps volume.
+
+The likelihood is the narrower in the raw weights, the shorter they are. So their length is drawn afresh beforehand, and
+is tethered during the move to a noisy copy of itself, on which the mass may depend.
 """
 
 from collections.abc import Callable
@@ -19,6 +22,7 @@ from fbkmr_jax.numerics.arrays import cholesky, solve_lower
 # In radians of the guess's oscillation. Past a quarter turn, a move offsets some of the pull of h towards its start.
 TURN = (1.4, 2.1)
 SHORT_STEP, MOST_KICKS = 0.12, 6
+TETHER = 0.2  # the sd of that noise, in the log
 MOMENT_ROWS = 50_000  # enough for the moments of h's slopes
 CAUTIOUS = (0.05, 0.2)  # how often the turn is far shorter, lest the guess be badly wrong somewhere; and by what factor
 
@@ -40,7 +44,7 @@ class Guess(NamedTuple):
     reference: np.ndarray
     gradient: np.ndarray
     information: np.ndarray
-    spread: np.ndarray
+    spread: np.ndarray  # (indices,): from `tethered`
 
     def remainder(self, raw: np.ndarray, fitted: Fitted) -> np.ndarray:
         """The force on the raw weights that it leaves out."""
@@ -53,17 +57,23 @@ class Guess(NamedTuple):
         def gradient(unit: np.ndarray) -> np.ndarray:
             return self._gradient(unit) + FOLD * expit(-FOLD * layout.totals(unit * toward))[layout.owner] * toward
 
-        return self._on_raw(raw, gradient) - raw
+        squares = layout.covariances(raw, raw)
+        pull = np.log(squares / self.spread**2) / (2 * TETHER**2 * squares)
+        return self._on_raw(raw, gradient) - raw * (1 + layout.variances * pull[layout.owner])
 
     def log_prior(self, raw: np.ndarray) -> float:
-        return log_expit(FOLD * self.layout.covariances(self.layout.unit(raw), self.reference)).sum() - raw @ raw / 2
+        layout = self.layout
+        stretch = np.log(layout.covariances(raw, raw) / self.spread**2) / (2 * TETHER)
+        folded = log_expit(FOLD * layout.covariances(layout.unit(raw), self.reference)).sum()
+        return folded - (raw @ raw + stretch @ stretch) / 2
 
     def mass(self) -> np.ndarray:
         """The energy's curvature at the reference."""
         variances, owner, _ = self.layout
-        radial = (owner[:, None] == owner) * np.outer(self.reference, variances * self.reference)
-        jacobian = (np.eye(len(owner)) - radial) / self.spread[owner]
-        return np.eye(len(owner)) + jacobian.T @ self.information @ jacobian
+        lengthening = (np.arange(len(self.spread))[:, None] == owner) * variances * self.reference
+        jacobian = (np.eye(len(owner)) - self.reference[:, None] * lengthening[owner]) / self.spread[owner]
+        tether = lengthening / (TETHER * self.spread[:, None])
+        return np.eye(len(owner)) + jacobian.T @ self.information @ jacobian + tether.T @ tether
 
     def _gradient(self, unit: np.ndarray) -> np.ndarray:
         return self.gradient - self.information @ (unit - self.reference)
@@ -75,16 +85,22 @@ class Guess(NamedTuple):
         return (gradient - layout.variances * unit * layout.totals(unit * gradient)[layout.owner]) / sd
 
 
+def tethered(layout: Layout, raw: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """The same unit weights at lengths drawn from their prior, and a noisy copy of the sds of their indices."""
+    raw = raw * np.sqrt(rng.chisquare(np.bincount(layout.owner)) / layout.totals(raw**2))[layout.owner]
+    return raw, np.sqrt(layout.covariances(raw, raw)) * np.exp(TETHER * rng.standard_normal(len(layout.starts)))
+
+
 def guess_at(
     guide: Guide,
-    numbers: np.ndarray,
+    spread: np.ndarray,
     layout: Layout,
     own: np.ndarray,
     fitted: Fitted,
     weights: np.ndarray,
     sigma2: float,
 ) -> Guess:
-    """For the indices `numbers`, whose coordinates are `own`, from what is fitted at the reference.
+    """For the indices whose coordinates are `own`, from what is fitted at the reference.
 
     The covariates take up part of a score, but hardly any of its product with the variation in h's slope.
     """
@@ -94,7 +110,7 @@ def guess_at(
     of_means = np.outer(mean, mean)
     varying = (slopes * shares) @ slopes.T - of_means
     information = (of_means[pairs] * guide.adjusted_gram[block] + varying[pairs] * guide.gram[block]) / sigma2
-    return Guess(layout, guide.reference[own], fitted.gradient, information, guide.spread[numbers])
+    return Guess(layout, guide.reference[own], fitted.gradient, information, spread)
 
 
 def propose(

@@ -8,7 +8,7 @@ from fbkmr_jax.indexing.guide import FOLD, Guide, PseudoPrior
 from fbkmr_jax.indexing.kernel_passes import ROUNDING, THINNING, Function, features
 from fbkmr_jax.indexing.problem import Adjuster, Columns
 from fbkmr_jax.indexing.scores import Scores
-from fbkmr_jax.indexing.weights_move import Fitted, Guess, guess_at, propose
+from fbkmr_jax.indexing.weights_move import Fitted, Guess, guess_at, propose, tethered
 from fbkmr_jax.model.kernels import GaussianKernel, MaternKernel
 from fbkmr_jax.model.model import Scales
 from fbkmr_jax.model.terms import Grouping, Table
@@ -53,14 +53,14 @@ def test_the_pseudo_priors_density_is_that_of_its_draws():
     assert moments[:, -1].mean() < -Z_LIMIT * moments[:, -1].std() / len(draws) ** 0.5  # unlike the prior's own
 
 
-def moved_from_the_truth(scores, replicates, is_tested=True):
+def moved_from_the_truth(scores, replicates, with_momentum=True):
     """Draw weights from their prior and an outcome given them, and move twice. Statistics should not change on average.
 
     Returns the changes in standard errors, and the share of moves that were accepted.
     """
-    rng, layout, both = np.random.default_rng(3), scores.layout, np.arange(2)
+    rng, layout = np.random.default_rng(3), scores.layout
     x = np.vstack(scores.values).astype(float)
-    guide = Guide(layout.unit(np.ones(7)), np.ones(2), (), x @ x.T, x @ x.T)
+    guide = Guide(layout.unit(np.ones(7)), (), x @ x.T, x @ x.T)
 
     def fit_to(y):
         def fit(unit):
@@ -80,11 +80,14 @@ def moved_from_the_truth(scores, replicates, is_tested=True):
         stays = rng.random(2) < expit(FOLD * layout.covariances(layout.unit(raw), guide.reference))
         raw *= np.where(stays, 1, -1)[layout.owner]
         fit = fit_to(fit_to(0)(layout.unit(raw)).h + rng.normal(size=ROWS))
-        guess = guess_at(guide, both, layout, np.arange(7), fit(guide.reference), np.ones(ROWS), 1.0)
         before = statistics(raw, fitted := fit(layout.unit(raw)))
         for _ in range(2):
+            raw, spread = tethered(layout, raw, rng)
+            guess = guess_at(guide, spread, layout, np.arange(7), fit(guide.reference), np.ones(ROWS), 1.0)
             *proposed, log_ratio = propose(guess, fit, raw, fitted, 0.8, rng)
-            accepted.append(np.log(rng.random()) < log_ratio or not is_tested)
+            if not with_momentum:
+                log_ratio = proposed[1].log_likelihood - fitted.log_likelihood
+            accepted.append(np.log(rng.random()) < log_ratio)
             raw, fitted = proposed if accepted[-1] else (raw, fitted)
         changes.append(np.subtract(statistics(raw, fitted), before))
     return np.abs(np.mean(changes, 0)) / np.std(changes, 0) * replicates**0.5, np.mean(accepted)
@@ -97,10 +100,14 @@ def test_the_weights_move_keeps_the_posterior(scores):
 
 
 def test_a_wrong_move_is_noticed(scores, monkeypatch):
-    assert moved_from_the_truth(scores, REPLICATES // 2, is_tested=False)[0].max() > Z_LIMIT
+    assert moved_from_the_truth(scores, REPLICATES // 2, with_momentum=False)[0].max() > Z_LIMIT
     log_prior = Guess.log_prior
-    monkeypatch.setattr(Guess, "log_prior", lambda guess, raw: log_prior(guess, raw) - 0.2 * raw @ raw)
-    assert moved_from_the_truth(scores, REPLICATES // 2)[0].max() > Z_LIMIT
+
+    def tilted(guess, raw):
+        return log_prior(guess, raw) + 3 * guess.layout.covariances(guess.layout.unit(raw), guess.reference).sum()
+
+    monkeypatch.setattr(Guess, "log_prior", tilted)
+    assert moved_from_the_truth(scores, REPLICATES)[0].max() > Z_LIMIT
 
 
 @pytest.mark.parametrize("eliminated", [None, 0, 1])
