@@ -84,8 +84,8 @@ class Sampler:
         elif kind in ("enter", "pilot"):
             needs = self._needs(births=self.start.basis is None)
             last_rank = last.rank if kind == "pilot" and last is not None and last.provisional else 0
-            if not (last and last_rank and self.planner.still_serves(last, needs)):
-                state.plan = self.planner.provisional(needs, self.start.basis, kind == "enter", last_rank)
+            basis = last.basis if last and last_rank and self.planner.still_serves(last, needs) else self.start.basis
+            state.plan = self.planner.provisional(needs, basis, kind == "enter", last_rank)
         elif kind == "settle":
             self.progress.describe("choosing the rank")
             state.plan = self.planner.settle(self._needs(), least_rank)
@@ -277,8 +277,11 @@ class Sampler:
         return True
 
     def _mend_surrogate(self) -> bool:
-        """Give it more anchors, if the warm-up's tests rejected most of what it proposed."""
+        """Give it more anchors, if the warm-up's tests rejected most of what it proposed; or look again for one."""
         state, plan, (made, accepted, of_weights) = self.state, self.runner.plan, self.state.tests()
+        if plan.basis is not None and not plan.surrogate_rank and self.runner.step_seconds > tuned.CHEAP_SECONDS:
+            state.plan = self.planner.mended(plan, self._needs())  # the pilot draws may have misjudged them all
+            return False
         is_poor = made >= tuned.FEWEST_TESTS and accepted <= tuned.POOR_SURROGATE * of_weights
         if not (plan.surrogate_rank and is_poor) or state.restarts >= tuned.MAX_RESTARTS:
             return False
