@@ -1,5 +1,7 @@
 """Shorthand for tests that fit simulated data."""
 
+from contextlib import contextmanager
+
 import jax
 import numpy as np
 import pandas as pd
@@ -7,9 +9,20 @@ import pandas as pd
 from benchmarks.common import quiet_fit
 from tests.helpers import PIP_RESOLUTION, Z_LIMIT, assert_can_tell, assert_same_posterior
 
-__all__ = ["SHORT", "assert_identical", "assert_same_fit", "h_by_chain", "quiet_fit", "tables", "warned"]
+__all__ = ["SHORT", "assert_identical", "assert_same_fit", "guard", "h_by_chain", "quiet_fit", "tables", "warned"]
 
 SHORT = {"warmup": 60, "draws": 40, "thin": 1, "chains": 2}
+
+
+@contextmanager
+def guard():
+    """JAX refuses every transfer that is not asked for by name, in every thread."""
+    jax.config.update("jax_transfer_guard", "disallow")
+    try:
+        with jax.transfer_guard("disallow"):
+            yield
+    finally:
+        jax.config.update("jax_transfer_guard", "allow")
 
 
 def warned(fit, words):

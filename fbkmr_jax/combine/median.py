@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from fbkmr_jax.errors import DataError
+from fbkmr_jax.numerics.arrays import in_float64
 
 TILE = 512  # atoms to a side of the Gram matrix's tiles
 MAX_ITERATIONS = 2000
@@ -50,11 +51,9 @@ def median_posterior(draws: Sequence[Any], *, standardize: bool = True) -> Media
     atoms = _checked(draws)
     centre = np.median([subset.mean(0) for subset in atoms], axis=0)
     scale = typical_sd(np.array([subset.std(0) for subset in atoms])) if standardize else 1.0
-    # Without float64 on a TPU, this small job runs on the host.
-    device = jax.local_devices(backend="cpu")[0] if jax.default_backend() == "tpu" else None
-    with jax.enable_x64(True), jax.default_matmul_precision("highest"), jax.default_device(device):
+    with in_float64():
         gram = block_means([(subset - centre) / scale for subset in atoms])
-        raw, distances = map(np.asarray, weiszfeld(gram))
+        raw, distances = jax.device_get(weiszfeld(jax.device_put(gram)))
     weights = np.where(raw < 1 / (2 * len(atoms)), 0, raw)
     return MedianPosterior(weights / weights.sum(), raw, distances)
 
@@ -78,7 +77,8 @@ def block_means(atoms: Sequence[np.ndarray]) -> np.ndarray:
     for i, (k, cut) in enumerate(cuts):
         points[i, : len(cut)], shares[i, : len(cut)] = cut, 1 / len(atoms[k])
     tiled = jax.device_put((points.reshape(tiles, per_tile * piece, -1), shares.reshape(tiles, per_tile * piece)))
-    rows = np.vstack([_tile_row(*tiled, tile, piece) for tile in range(tiles)])[: len(cuts), : len(cuts)]
+    rows = np.vstack(jax.device_get([_tile_row(*tiled, jax.device_put(tile), piece) for tile in range(tiles)]))
+    rows = rows[: len(cuts), : len(cuts)]
     pieces = np.triu(rows) + np.triu(rows, 1).T
     firsts = np.unique([k for k, _ in cuts], return_index=True)[1]
     return np.add.reduceat(np.add.reduceat(pieces, firsts, axis=0), firsts, axis=1)

@@ -16,7 +16,7 @@ from fbkmr_jax.families.risk_sets import event_rows, risk_sets
 from fbkmr_jax.families.scales import log_of, ratio
 from fbkmr_jax.model.likelihood import Observed
 from fbkmr_jax.model.strata import free_weight, stratum_means
-from fbkmr_jax.numerics.arrays import totals_by
+from fbkmr_jax.numerics.arrays import in_float64, totals_by
 from fbkmr_jax.text.messages import option
 
 
@@ -68,7 +68,7 @@ class ConditionalLogit(Stratified, Logit):
 
     def expected(self, eta: np.ndarray, observed: Observed) -> np.ndarray:
         observed = observed._replace(weight=np.ones(len(eta)))
-        with jax.enable_x64(True):
+        with in_float64():
             return np.clip(observed.y - np.asarray(_logit_scores(eta, observed, self.prepare(observed), None)), 0, 1)
 
     def describe(self, observed: Observed, outcome: str) -> str:

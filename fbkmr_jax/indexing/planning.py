@@ -7,13 +7,13 @@ from fbkmr_jax.indexing.problem import IndexedProblem
 from fbkmr_jax.indexing.scores import Scores
 from fbkmr_jax.inference import constants as tuned
 from fbkmr_jax.inference.approximation import fit_approximation
+from fbkmr_jax.inference.evaluating import Means, likelihoods
 from fbkmr_jax.inference.pacing import costs
 from fbkmr_jax.inference.planner import Rules, Tolerance
 from fbkmr_jax.inference.profiles import term_profiles
-from fbkmr_jax.inference.rank_check import Change, Means, RankCheck
+from fbkmr_jax.inference.rank_check import Change, RankCheck
 from fbkmr_jax.model.kernels import GaussianKernel
 from fbkmr_jax.numerics.spacing import evenly
-from fbkmr_jax.sampling.likelihood import quiet_likelihood
 from fbkmr_jax.solvers.basis import Basis, Mixture, Sample, brief_mix, grow_basis, overall_error, sample_rows
 from fbkmr_jax.solvers.compressed import compressed_plan
 from fbkmr_jax.solvers.planning import Needs, Plan
@@ -67,10 +67,10 @@ class IndexPlanner:
         """Whether its passes are worth speeding, and their rounding hardly moves the likelihood at these weights."""
         if self.problem.shape.rows < MANY_ROWS or type(self.problem.kernel) is not GaussianKernel:
             return False
-        plan, draws = plan._replace(basis=plan.own_basis), needs.draws.spread(FLOAT32_DRAWS).each()
+        plan, draws = plan._replace(basis=plan.own_basis), needs.draws.spread(FLOAT32_DRAWS)
         with np.errstate(all="ignore"):
             targets = [self.at(raw, single).target(plan) for single in (True, False)]
-        single, double = (np.array([quiet_likelihood(target, own) for own in draws]) for target in targets)
+        single, double = (likelihoods(target, draws, self.problem.resources) for target in targets)
         return bool(np.std(single - double) < tuned.FLOAT32_ERROR / 2)
 
     def lost_variances(self, plan: Plan, needs: Needs, cloud: Sample) -> list[float]:

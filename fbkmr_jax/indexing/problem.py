@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.linalg import cho_solve
@@ -120,6 +120,10 @@ class Adjuster:
 class IndexedProblem(Problem):
     _columns: Columns | None = None
     _single = False
+    held = None  # its inputs change with every sweep, so its passes are the host's
+
+    def algebra(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        return function(*arguments)
 
     @property
     def columns(self) -> Columns:

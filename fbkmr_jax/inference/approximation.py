@@ -10,13 +10,13 @@ from scipy.linalg import block_diag, cho_solve
 
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.inference import constants as tuned
-from fbkmr_jax.inference import passes
 from fbkmr_jax.inference.problem import Approximation, Problem
 from fbkmr_jax.model.model import Scales
 from fbkmr_jax.numerics.arrays import cholesky, pad, solve_lower
 from fbkmr_jax.sampling.exact import POWER, ExactLikelihood, expand
 from fbkmr_jax.solvers.basis import Basis
 from fbkmr_jax.solvers.noise import Index, RowNoise
+from fbkmr_jax.solvers.resident import fitted_lines
 
 
 class _Slopes(NamedTuple):
@@ -110,12 +110,14 @@ class _Regression:
 
     def __init__(self, problem: Problem, basis: Basis | None, scales: Scales | None) -> None:
         self.rows, self.each, count = problem.data.rows, problem.resources.each, problem.shape.rows
-        self.features = np.empty((count, 0))
-        if basis is not None:
-            rank = int(np.clip(tuned.APPROXIMATION_VALUES // count, *tuned.APPROXIMATION_RANKS))
-            self.features = passes.features(basis.first(rank), self.rows.z, problem.resources, np.float32)
+        rank = int(np.clip(tuned.APPROXIMATION_VALUES // count, *tuned.APPROXIMATION_RANKS))
+        self.held = None if problem.family.is_stratified else problem.held  # contrasts are taken in NumPy
+        self.basis, self.features = basis and basis.first(rank), np.empty((count, 0))
+        if self.held is None and self.basis is not None:  # a device computes them again for each step
+            self.features = problem.features(self.basis, np.float32)
         own = slice(len(problem.beta_precision) - problem.likelihood.extras)
-        self.prior = block_diag(np.eye(self.features.shape[1]), problem.prior_precision(scales)[own, own])
+        of_features = np.eye(0 if self.basis is None else len(self.basis.anchors))
+        self.prior = block_diag(of_features, problem.prior_precision(scales)[own, own])
         self.blocks = [(index,) for index in self.rows.noise.blocks(tuned.NEWTON_BLOCK_ROWS)]
 
     def fit(self, responses: np.ndarray, noise: RowNoise, likelihood: ExactLikelihood) -> tuple[np.ndarray, np.ndarray]:
@@ -125,18 +127,19 @@ class _Regression:
         def sums(index: Index) -> np.ndarray:
             return noise.take(index).gram(np.hstack([self._design(index), responses[index]]))[:width]
 
-        gram = sum(self.each(sums, self.blocks), np.zeros(()))
+        if self.held is None:
+            gram = sum(self.each(sums, self.blocks), np.zeros(()))
+        else:
+            gram = self.held.grams(self.basis, responses, noise, moves=False).within[:width]
         root = cholesky(gram[:, :width] + self.prior)
-        coefficients = cho_solve((root, True), gram[:, width:], check_finite=False)
-        spread = solve_lower(root, np.eye(width)).T
+        solution = cho_solve((root, True), gram[:, width:], check_finite=False), solve_lower(root, np.eye(width)).T
+        if self.held is not None:
+            return self.held.lines(self.basis, responses, likelihood.drawn_effects(noise), *solution)
 
         def fill(index: Index) -> None:
-            values, drawn = self._design(index), likelihood.drawn_effects(noise.take(index))
-            if drawn.effect_count:  # the effects take up part of each column
-                values = values - drawn.at_rows(drawn.effects(values))
-            lines[index] = values @ coefficients + drawn.at_rows(drawn.effects(responses[index]))
-            loadings = noise.take(index).contrasts(values @ spread)  # no stratum's level is known, or matters
-            sd[index] = np.sqrt(np.einsum("ij,ij->i", loadings, loadings) + drawn.effect_variance())
+            own = noise.take(index)  # no stratum's level is known, or matters, so the sd is that of contrasts
+            given = (self._design(index), responses[index], likelihood.drawn_effects(own))
+            lines[index], sd[index] = fitted_lines(*given, *solution, own.contrasts)
 
         list(self.each(fill, self.blocks))
         return lines, sd

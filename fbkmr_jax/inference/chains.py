@@ -1,14 +1,12 @@
 """Several chains under one plan, run in pieces short enough to checkpoint and to interrupt."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
 from fbkmr_jax.inference import constants as tuned
-from fbkmr_jax.inference import passes
 from fbkmr_jax.inference.pacing import costs, draw_seconds, weight_seconds
 from fbkmr_jax.inference.problem import Problem
 from fbkmr_jax.inference.survey import Scores
@@ -17,11 +15,14 @@ from fbkmr_jax.model.model import Scales
 from fbkmr_jax.model.part import Array
 from fbkmr_jax.numerics.arrays import pad
 from fbkmr_jax.runtime.engine import Call, Procedure
+from fbkmr_jax.runtime.held import Held
+from fbkmr_jax.runtime.lockstep import cached_property
 from fbkmr_jax.sampling.chain import ChainState, Targets, Trace, advance
 from fbkmr_jax.sampling.conditional import SLOTS, Conditional, Given, Sweeps, draw_conditionally
 from fbkmr_jax.sampling.exact import Exact, log_weights
 from fbkmr_jax.sampling.likelihood import Target, posterior_shape
-from fbkmr_jax.sampling.segments import CYCLES, STEPS, Cycle, cycles_from, draw_segment
+from fbkmr_jax.sampling.pending import Normals, Uniforms, new_key
+from fbkmr_jax.sampling.segments import CYCLES, STEPS, Cycle, cycles_from, draw_segment, pending_segment
 from fbkmr_jax.solvers.basis import Basis
 from fbkmr_jax.solvers.compressed import compressed_plan, plan_for_draws
 from fbkmr_jax.solvers.planning import Plan
@@ -51,6 +52,7 @@ class Chains:
         self.drawer, rows = plan_for_draws(plan), problem.shape.rows
         held = rows * (min(self.drawer.rank, rows) + problem.shape.term_columns) if plan.weighing == "chain" else 0
         self.memory = plan.solver.memory(plan, problem.shape) + 16 * held
+        self._holdings = dict[str, Held]()
 
     @property
     def seconds_an_iteration(self) -> float:
@@ -117,11 +119,13 @@ class Chains:
             steps, done = steps + cycle.steps, done + cycle.iterations
             spent += cycle.steps * self.step_seconds + self.test_seconds
         normals, calls = 0 if targets.exact is None else self.normals, []
+        float32 = self.float32 and targets.exact is None
+        segment = pending_segment if self._draws_its_own(float32) else draw_segment
         for state in states:
             if state.normals is None or len(state.normals) != normals:
                 state = state._replace(normals=rng.standard_normal(normals) / 2 if normals else None)
-            own = (targets, state, draw_segment(rng, self.problem.model, cycles, normals))
-            calls.append(Call(advance, own, (adapting,), self.float32 and targets.exact is None, self.memory))
+            own = (self._held("targets"), state, segment(rng, self.problem.model, cycles, normals))
+            calls.append(Call(advance, own, (adapting,), float32, self.memory))
         results = yield calls
         kept = 1 + np.flatnonzero([cycle.kept for cycle in cycles])
         return [state for state, _ in results], _stack([trace for _, trace in results], kept), done
@@ -158,27 +162,40 @@ class Chains:
         paths, calls = draw_waves(seed, used + chains * count, self.problem.kernel), []
         rows, scales = used + np.arange(chains * count).reshape(chains, count), sliced(trace.scales, slice(count))
         for chain in range(chains):
-            fresh = trace.normals is None or sweeps
+            fresh, pending = trace.normals is None or sweeps, self._draws_its_own(float32=False)
+            normals = None if fresh else trace.normals[chain, :count]
             given = Given(
                 scales=scales.take(chain),
                 waves=Waves(*(values[rows[chain]] for values in paths)),
-                normals=rng.standard_normal((count, self.normals)) if fresh else trace.normals[chain, :count],
+                normals=rng.standard_normal((count, self.normals)) if fresh and not pending else normals,
                 gamma=rng.standard_gamma(max(posterior_shape(target), 1e-3), count),
                 sigma2=np.zeros(count) if sigma2 is None else sigma2[chain, :count],
                 shock=None if scores is None else scores.shocks(rng, count, target.normals),
             )
             tests = None
-            if sweeps:
+            if sweeps and not pending:
                 tests = Sweeps(rng.standard_normal((count, sweeps, self.normals)), rng.random((count, sweeps)))
             given, tests = jax.tree.map(lambda values: pad(values, SLOTS), (given, tests))
-            exact, sandwich = self.exact if sweeps else None, None if scores is None else scores.sandwich
+            if fresh and pending:
+                given = given._replace(normals=Normals(new_key(rng), (SLOTS, self.normals)))
+            if sweeps and pending:
+                tests = Sweeps(
+                    Normals(new_key(rng), (SLOTS, sweeps, self.normals)), Uniforms(new_key(rng), (SLOTS, sweeps))
+                )
+            exact, sandwich = self._held("exact") if sweeps else None, None if scores is None else scores.sandwich
             calls.append(
-                Call(draw_conditionally, (target, given, exact, tests, sandwich), (count,), False, self.memory)
+                Call(
+                    draw_conditionally,
+                    (self._held("target"), given, exact, tests, sandwich),
+                    (count,),
+                    False,
+                    self.memory,
+                )
             )
         done: Conditional = _stack((yield calls), np.arange(count))
         weighs, log_weight, effects = self.plan.weighing == "afterwards" and not sweeps, np.zeros(rows.shape), None
         if weighs or done.other_normals.size:
-            found, effects = self._weigh(done, scales)
+            found, effects = (part.reshape(*rows.shape, *part.shape[1:]) for part in self._weigh(done, scales))
             log_weight, effects = found if weighs else log_weight, effects if effects.size else None
         total = np.append(done.own_beta.sum((0, 1)), (np.sqrt(done.sigma2)[..., None] * done.values).sum((0, 1)))
         return Drawn(*done[:4], rows, done.log_likelihood, log_weight, effects), total
@@ -187,14 +204,17 @@ class Chains:
         """(n,), for these means of beta and of `SurfaceDraw.values`, which are on this basis or else at the rows."""
         rows = self.problem.rows
         if basis is not None:
-            values = passes.at_rows(basis, rows.z, values, self.resources)
+            values = self.problem.at_rows(basis, values)
         return rows.times(np.append(-beta, 1)) - values[: len(rows.z)]
 
-    def _weigh(self, done: Conditional, scales: Scales) -> tuple[np.ndarray, np.ndarray]:
-        """`Exact.log_weight` at each draw."""
+    def _weigh(self, done: Conditional, scales: Scales) -> tuple[np.ndarray, ...]:
+        """`Exact.log_weight` at each draw, with the chains end to end."""
         rows, basis, size = self.problem.data.rows, self.drawer.own_basis, tuned.WEIGHED_AT_ONCE
-        held, count = None if basis is None else self._held_features, len(rows.z)
         flat, first_extra = flattened((done, scales)), rows.term_width + rows.columns.shape[1] - 1
+        if self.problem.held is not None:
+            draws = (flat[0].values, *np.hsplit(flat[0].own_beta, [first_extra]), flat[1], flat[0].other_normals)
+            return self.problem.held.weigh(basis, self._held("_weigher"), draws, size)
+        held, count = None if basis is None else self._held_features, len(rows.z)
 
         def weigh(some: slice) -> tuple[np.ndarray, np.ndarray]:
             own, scales = jax.tree.map(lambda values: values[some], flat)
@@ -203,7 +223,7 @@ class Chains:
             if basis is None:
                 filled += own.values[:, :count]
             elif held is None:
-                filled += passes.at_rows(basis, rows.z, own.values.T, self.resources).T
+                filled += self.problem.at_rows(basis, own.values.T).T
             else:
                 filled += own.values[:, : held.shape[1]].astype(np.float32) @ held.T
             filled += rows.times(own.own_beta[:, :first_extra])
@@ -215,7 +235,15 @@ class Chains:
         # Without held features each task is a pass, which has the threads to itself.
         found = [weigh(*task) for task in tasks] if held is None else list(self.resources.each(weigh, tasks))
         weights, effects = map(np.concatenate, zip(*found, strict=True))
-        return weights.reshape(done.sigma2.shape), effects.reshape(*done.sigma2.shape, effects.shape[1])
+        return weights, effects
+
+    def _held(self, name: str) -> Held:
+        """One of its cached properties, which a device keeps from piece to piece."""
+        return self._holdings.setdefault(name, Held(getattr(self, name)))
+
+    def _draws_its_own(self, float32: bool) -> bool:
+        """Whether a program in this precision draws its own random numbers."""
+        return self.resources.placement.is_batched(float32)
 
     @cached_property
     def _weigher(self) -> Exact:
@@ -228,7 +256,7 @@ class Chains:
 
     def _features(self, dtype: type) -> np.ndarray:
         assert self.drawer.own_basis is not None
-        return passes.features(self.drawer.own_basis, self.problem.rows.z, self.resources, dtype)
+        return self.problem.features(self.drawer.own_basis, dtype)
 
 
 def joined(first: T | None, second: T) -> T:

@@ -298,7 +298,7 @@ class Planner:
         if not self._samples:
             sizes = tuned.SAMPLE_ROWS if self.tolerance is not None else (tuned.SAMPLE_ROWS[0], 100)
             self._samples = sample_rows(self.problem.rows.z, sizes, np.random.default_rng(self.seed))
-        sample, weights = self._samples[which], self.problem.rows.weights
+        sample, weights = self._samples[which]._replace(device=self.problem.held), self.problem.rows.weights
         # A row of little weight still needs its h.
         return sample._replace(weights=sample.weights * np.maximum(weights[sample.rows], weights.mean() / 4))
 

@@ -1,7 +1,7 @@
 """One set of rows, as the Gaussian problem that the solvers see."""
 
-from functools import cached_property
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from fbkmr_jax.inference import constants as tuned
 from fbkmr_jax.inference import passes
 from fbkmr_jax.inference.clusters import Clusters
+from fbkmr_jax.inference.held_rows import HeldRows
 from fbkmr_jax.inference.resources import Resources
 from fbkmr_jax.model.kernels import Kernel
 from fbkmr_jax.model.likelihood import Observed
@@ -16,14 +17,17 @@ from fbkmr_jax.model.model import Model, Scales
 from fbkmr_jax.model.part import Array
 from fbkmr_jax.model.terms import Unmoved
 from fbkmr_jax.numerics.arrays import pad
+from fbkmr_jax.runtime.lockstep import cached_property
+from fbkmr_jax.runtime.workers import RemoteWorkers
 from fbkmr_jax.sampling.exact import POWER, Exact, ExactLikelihood, StratifiedLikelihood
 from fbkmr_jax.sampling.likelihood import Target, term_penalty
 from fbkmr_jax.sampling.quadrature import IntegratedLikelihood
 from fbkmr_jax.solvers.basis import Basis
-from fbkmr_jax.solvers.compressed import CompressedSolver
+from fbkmr_jax.solvers.compressed import CompressedSolver, compressed_plan
 from fbkmr_jax.solvers.grams import Grams
 from fbkmr_jax.solvers.noise import GUESSED_SD, GroupedNoise, Index
 from fbkmr_jax.solvers.planning import Plan, Shape, padded_size
+from fbkmr_jax.solvers.resident import RANK_STEP
 from fbkmr_jax.solvers.rows import Rows
 
 NULL_EIGENVALUE = 1e-13
@@ -117,9 +121,43 @@ class Problem:
 
     def grams(self, basis: Basis) -> Grams:
         if self._grams is None or self._grams[0] is not basis:
-            found = passes.grams(basis, self.rows, self._noise_moves, self.resources)
+            if (held := self.held) is None:
+                found = passes.grams(basis, self.rows, self._noise_moves, self.resources)
+            else:
+                others = self.rows.columns[:, held.rows.columns.shape[1] :]
+                found = held.grams(basis, others, self.rows.noise, self._noise_moves)
             self._grams = basis, self.rows.noise.finished(found)
         return self._grams[1]
+
+    def features(self, basis: Basis, dtype: type = np.float64, index: Index = slice(None)) -> np.ndarray:
+        """F, at these rows."""
+        if self.held is not None:
+            return self.held.features(basis, index, dtype)
+        return passes.features(basis, self.rows.z[index], self.resources, dtype)
+
+    def at_rows(self, basis: Basis, values: np.ndarray) -> np.ndarray:
+        """F @ values (rank, ...)."""
+        if self.held is not None:
+            return self.held.at_rows(basis, values)
+        return passes.at_rows(basis, self.rows.z, values, self.resources)
+
+    def algebra(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        return self.resources.compute(function, *arguments) if self.resources.on_device else function(*arguments)
+
+    @cached_property
+    def held(self) -> HeldRows | None:
+        """The rows on the device, unless the passes are the host's or an executor's."""
+        if not self.resources.on_device or isinstance(self.resources.row_workers, RemoteWorkers):
+            return None
+        rows = self.data.rows
+        return HeldRows(
+            self.rows if self.family.has_variance else rows._replace(columns=rows.columns[:, :-1]), self.resources
+        )
+
+    def plan_at(self, rank: int, basis: Basis) -> Plan:
+        """Compression to a basis's first anchors, for a few likelihoods. A device compiles each rank, so it pads."""
+        is_whole = rank == len(basis.anchors) and self.resources.on_device
+        return compressed_plan(-(-rank // RANK_STEP) * RANK_STEP if is_whole else rank, basis)
 
     def target(self, plan: Plan) -> Target:
         solver = plan.solver.make(plan, self)

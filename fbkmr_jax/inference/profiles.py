@@ -1,13 +1,15 @@
 """Tables of the log likelihood along each of the terms' parameters, which spare a surrogate the terms' columns."""
 
 from collections.abc import Callable
+from itertools import starmap
 
 import numpy as np
 
 from fbkmr_jax.inference import constants as tuned
+from fbkmr_jax.inference.evaluating import likelihoods
 from fbkmr_jax.inference.problem import Problem
 from fbkmr_jax.model.model import Scales
-from fbkmr_jax.sampling.likelihood import quiet_likelihood
+from fbkmr_jax.runtime.held import Held
 from fbkmr_jax.solvers.correction import Profiles
 from fbkmr_jax.solvers.planning import Plan
 
@@ -19,7 +21,7 @@ def term_profiles(problem: Problem, plan: Plan, pilot: Scales, provisional: bool
     model = problem.model
     if not model.term_size:
         return None
-    target, middle, held = problem.target(plan), pilot.spread(1).take(0), pilot.typical().terms
+    target, middle, held = Held(problem.target(plan)), pilot.spread(1).take(0), pilot.typical().terms
     (values, priors), points = problem.transforms, tuned.PROFILE_POINTS[not provisional]
 
     def profile(k: int, coordinate: int) -> tuple[np.ndarray, ...]:
@@ -28,7 +30,7 @@ def term_profiles(problem: Problem, plan: Plan, pilot: Scales, provisional: bool
 
         def likelihood(theta: float) -> float:
             moved = model.with_terms(middle, np.where(np.arange(len(held)) == k, value(theta), held))
-            return np.nan_to_num(quiet_likelihood(target, moved), nan=IMPOSSIBLE)
+            return np.nan_to_num(likelihoods(target, Scales.stack([moved]), problem.resources)[0], nan=IMPOSSIBLE)
 
         prior = np.nan_to_num(priors[:, coordinate], nan=IMPOSSIBLE, neginf=IMPOSSIBLE)
         thetas, heights = _tabulated(likelihood, problem.theta_of(held[k], coordinate), prior, points)
@@ -36,7 +38,8 @@ def term_profiles(problem: Problem, plan: Plan, pilot: Scales, provisional: bool
         return value(mode) if provisional else held[k], value(thetas), heights - heights.max()
 
     tasks = enumerate(range(model.coordinates)[model.term_coordinates])
-    return Profiles(*map(np.array, zip(*problem.resources.each(profile, tasks), strict=True)))
+    each = starmap if problem.resources.on_device else problem.resources.each
+    return Profiles(*map(np.array, zip(*each(profile, tasks), strict=True)))
 
 
 def _tabulated(

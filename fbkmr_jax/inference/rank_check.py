@@ -1,25 +1,15 @@
 """What more anchors change: the direct measure of a compression's error."""
 
-from itertools import starmap
 from typing import NamedTuple
 
 import numpy as np
 
 from fbkmr_jax.inference import constants as tuned
+from fbkmr_jax.inference.evaluating import Means, conditional_means, likelihoods
 from fbkmr_jax.inference.problem import Problem
-from fbkmr_jax.inference.resources import Resources
 from fbkmr_jax.model.model import Scales
 from fbkmr_jax.numerics.arrays import cholesky, pad, solve_lower
-from fbkmr_jax.sampling.likelihood import (
-    Target,
-    conditional_mean,
-    draw_sigma2,
-    likelihood_of,
-    posterior_shape,
-    quiet_likelihood,
-)
 from fbkmr_jax.solvers.basis import Basis
-from fbkmr_jax.solvers.compressed import compressed_plan
 from fbkmr_jax.solvers.correction import Correction, Profiles, fit_correction
 from fbkmr_jax.solvers.planning import Needs
 
@@ -30,27 +20,6 @@ class Change(NamedTuple):
     likelihood: float  # the mean absolute change in the log likelihood, less what all draws share
     h: float  # the rms change in the fitted values, in posterior sds
     acceptance: float  # of a test at the higher rank, after many steps at the lower
-
-
-class Means(NamedTuple):
-    """A target at each of some draws."""
-
-    log_likelihood: np.ndarray  # (draws,)
-    sigma2: np.ndarray  # (draws,)
-    values: np.ndarray  # (draws, rank): the means of `SurfaceDraw.values`
-    beta: np.ndarray  # (draws, columns)
-
-
-def conditional_means(target: Target, draws: Scales, resources: Resources) -> Means:
-    """In NumPy, since compiling would take longer than these few likelihoods."""
-
-    def at(scales: Scales) -> tuple[np.ndarray, ...]:
-        with np.errstate(all="ignore"):
-            solved = target.factorise(scales)
-            beta, values = conditional_mean(target, scales, solved)
-            return likelihood_of(target, solved), draw_sigma2(target, solved, posterior_shape(target)), values, beta
-
-    return Means(*map(np.array, zip(*resources.each(at, zip(draws.each())), strict=True)))
 
 
 class RankCheck:
@@ -92,23 +61,24 @@ class RankCheck:
         """For surrogates of these ranks, the test's acceptance with a correction toward the reference; and that."""
         draws = pilot.spread(min(tuned.CORRECTION_DRAWS * (pilot.r.shape[1] + 2), tuned.MOST_CORRECTION_DRAWS))
 
-        def likelihoods(rank: int, profiles: Profiles | None) -> np.ndarray:
-            plan = compressed_plan(min(rank, self.top), self.basis)._replace(profiles=profiles)
-            target, each = self.problem.surrogate(plan), self.problem.resources.each
-            run_each = each if rank + len(target.beta_precision) > tuned.THREADED_RANK else starmap
-            return np.array(list(run_each(quiet_likelihood, ((target, scales) for scales in draws.each()))))
+        def at_rank(rank: int, profiles: Profiles | None) -> np.ndarray:
+            plan = self.problem.plan_at(min(rank, self.top), self.basis)._replace(profiles=profiles)
+            target = self.problem.surrogate(plan)
+            threads = rank + len(target.beta_precision) > tuned.THREADED_RANK
+            return likelihoods(target, draws, self.problem.resources, threads)
 
-        accurate, found = likelihoods(reference, None), {}
+        accurate, found = at_rank(reference, None), {}
         for rank in ranks:
-            errors = np.nan_to_num(likelihoods(rank, profiles) - accurate, posinf=0, neginf=0)
+            errors = np.nan_to_num(at_rank(rank, profiles) - accurate, posinf=0, neginf=0)
             correction, left = fit_correction(draws.r, draws.lambda_, errors)
             found[rank] = _acceptance(np.clip(left, -tuned.WORST, tuned.WORST)), correction
         return found
 
     def _at(self, rank: int) -> Means:
         if (rank := min(rank, self.top)) not in self._means:
-            target = self.problem.target(compressed_plan(rank, self.basis))
-            self._means[rank] = conditional_means(target, self.checked, self.problem.resources)
+            target = self.problem.target(self.problem.plan_at(rank, self.basis))
+            means = conditional_means(target, self.checked, self.problem.resources)
+            self._means[rank] = means._replace(values=means.values[:, :rank])
         return self._means[rank]
 
 

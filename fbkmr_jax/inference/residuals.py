@@ -1,18 +1,16 @@
 """What a run learns from its residuals: the curves that it has missed, and a survey's scores."""
 
-from functools import cached_property
-
 import numpy as np
 
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.inference import constants as tuned
 from fbkmr_jax.inference.chains import Chains
 from fbkmr_jax.inference.curves import Curve, Search
+from fbkmr_jax.inference.evaluating import conditional_means
 from fbkmr_jax.inference.problem import Problem
-from fbkmr_jax.inference.rank_check import conditional_means
 from fbkmr_jax.inference.survey import Scores
 from fbkmr_jax.model.model import Scales
-from fbkmr_jax.solvers.compressed import compressed_plan
+from fbkmr_jax.runtime.lockstep import cached_property
 from fbkmr_jax.text.messages import option
 
 
@@ -57,7 +55,7 @@ def _of_mean(chains: Chains, draws: Scales) -> np.ndarray | None:
     """The residual of the mean over some draws, or None if none can be factorised."""
     problem, whole, basis, target = chains.problem, chains.plan.basis, chains.drawer.own_basis, chains.target
     if basis is None and whole is not None:
-        basis, target = whole, problem.target(compressed_plan(len(whole.anchors), whole))
+        basis, target = whole, problem.target(problem.plan_at(len(whole.anchors), whole))
     means = conditional_means(target, draws, problem.resources)
     if not (usable := np.isfinite(means.log_likelihood)).any():
         return None

@@ -3,7 +3,6 @@
 import numpy as np
 
 from fbkmr_jax.design.overlap import copies
-from fbkmr_jax.inference import passes
 from fbkmr_jax.inference.approximation import fit_approximation
 from fbkmr_jax.inference.constants import BLOCK_ROWS
 from fbkmr_jax.inference.problem import Data, Problem
@@ -94,7 +93,7 @@ class Scores:
         loads, noise = np.zeros((weighted.shape[1], self.size)), self.noise
 
         def features(rows: Index) -> np.ndarray:
-            return pad(passes.features(basis, problem.rows.z[rows], problem.resources).T, self.size).T
+            return pad(problem.features(basis, index=rows).T, self.size).T
 
         means, strata = np.zeros((1, self.size)), np.zeros(len(weighted), int)
         if noise.clusters is not None:  # a block holds whole strata, in their order
@@ -111,7 +110,7 @@ class Scores:
     def _cox_pass(self, problem: Problem, basis: Basis, weighted: np.ndarray) -> tuple[np.ndarray, np.ndarray, Excess]:
         """As `_pass`. A row's score needs the others' features, so they are held, and then give way to the scores."""
         assert self.cox is not None
-        held = passes.features(basis, problem.rows.z, problem.resources, np.float32)
+        held = problem.features(basis, np.float32)
         (means, predictor), width = _at_approximation(problem), self.x.shape[1] + self.size
         root = _root(excess_gram(means, [*self.x.T, *held.T, predictor]))
         loads, own = np.zeros((weighted.shape[1], self.size)), np.apply_along_axis(self.cox.scores, 0, self.x)

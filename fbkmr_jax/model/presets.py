@@ -13,6 +13,7 @@ from numpyro.distributions.transforms import PowerTransform
 from fbkmr_jax.model.likelihood import Likelihood, Observed
 from fbkmr_jax.model.priors import InverseUniform, log_uniform
 from fbkmr_jax.model.strata import free_weight
+from fbkmr_jax.numerics.arrays import in_float64
 
 TYPICAL_R, R_SPREAD = 0.1, 1.2
 # A lambda under FAINTEST / information could not be told from no effect, and would lift the PIPs of pure noise.
@@ -49,7 +50,7 @@ def information(family: Likelihood, observed: Observed) -> float:
 
 def null_slopes(family: Likelihood, observed: Observed) -> tuple[np.ndarray, np.ndarray]:
     """Each row's score and information (n,), under a model with only a level."""
-    with jax.enable_x64(True):
+    with in_float64():
         score, information = _slopes(
             family, family.level(observed) + observed.offset, observed, family.prepare(observed)
         )

@@ -1,5 +1,7 @@
 """Algebra that runs in JAX on traced arrays, and at once in NumPy on plain ones."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import jax
@@ -11,6 +13,14 @@ from scipy.linalg import lapack, solve_triangular
 def namespace(*arrays: Any) -> Any:
     """`jax.numpy` if any of these is JAX's, and otherwise `numpy`."""
     return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+@contextmanager
+def in_float64() -> Iterator[None]:
+    """For a small program outside the chains. A TPU has no float64, so its host runs it."""
+    device = jax.local_devices(backend="cpu")[0] if jax.default_backend() == "tpu" else None
+    with jax.enable_x64(True), jax.default_matmul_precision("highest"), jax.default_device(device):
+        yield
 
 
 def cholesky(symmetric: Any) -> Any:
@@ -49,6 +59,11 @@ def pad(values: np.ndarray, length: int) -> np.ndarray:
     padded = np.zeros((length, *values.shape[1:]), values.dtype)
     padded[: len(values)] = values
     return padded
+
+
+def power_of_two(count: int) -> int:
+    """The least that is no less."""
+    return 2 ** max(count - 1, 0).bit_length()
 
 
 def small_inverse_root(symmetric: Any) -> Any:

@@ -4,7 +4,6 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,6 +21,7 @@ from fbkmr_jax.formats.older import Older
 from fbkmr_jax.indexing.problem import IndexedProblem
 from fbkmr_jax.indexing.sampler import IndexSampler
 from fbkmr_jax.indexing.scores import Scores
+from fbkmr_jax.inference.held_rows import HeldRows
 from fbkmr_jax.inference.passes import kernel_totals
 from fbkmr_jax.inference.planner import Rules
 from fbkmr_jax.inference.problem import Data, Problem
@@ -50,6 +50,7 @@ from fbkmr_jax.runtime.processes import ProcessWorkers
 from fbkmr_jax.runtime.progress import Progress, progress_display
 from fbkmr_jax.runtime.workers import RemoteWorkers, Workers, cores, local_workers
 from fbkmr_jax.solvers import solver_named
+from fbkmr_jax.solvers.basis import Basis
 from fbkmr_jax.solvers.planning import Shape
 from fbkmr_jax.solvers.rows import rows_with_terms
 from fbkmr_jax.text.messages import option
@@ -78,6 +79,7 @@ class Pipeline:
     ) -> None:
         self.imputations, self.informed = imputations, informed
         self.learnt: Start | None = None
+        self.held: HeldRows | None = None  # the final chains' rows, on an accelerator
         self.design, self.specification, self.split, self.options = design, specification, split, options
         self.model, self.placement = specification.model, place(options.device, options.precision)
         self.remote = None if options.executor is None else RemoteWorkers(options.executor)
@@ -200,7 +202,7 @@ class Pipeline:
         if sum(map(len, kept)) < len(data.rows.z):  # a refit's one subset also lacks the rows that its fit dropped
             data = data.take(rows := np.sort(np.concatenate(kept)))
         problem = (IndexedProblem if self.design.coding.indices else Problem)(data, self.model, resources)
-        branch = self.checkpoint.branch(self.options.draws)
+        branch, self.held = self.checkpoint.branch(self.options.draws), problem.held
         if (sampled := self.stages.load(f"posterior{branch}") or self._finished_before()) is not None:
             self.resumed_iterations, self.learnt = int(sampled.report.iterations), self.stages.load("learnt")
         else:
@@ -248,7 +250,12 @@ class Pipeline:
     def _centred(self, answer: Answer, resources: Resources) -> Answer:
         """Where the likelihood gives h no level, make its mean over the rows zero."""
         beta, rows = answer.draws.beta.copy(), self.data.rows
-        means = mean_over(answer.surface, rows.z, rows.weights, partial(kernel_totals, resources=resources))
+        held = self.held if self.held is not None and self.held.count == len(rows.z) else None
+
+        def totals(basis: Basis, z: np.ndarray, counts: np.ndarray) -> np.ndarray:
+            return kernel_totals(basis, z, counts, resources) if held is None else held.kernel_totals(basis, counts)
+
+        means = mean_over(answer.surface, rows.z, rows.weights, totals)
         beta[..., 0] = -means.reshape(beta.shape[:2])
         return answer._replace(draws=answer.draws._replace(beta=beta))
 

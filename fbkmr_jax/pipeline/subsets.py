@@ -105,9 +105,10 @@ def sample_subsets(
 
 
 def sample_batch(job: SubsetJob, start: Start, subsets: dict[int, Data], store: Store) -> list[SubsetResult]:
-    """One worker's task. Its subsets advance in step, so that their chains can share a vmapped call."""
+    """One worker's task. Its subsets advance in step, so that their plans and chains can share vmapped calls."""
     resources = Resources.in_this_thread(job.placement)
-    return drive([_sample_subset(job, start, k, data, resources, store) for k, data in subsets.items()], resources.run)
+    procedures = [_sample_subset(job, start, k, data, resources, store) for k, data in subsets.items()]
+    return drive(procedures, resources.run, in_step=resources.on_device)
 
 
 def _sample_subset(

@@ -12,7 +12,7 @@ import numpy as np
 
 from fbkmr_jax.model.likelihood import Likelihood, Observed
 from fbkmr_jax.model.terms import Grouping
-from fbkmr_jax.numerics.arrays import pad, totals_by
+from fbkmr_jax.numerics.arrays import in_float64, pad, totals_by
 
 REACH = 4.5  # sds either side of the mode, or as far as a normal density falls in so many
 NEAR_MODE, LONGEST_STEP, MOST_STEPS = 0.25, 1.5, 100  # of Newton's method: in sds, and on the link's scale
@@ -35,7 +35,7 @@ def intercept_quantiles(
     by_row = (pad(values, rows) for values in (observed.y, observed.weight, grouping.codes, grouping.loadings[:, 0]))
     by_draw = pad(eta.T, rows).T, variance, parameters, pad(probabilities.swapaxes(0, 1), levels).swapaxes(0, 1)
     nodes = 8 * 2 ** int(np.searchsorted([1, 4], variance.max()))  # a wider prior lets the density be more skewed
-    with jax.enable_x64(True):
+    with in_float64():
         return np.asarray(_quantiles(family, nodes, *by_row, by_draw))[:, : grouping.levels]
 
 

@@ -95,12 +95,6 @@ def log_likelihood(target: Target, scales: Scales) -> Array:
     return value if target.profiles is None else value + target.profiles.at(scales.terms)
 
 
-def quiet_likelihood(target: Target, scales: Scales) -> float:
-    """In NumPy, without its warnings of a factorisation that fails."""
-    with np.errstate(all="ignore"):
-        return log_likelihood(target, scales)
-
-
 def log_posterior(target: Target, position: Position) -> jax.Array:
     return log_likelihood(target, target.model.scales(position)) + target.model.log_prior(position)
 

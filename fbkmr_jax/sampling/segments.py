@@ -1,20 +1,21 @@
-"""Cutting a run into cycles, and drawing its random numbers, which NumPy does far faster than a chain's program."""
+"""Cutting a run into cycles, and giving it random numbers. On a CPU, NumPy draws those faster than a program."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from fbkmr_jax.model.model import Model
 from fbkmr_jax.numerics.arrays import pad
 from fbkmr_jax.sampling.chain import Segment
 from fbkmr_jax.sampling.moves import TAIL_DEGREES, UNIFORMS, Randoms
+from fbkmr_jax.sampling.pending import EDGE, Normals, Picks, Uniforms, new_key
 
 # The most in one call. Fixed sizes spare a compilation for every length of chain.
 CYCLES, STEPS = 128, 2048
 DIRECT_EVERY = 8  # cycles
 REACHES = (0.5, 1, 1, 1)
-EDGE = 1e-7  # uniforms must stay inside (0, 1) in float32 too
 
 
 class Cycle(NamedTuple):
@@ -42,16 +43,44 @@ def cycles_from(done: int, thin: int, period: int, tested: bool) -> Iterator[Cyc
 
 def draw_segment(rng: np.random.Generator, model: Model, cycles: list[Cycle], normals: int) -> Segment:
     """`normals` is how many a test needs."""
-    ends = np.cumsum([1, *(cycle.steps for cycle in cycles)])
+    steps, layout = 1 + sum(cycle.steps for cycle in cycles), _layout(cycles)
     uniform, normal = np.zeros((STEPS, 2 + UNIFORMS)), np.zeros((STEPS, 2 * model.coordinates + TAIL_DEGREES))
-    uniform[: ends[-1]] = rng.uniform(EDGE, 1 - EDGE, (ends[-1], 2 + UNIFORMS))
-    rng.standard_normal(out=normal[: ends[-1]])
+    uniform[:steps] = rng.uniform(EDGE, 1 - EDGE, (steps, 2 + UNIFORMS))
+    rng.standard_normal(out=normal[:steps])
     return Segment(
-        cycles=len(ends),
-        ends=pad(ends, CYCLES),
-        direct=pad(np.array([False, *(cycle.direct for cycle in cycles)]), CYCLES),
+        **layout,
         threshold=rng.uniform(EDGE, 1, CYCLES),
         reach=np.array(REACHES)[rng.integers(len(REACHES), size=CYCLES)],
-        normals=pad(rng.standard_normal((len(ends), normals)), CYCLES) if normals else None,
+        normals=pad(rng.standard_normal((1 + len(cycles), normals)), CYCLES) if normals else None,
         randoms=Randoms(uniform[:, 0], uniform[:, 1], uniform[:, 2:], normal),
     )
+
+
+def pending_segment(rng: np.random.Generator, model: Model, cycles: list[Cycle], normals: int) -> Segment:
+    """The same, with random numbers that the device will draw."""
+    return Segment(
+        **_layout(cycles),
+        threshold=Uniforms(new_key(rng), (CYCLES,)),
+        reach=Picks(new_key(rng), (CYCLES,), REACHES),
+        normals=Normals(new_key(rng), (CYCLES, normals)) if normals else None,
+        randoms=PendingSteps.of(new_key(rng), STEPS, model),
+    )
+
+
+class PendingSteps(Normals):
+    """Its shape is that of `Randoms.normal`."""
+
+    @classmethod
+    def of(cls, key: np.ndarray | None, steps: int, model: Model) -> Any:
+        return cls(key, (steps, 2 * model.coordinates + TAIL_DEGREES))
+
+    def draw(self, key: jax.Array) -> Randoms:
+        first, second = jax.random.split(key)
+        uniform = Uniforms(None, (self.shape[0], 2 + UNIFORMS)).draw(first)
+        return Randoms(uniform[:, 0], uniform[:, 1], uniform[:, 2:], super().draw(second))
+
+
+def _layout(cycles: list[Cycle]) -> dict[str, Any]:
+    ends = np.cumsum([1, *(cycle.steps for cycle in cycles)])
+    direct = np.array([False, *(cycle.direct for cycle in cycles)])
+    return {"cycles": len(ends), "ends": pad(ends, CYCLES), "direct": pad(direct, CYCLES)}

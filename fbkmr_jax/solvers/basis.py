@@ -6,7 +6,7 @@ L L' = Kbar(U, U), the features of a profile z are F(z) = Kbar(z, U) L^-T.
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import starmap
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
@@ -70,6 +70,15 @@ class Sample(NamedTuple):
     z: np.ndarray  # (rows, inputs)
     weights: np.ndarray  # (rows,): how many rows each stands for
     rows: np.ndarray  # (rows,): their positions
+    device: "OnDevice | None" = None  # one that holds those rows, and does this file's work on them
+
+
+class OnDevice(Protocol):
+    def pivot(
+        self, sample: Sample, mixture: Mixture, max_rank: int, preference: float
+    ) -> Iterator[tuple[list[int], np.ndarray, float]]: ...
+
+    def interpolation_errors(self, basis: Basis, sample: Sample, at: Scales) -> np.ndarray: ...
 
 
 def mix(kernel: Kernel, draws: Scales, births: Scales) -> Mixture:
@@ -137,6 +146,9 @@ def pivot(
     After each pivot it yields the pivot rows, the features (rank, rows) and the prior variance still left out,
     summed over all the rows that the sample stands for.
     """
+    if sample.device is not None:
+        yield from sample.device.pivot(sample, mixture, max_rank, preference)
+        return
     z, variance = sample.z, mixture.weights.sum()
     by_input = np.ascontiguousarray(z.T)
     features, left = np.empty((min(max_rank, len(z)), len(z))), np.full(len(z), variance)
@@ -168,6 +180,8 @@ def grow_basis(sample: Sample, mixture: Mixture, ranks: Sequence[int]) -> Iterat
 
 def interpolation_errors(basis: Basis, sample: Sample, at: Scales, run_each: RunEach = starmap) -> np.ndarray:
     """For each draw, lambda * sum over rows of Var_r[h(z) - W h(U)]: the lost variance over the noise's."""
+    if sample.device is not None:
+        return sample.device.interpolation_errors(basis, sample, at)
     kernel = basis.mixture.kernel
 
     def over_rows(z: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -53,7 +53,7 @@ class CompressedSolver(AnchoredSolver):
 
     @classmethod
     def make(cls, plan: Plan, source: Ingredients) -> Self:
-        return cls._unreduced(plan, source)._reduced()
+        return cls._unreduced(plan, source)._reduced(source)
 
     @classmethod
     def projected(cls, plan: Plan, source: Ingredients, held: Scales, precision: np.ndarray) -> Self:
@@ -68,7 +68,7 @@ class CompressedSolver(AnchoredSolver):
             prior = precision + np.diag(np.maximum(WIDE_PRIOR - precision.diagonal(), 0))
             explained = solve_lower(cholesky(gram[x, x] + prior), gram[x][:, rest])
             gram = gram[rest[:, None], rest] - explained.T @ explained
-        return solver.replace(grams=Grams(gram))._reduced()
+        return solver.replace(grams=Grams(gram))._reduced(source)
 
     @property
     def normals(self) -> int:
@@ -84,8 +84,9 @@ class CompressedSolver(AnchoredSolver):
         m, (gram, of_noise) = len(self.mask), self.grams.at(scales)
         information = gram[:m, :m]
         root = cholesky(information + namespace(gram).diag(RIDGE * information.diagonal() + (1 - self.mask)))
-        noise_root = solve_lower(root, self.basis_root.T).T
-        whitened = solve_lower(root, gram[:m, m:])
+        # In one solve, since two batched ones at once can deadlock XLA on a CPU.
+        both = solve_lower(root, namespace(gram).hstack([self.basis_root.T, gram[:m, m:]]))
+        noise_root, whitened = both[:, :m].T, both[:, m:]
         return PseudoRows(
             columns=noise_root @ whitened,
             noise=noise_root @ noise_root.T,
@@ -134,10 +135,10 @@ class CompressedSolver(AnchoredSolver):
         grams = grams if rank == top else grams.map(first_features)
         return cls(source.kernel, pad(basis.anchors, rank), pad(np.ones(size), rank), root, grams)
 
-    def _reduced(self) -> Self:
+    def _reduced(self, source: Ingredients) -> Self:
         if self.grams is None or self.grams.parts:
             return self
-        pseudo = self.pseudo_rows(Scales(None, None))
+        pseudo = source.algebra(type(self).pseudo_rows, self, Scales(None, None))
         return self.replace(grams=None, reduced=PseudoRows(*(np.array(part, order="C") for part in pseudo)))
 
 

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import NamedTuple, Self
 
+import jax
 import numpy as np
-import scipy
 
 from fbkmr_jax.model.model import Scales
 from fbkmr_jax.model.part import Array, Part
@@ -49,7 +49,7 @@ class Grams(Part):
     def plus(self, other: Self) -> Self:
         return self.replace(within=self.within + other.within)
 
-    def map(self, change: Callable[[np.ndarray], np.ndarray]) -> Self:
+    def map(self, change: Callable[[Array], Array]) -> Self:
         """Those of other columns, which `change` makes of these along the last axis."""
         return self.replace(within=_both_sides(change, self.within))
 
@@ -74,19 +74,20 @@ class GramsBySize(Grams):
 
     def shares(self, sizes: np.ndarray) -> np.ndarray:
         """How much a level of each of these sizes counts as one of each of `self.sizes`: (levels, sizes)."""
-        nodes, sizes = np.log(self.sizes), np.log(sizes)
-        gaps = np.abs(sizes[:, None] - nodes)
-        shares = np.eye(len(nodes))[gaps.argmin(1)]
-        if (inexact := gaps.min(1) > SIZE_ERROR / 5).any():
-            shares[inexact] = scipy.interpolate.BarycentricInterpolator(nodes, np.eye(len(nodes)), rng=0)(
-                sizes[inexact]
-            )
-        return shares
+        xp, count = namespace(sizes), len(self.sizes)
+        nodes = xp.log(self.sizes)
+        gaps = xp.log(sizes)[:, None] - nodes
+        nearest, is_exact = abs(gaps).argmin(1)[:, None], abs(gaps).min(1)[:, None] <= SIZE_ERROR / 5
+        barycentric = 1 / xp.where(is_exact, 1, gaps * (nodes[:, None] - nodes + np.eye(count)).prod(1))
+        return xp.where(is_exact, nearest == np.arange(count), barycentric / barycentric.sum(1)[:, None])
 
     def with_levels(self, levels: LevelSums, root: np.ndarray) -> Self:
-        sizes = levels.roots.ravel() ** 2
-        sums, shares = levels.sums[sizes > 0, 0], self.shares(sizes[sizes > 0])
-        between = [(sums[own != 0].T * own[own != 0]) @ sums[own != 0] for own in shares.T]
+        xp, sizes, sums = namespace(levels.sums), levels.roots.ravel() ** 2, levels.sums[:, 0]
+        shares = self.shares(xp.where(sizes > 0, sizes, self.sizes[0])) * (sizes > 0)[:, None]
+        if xp is np:
+            between = np.array([(sums[own != 0].T * own[own != 0]) @ sums[own != 0] for own in shares.T])
+        else:
+            between = jax.lax.map(lambda own: (sums.T * own) @ sums, shares.T)
         return self.replace(between=self.between + between, levels=self.levels + shares.sum(0))
 
     def plus(self, other: Self) -> Self:
@@ -139,4 +140,4 @@ def empty_grams(width: int, information: np.ndarray) -> Grams:
 
 
 def _both_sides(change: Callable[[np.ndarray], np.ndarray], symmetric: np.ndarray) -> np.ndarray:
-    return np.ascontiguousarray(change(change(symmetric).swapaxes(-1, -2)))
+    return change(change(symmetric).swapaxes(-1, -2)).copy()

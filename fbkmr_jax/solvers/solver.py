@@ -47,6 +47,9 @@ class Ingredients(Protocol):
     def grams(self, basis: Basis) -> Grams:
         """Those of [the basis's features, the columns], which take a pass over the rows."""
 
+    def algebra(self, function: Callable[..., Array], *arguments: Array) -> Array:
+        """Call a function that runs in NumPy and in JAX, wherever such work is done."""
+
 
 class Solver(Part):
     """An instance factorises. Its class says what that costs, how far it errs, and how an instance is made.

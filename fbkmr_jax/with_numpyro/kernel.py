@@ -25,8 +25,7 @@ from fbkmr_jax.runtime.devices import place
 from fbkmr_jax.sampling.chain import ChainState, Segment, Targets, advance
 from fbkmr_jax.sampling.exact import POWER
 from fbkmr_jax.sampling.likelihood import draw_sigma2, drawing, posterior_shape
-from fbkmr_jax.sampling.moves import TAIL_DEGREES, UNIFORMS, Randoms
-from fbkmr_jax.sampling.segments import EDGE, REACHES
+from fbkmr_jax.sampling.segments import REACHES, PendingSteps
 from fbkmr_jax.sampling.warm_start import JITTER, start_chain
 from fbkmr_jax.solvers.dense import DenseSolver
 from fbkmr_jax.solvers.rows import rows_with_terms
@@ -92,11 +91,13 @@ class BKMRKernel(MCMCKernel):
         def start(key: jax.Array) -> BKMRState:
             return _start(posterior, template, num_warmup, key)
 
-        return start(rng_key) if is_prng_key(rng_key) else jax.vmap(start)(rng_key)
+        with jax.default_matmul_precision("highest"):  # an accelerator would otherwise round float32 further
+            return start(rng_key) if is_prng_key(rng_key) else jax.vmap(start)(rng_key)
 
     def sample(self, state: BKMRState, model_args: tuple, model_kwargs: dict[str, Any]) -> BKMRState:
         posterior, _ = _prepare(model_args, model_kwargs)
-        return (_iterate if is_prng_key(state.rng_key) else jax.vmap(_iterate, (None, 0)))(posterior, state)
+        with jax.default_matmul_precision("highest"):
+            return (_iterate if is_prng_key(state.rng_key) else jax.vmap(_iterate, (None, 0)))(posterior, state)
 
 
 def _prepare(model_args: tuple, model_kwargs: dict[str, Any]) -> tuple[Posterior, ChainState]:
@@ -150,17 +151,15 @@ def _iterate(posterior: Posterior, state: BKMRState) -> BKMRState:
 
 
 def _one_cycle(targets: Targets, key: jax.Array) -> Segment:
-    keys, steps = jax.random.split(key, 5), 2 if targets.exact is None else 1 + STEPS_A_TEST
-    uniform = jax.random.uniform(keys[0], (steps, 2 + UNIFORMS), minval=EDGE, maxval=1 - EDGE)
-    normal = jax.random.normal(keys[1], (steps, 2 * targets.surrogate.model.coordinates + TAIL_DEGREES))
+    keys, steps = jax.random.split(key, 4), 2 if targets.exact is None else 1 + STEPS_A_TEST
     return Segment(
         cycles=2,
         ends=jnp.array([1, steps]),
         direct=jnp.zeros(2, bool),
-        threshold=jax.random.uniform(keys[2], (2,)),
-        reach=jax.random.choice(keys[3], jnp.array(REACHES), (2,)),
-        normals=None if targets.exact is None else jax.random.normal(keys[4], (2, targets.surrogate.normals)),
-        randoms=Randoms(uniform[:, 0], uniform[:, 1], uniform[:, 2:], normal),
+        threshold=jax.random.uniform(keys[1], (2,)),
+        reach=jax.random.choice(keys[2], jnp.array(REACHES), (2,)),
+        normals=None if targets.exact is None else jax.random.normal(keys[3], (2, targets.surrogate.normals)),
+        randoms=PendingSteps.of(None, steps, targets.surrogate.model).draw(keys[0]),
     )
 
 

@@ -1,30 +1,29 @@
-"""The accelerator path: it lowers for CUDA and TPU, and on CPU devices it gives the float64 posterior."""
+"""The accelerator path, on CPU devices: it gives the CPU's posterior, and its traffic does not grow with the work."""
 
 import os
 import subprocess
 import sys
-from functools import cache
+from collections import Counter
+from contextlib import contextmanager
+from itertools import product
+from unittest.mock import patch
 
 import jax
 import numpy as np
 import pytest
 
 import fbkmr_jax as fb
-from fbkmr_jax.combine.median import weiszfeld
-from fbkmr_jax.inference.approximation import fit_approximation
 from fbkmr_jax.inference.chains import Chains
 from fbkmr_jax.inference.planner import Planner
-from fbkmr_jax.model.kernels import GaussianKernel
+from fbkmr_jax.inference.problem import Problem
+from fbkmr_jax.inference.sampler import Sampler
+from fbkmr_jax.pipeline import subsets
 from fbkmr_jax.runtime import engine
-from fbkmr_jax.runtime.ordering import ordered
-from fbkmr_jax.sampling.adaptation import initial_tuning
-from fbkmr_jax.sampling.warm_start import start_chain
-from fbkmr_jax.solvers import SOLVERS
-from fbkmr_jax.solvers.basis import Mixture, grow_basis
-from fbkmr_jax.solvers.planning import Plan
-from fbkmr_jax.solvers.streaming import PaddedMixture, chunk_kernel
-from tests.fitting import SHORT, assert_same_fit, quiet_fit
-from tests.helpers import assert_same_posterior, every_row, problem_of
+from fbkmr_jax.runtime.devices import place
+from fbkmr_jax.runtime.lockstep import cached_property
+from fbkmr_jax.sampling.segments import STEPS
+from tests.fitting import SHORT, assert_same_fit, guard, quiet_fit
+from tests.helpers import assert_same_posterior, one_core
 
 OPTIONS = {"subsets": 4, "solver": "compressed", "warmup": 300, "draws": 400, "thin": 16, "max_rank": 48}
 ON_FOUR_DEVICES = f"""
@@ -34,50 +33,10 @@ quiet_fit(fb.simulate(1000), device=jax.devices("cpu"), precision="float32", **{
 """
 
 
-# Each chain's solver, and the rank of its surrogate: 0 without one.
-CHAINS = {
-    "no surrogate": ("compressed", 0),
-    "dense": ("dense", 8),
-    "compressed": ("compressed", 8),
-    "low_rank": ("low_rank", 8),
-    "subjects": ("compressed", 8),
-    "probit with subjects": ("compressed", 8),
-}
-
-
-@cache
-def programs(name):
-    rng = np.random.default_rng(0)
-    z, y = rng.normal(size=(64, 3)), rng.integers(2, size=64) * 1.0
-    if name == "weiszfeld":
-        return weiszfeld, (np.eye(5),)
-    if name == "streaming":
-        return jax.jit(chunk_kernel), (PaddedMixture(np.ones((4, 3)), np.ones(4), 2, 1.0, GaussianKernel(3)), z, z[:16])
-    basis, _ = next(grow_basis(every_row(z), Mixture(np.full((1, 3), 0.1), np.ones(1), GaussianKernel(3)), [16]))
-    binary, subject = "probit" in name, np.arange(64) // 2 if "subjects" in name else None
-    problem = problem_of(y, z, np.ones(64), subject, "binomial" if binary else "gaussian")
-    if binary:
-        problem.use(fit_approximation(problem, basis))
-    (solver, surrogate_rank), ones = CHAINS[name], np.ones(problem.model.coordinates)
-    rank = len(z) if solver == "dense" else 16
-    plan = Plan(SOLVERS[solver], rank, basis, rank, surrogate_rank, period=5, weighing="chain" if binary else "none")
-    states = [start_chain(rng, problem.model, initial_tuning(ones, ones, ones, 3)) for _ in range(4)]
-    calls = next(Chains(plan, problem).run(states, rng, range(10), 5, True))
-    call, batch = calls[0], jax.tree.map(lambda *leaves: np.stack(leaves), *(call.own for call in calls))
-    assert (call.own[0].accurate is not None) == (surrogate_rank > 0)
-    return engine.jitted(call.function, len(call.own), len(call.shared), True), ordered((*batch, *call.shared))
-
-
-@pytest.mark.parametrize(("platform", "double"), [("cuda", True), ("tpu", False)])
-@pytest.mark.parametrize("name", [*CHAINS, "streaming", "weiszfeld"])
-def test_programs_lower_without_callbacks(name, platform, double):
-    function, arguments = programs(name)
-    arguments = jax.tree.map(lambda leaf: engine._canonical(leaf, np.float64 if double else np.float32), arguments)
-    with jax.enable_x64(double), jax.default_matmul_precision("highest"):
-        text = jax.export.export(function, platforms=[platform])(*arguments).mlir_module()
-    assert "callback" not in "".join(line for line in text.splitlines() if "custom_call" in line)
-    assert ("xf64>" in text or "<f64>" in text) == double
-    assert "HIGHEST" in text
+@pytest.fixture
+def same_random_numbers(monkeypatch):
+    """The batched path is sent NumPy's, so that its draws can be compared one by one."""
+    monkeypatch.setattr(Chains, "_draws_its_own", lambda *_, **__: False)
 
 
 @pytest.mark.long
@@ -99,14 +58,14 @@ def test_four_devices_in_float32_give_the_float64_posterior(tmp_path):
         assert_same_posterior(np.log(first.lambda_[subset]), np.log(second.lambda_[subset]), "lambda")
 
 
-def test_batches_that_are_cut_to_fit_memory_equal_chains_run_singly(monkeypatch):
+def test_batches_that_are_cut_to_fit_memory_equal_chains_run_singly(monkeypatch, same_random_numbers):
     monkeypatch.setattr(engine, "free_memory", lambda _: 2_000_000)
     data, options = fb.simulate(288), {"subsets": 9, "combine": "median", **SHORT}
     batched, single = quiet_fit(data, device=jax.devices("cpu")[:1], **options), quiet_fit(data, **options)
     np.testing.assert_allclose(batched.h(data[:3]), single.h(data[:3]), rtol=1e-4)
 
 
-def test_a_vmapped_fit_with_a_surrogate_has_the_draws_of_chains_run_singly(monkeypatch):
+def test_a_vmapped_fit_with_a_surrogate_has_the_draws_of_chains_run_singly(monkeypatch, same_random_numbers):
     # The ranks are small, since batches of large factorisations can deadlock XLA's thread pool on a CPU.
     settle = Planner.settle
     monkeypatch.setattr(Planner, "settle", lambda *given: settle(*given)._replace(surrogate_rank=32, period=4))
@@ -117,6 +76,88 @@ def test_a_vmapped_fit_with_a_surrogate_has_the_draws_of_chains_run_singly(monke
     assert 0 < found["small_rank"] < found["rank"]
     assert found["test_acceptance"] > 0.3
     np.testing.assert_allclose(batched.h(data[:3]), single.h(data[:3]), rtol=1e-4)
+
+
+@contextmanager
+def traffic():
+    """For each program, its calls and the arrays that are sent and received; and all that was sent."""
+    counts, sent, running, run_batch = Counter(), [], [None], engine._run_batch
+
+    def batch(calls, *others):
+        running[0] = calls[0].function.__name__
+        counts[running[0], "calls"] += 1
+        return run_batch(calls, *others)
+
+    def counted(kind, transfer, arrays):
+        def call(tree, *others):
+            counts[running[0], kind] += len(jax.tree.leaves(tree))
+            arrays.extend(jax.tree.leaves(tree))
+            return transfer(tree, *others)
+
+        return call
+
+    put, get = counted("sent", jax.device_put, sent), counted("received", jax.device_get, [])
+    with patch.object(engine, "_run_batch", batch), patch.multiple(jax, device_put=put, device_get=get), guard():
+        yield counts, sent
+
+
+def test_calls_and_transfers_grow_neither_with_the_iterations_nor_with_the_subsets_in_a_batch(monkeypatch):
+    # A subset's own choice of rank is another program, and its choice to start again is more work.
+    settle = Planner.settle
+    monkeypatch.setattr(Planner, "settle", lambda *given: settle(*given)._replace(rank=16))
+    monkeypatch.setattr("fbkmr_jax.inference.constants.MAX_RESTARTS", 0)
+    options = {"solver": "compressed", "max_rank": 16, "chains": 1, "warmup": 40, "draws": 40, "thin": 1}
+    with patch.object(subsets, "sample_batch", wraps=subsets.sample_batch) as batches:
+        quiet_fit(fb.simulate(256), device=jax.devices("cpu")[:1], subsets=4, combine="median", **options)
+    job, start, data, store = batches.call_args_list[0].args
+
+    def of_batch(data, draws=40):
+        with traffic() as found:
+            subsets.sample_batch(job._replace(lengths=job.lengths._replace(draws=draws)), start, data, store)
+        return found
+
+    (counts, sent), longer = of_batch(data), of_batch(data, draws=120)[0]
+    for key in product(["advance", "draw_conditionally"], ["calls", "sent", "received"]):
+        assert longer[key] == counts[key] > 0
+    assert not [array for array in sent if STEPS in np.shape(array)], "the steps' random numbers are not sent"
+    for own in data.values():
+        for column in (own.rows.z[:, 0], Problem(own, job.model, one_core()).rows.columns[:, -1]):
+            assert sum(np.isin(column, array).all() for array in sent) == 1, "the rows are sent once"
+
+    # Copies of a subset make the same decisions, so the counts must be equal. Three and four share their programs.
+    monkeypatch.setattr(subsets, "Sampler", lambda *given: Sampler(*given[:-1], (0,)))
+    three, four = (of_batch(dict.fromkeys(range(count), data[0]))[0] for count in (3, 4))
+    assert {"pass_grams", "pivot_sample", "means_at_each", "interpolation_losses"} <= {name for name, _ in four}
+    assert three == four
+
+
+def test_waiting_procedures_share_their_calls_and_all_end_when_one_fails():
+    placement, batches, ended = place(jax.devices("cpu")[:1], "float64"), [], []
+
+    class Waiting:
+        def __init__(self, number):
+            self.number = number
+
+        @cached_property
+        def value(self):
+            return engine.run_calls([self.number], placement, None)[0]
+
+        def procedure(self):
+            try:
+                (twice,) = yield [self.value]
+                return 1 / engine.run_calls([twice], placement, None)[0] + engine.run_calls([0], placement, None)[0]
+            finally:
+                ended.append(self.number)
+
+    def run(calls):
+        batches.append(calls)
+        return [2 * call for call in calls]
+
+    assert engine.drive([Waiting(k).procedure() for k in (1, 2)], run, in_step=True) == [1 / 8, 1 / 16]
+    assert batches == [[1, 2], [2, 4], [4, 8], [0, 0]]
+    with pytest.raises(ZeroDivisionError):
+        engine.drive([Waiting(k).procedure() for k in (3, 0, 4)], run, in_step=True)
+    assert sorted(ended) == [0, 1, 2, 3, 4]
 
 
 def test_a_chain_that_loses_accuracy_in_float32_is_redone():

@@ -6,6 +6,7 @@ and against the plain model it must be close.
 
 from functools import cache
 from itertools import product
+from operator import call
 from types import SimpleNamespace
 
 import jax
@@ -50,7 +51,10 @@ def solver_for(name, kind):
     subject, weights = KINDS[kind]
     rows, rank = Rows(Z, COLUMNS, noise_of(weights, subject).at(SCALES)), 48 if name == "compressed" else PADDED
     source = SimpleNamespace(
-        rows=rows, kernel=KERNEL, grams=lambda basis: passes.grams(basis, rows, kind == "subjects", one_core())
+        rows=rows,
+        kernel=KERNEL,
+        grams=lambda basis: passes.grams(basis, rows, kind == "subjects", one_core()),
+        algebra=call,
     )
     return SOLVERS[name].make(Plan(SOLVERS[name], rank, BASIS, rank), source)
 

@@ -15,7 +15,7 @@ from fbkmr_jax.model.model import Scales
 from fbkmr_jax.model.specification import specify
 from fbkmr_jax.numerics.arrays import cholesky, pad
 from fbkmr_jax.results.survival import trend_tests
-from fbkmr_jax.sampling.likelihood import quiet_likelihood
+from fbkmr_jax.sampling.likelihood import log_likelihood
 from fbkmr_jax.solvers import noise
 from fbkmr_jax.solvers.basis import Mixture, grow_basis
 from fbkmr_jax.solvers.compressed import compressed_plan
@@ -124,7 +124,7 @@ def test_a_continuous_outcome_has_the_likelihood_of_its_contrasts(profiles, r):
 
     scales = [Scales(r * rng.uniform(0.1, 1, 2), lambda_) for lambda_ in (0.1, 3.0, 300.0)]
     for target in (dense_target(problem), problem.target(compressed_plan(profiles, basis))):
-        found = [quiet_likelihood(target, own) for own in scales]
+        found = [log_likelihood(target, own) for own in scales]
         np.testing.assert_allclose(np.diff(found), np.diff([written_out(*own[:2]) for own in scales]), atol=1e-3)
 
 
