@@ -1,4 +1,4 @@
-"""Time and memory by stage, against rows, exposures, subsets or devices. Each fit runs in a new process."""
+"""Time and memory by stage, against rows, exposures or subsets. Each fit runs in a new process."""
 
 import argparse
 import time
@@ -16,7 +16,6 @@ SERIES = {
     "unsplit": [{"n": n, "subsets": 1} for n in (REGISTRY, 10 * REGISTRY)],
     "exposures": [{"design": "paper", "n": 2000, "exposures": q} for q in (4, 16)],
     "subsets": [{"design": "paper", "n": 5000, "subsets": k} for k in (1, 70)],
-    "device": [{"n": REGISTRY, "device": device} for device in ("cpu", "auto")],
 }
 
 
@@ -25,7 +24,7 @@ def timed_fit(case: dict) -> dict:
     data = fb.simulate(case["n"], case.get("exposures", 4), seed=1, design=design)
     began = time.perf_counter()
     with watched_memory() as gigabytes:
-        fit = quiet_fit(data, subsets=case.get("subsets", "auto"), device=case.get("device", "auto"))
+        fit = quiet_fit(data, subsets=case.get("subsets", "auto"))
     seconds, found = time.perf_counter() - began, fit.diagnostics()
     effects = fit.single_exposure_effects(others=0.5)
     low, middle, high = data.filter(regex="^z").quantile([0.25, 0.5, 0.75]).to_numpy()
@@ -40,7 +39,6 @@ def timed_fit(case: dict) -> dict:
         "worst effect error": np.abs(effects["estimate"] - truth).max(),
         "dropped subsets": len(found["dropped_subsets"]),
         "warnings": len(found["warnings"]),
-        "on": found["ran_on"]["final"]["device"],
     }
 
 

@@ -112,6 +112,20 @@ def scenario(**flags: Any) -> None:
         run(**flags)
 
 
+@main.command(short_help="Time a GPU or TPU against the CPU, and check that their answers agree.")
+@click.option("--rows", type=click.IntRange(100), default=685_857, help="How many births to simulate.")
+@click.option("--on-cpu", is_flag=True, help="Run the accelerator's batched path on the CPU, to try it without one.")
+def accelerator(rows: int, on_cpu: bool) -> None:
+    """Fit a simulated registry twice on the CPU and twice on the accelerator, and compare the times and the answers.
+
+    It exits with 1 unless the answers agree within Monte Carlo error, and with 2 if there is no accelerator.
+    """
+    with plain_terminal():
+        from fbkmr_jax.cli.accelerator import compare_devices
+
+        compare_devices(rows, on_cpu)
+
+
 @main.command(hidden=True)
 def bridge() -> None:
     """Answer the R package over standard input and output."""
