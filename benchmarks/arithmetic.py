@@ -1,80 +1,116 @@
-"""GFLOP/s of an iteration and of the streaming pass on one core, beside this machine's matrix product.
+"""The share of one core's arithmetic that real jobs reach, in their passes over the rows and in their chains' steps.
 
-Only the necessary multiplications and additions are counted: half of a triangular or symmetric product, and none of the
-kernel's exponentials, which take much of the time. It also times a vmapped batch against its chains one after another.
+    python -m benchmarks.arithmetic FOLDER    # of the public data; --jobs picks among `benchmarks.jobs`
+
+The peak is that of a large float64 matrix product in NumPy. Only the necessary multiplications and additions are
+counted: half of a triangular or symmetric product, and none of the kernel's exponentials. Compiling is left out. Each
+job is unsplit and keeps few draws, which changes neither its passes nor the cost of a step.
 """
 
-from functools import partial
+import argparse
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
 
-import jax
 import numpy as np
 import pandas as pd
 
+import fbkmr_jax as fb
 from benchmarks.common import best_seconds, in_new_process, show
-from fbkmr_jax.families import family_named
-from fbkmr_jax.inference.problem import Data, Problem
-from fbkmr_jax.inference.resources import Resources
-from fbkmr_jax.model.likelihood import Observed
-from fbkmr_jax.model.specification import specify
-from fbkmr_jax.runtime.devices import place
-from fbkmr_jax.runtime.engine import Call, run_calls
-from fbkmr_jax.runtime.workers import Workers, one_blas_thread
-from fbkmr_jax.sampling.adaptation import initial_tuning
-from fbkmr_jax.sampling.chain import Targets, advance
-from fbkmr_jax.sampling.segments import Cycle, draw_segment
-from fbkmr_jax.sampling.warm_start import start_chain
-from fbkmr_jax.solvers.basis import Mixture, Sample, grow_basis
-from fbkmr_jax.solvers.dense import DenseSolver
-from fbkmr_jax.solvers.noise import RowNoise
+from benchmarks.jobs import JOBS, Sources
+from fbkmr_jax.inference import passes
+from fbkmr_jax.runtime import engine
+from fbkmr_jax.sampling.chain import advance
+from fbkmr_jax.sampling.likelihood import Target
+from fbkmr_jax.solvers.anchored import AnchoredSolver
+from fbkmr_jax.solvers.basis import Basis
 from fbkmr_jax.solvers.rows import Rows
-from fbkmr_jax.solvers.streaming import CHUNK_ROWS, block_grams
+from fbkmr_jax.solvers.streaming import _first_features
 
-EXPOSURES, COLUMNS, KERNELS, ITERATIONS, BATCH = 7, 41, 16, 40, 8
-
-
-def measure_rank(rank: int, rows: Rows, rng: np.random.Generator) -> dict:
-    y, cpu = rows.columns[:, -1], place("cpu", "float64")
-    model = specify(y, [f"z{j}" for j in range(EXPOSURES)], family=family_named("gaussian")).model
-    # A compressed likelihood is the dense one on as many rows as it has anchors.
-    resources = Resources.in_this_thread(cpu)
-    problem = Problem(Data(rows, Observed(y, rows.weights, 0 * y)).take(slice(rank)), model, resources)
-    target = problem.target(DenseSolver.cheapest(problem.shape))
-    ones = np.ones(model.coordinates)
-    state = start_chain(rng, model, initial_tuning(-3 * ones, -3 * ones, ones, EXPOSURES))
-    # The step that begins every segment is one of the iterations.
-    segment = draw_segment(rng, model, [Cycle(ITERATIONS - 1, False, ITERATIONS - 1, True)], 0)
-    call = Call(advance, (Targets(target), state, segment), (False,), False, 1)
-    alone, together = (
-        best_seconds(partial(run_calls, calls, placement, Workers()), 3)
-        for calls, placement in (([call], cpu), ([call] * BATCH, place(jax.devices("cpu")[:1], "float64")))
-    )
-    flops = rank**3 / 3 + rank**2 * (COLUMNS + 2 * (EXPOSURES + 2)) + 2 * rank * COLUMNS**2
-
-    mixture = Mixture(rng.uniform(0.01, 0.1, (KERNELS, EXPOSURES)), np.ones(KERNELS), model.kernel)
-    basis, _ = next(grow_basis(Sample(rows.z, rows.weights, np.arange(len(y))), mixture, [rank]))
-    empty = rows.noise.no_grams(len(basis.anchors) + COLUMNS, moves=False)
-    streaming = best_seconds(lambda: block_grams(basis, rows, empty, resources.compute), 3)
-    per_row = 2 * KERNELS * rank * (EXPOSURES + 3) + rank**2 + (rank + COLUMNS) ** 2
-    return {
-        "rank": rank,
-        "ms an iteration": 1000 * alone / ITERATIONS,
-        "iteration GFLOP/s": flops * ITERATIONS / alone / 1e9,
-        "vmapped over alone": together / BATCH / alone,
-        "microseconds a row": 1e6 * streaming / len(rows.z),
-        "pass GFLOP/s": per_row * len(rows.z) / streaming / 1e9,
-    }
+DRAWS = 100
 
 
-def measure() -> tuple[float, pd.DataFrame]:
-    rng, count = np.random.default_rng(0), 8 * CHUNK_ROWS
-    rows = Rows(rng.normal(size=(count, EXPOSURES)), rng.normal(size=(count, COLUMNS)), RowNoise(np.ones(count)))
-    with one_blas_thread():
-        a, b = rng.normal(size=(2, 1500, 1500))
-        peak = 2 * 1500**3 / best_seconds(lambda: a @ b) / 1e9
-        return peak, pd.DataFrame([measure_rank(rank, rows, rng) for rank in (64, 128, 512)])
+def peak() -> float:
+    a, b = np.random.default_rng(0).normal(size=(2, 1000, 1000))
+    return 2e9 / best_seconds(lambda: a @ b, 5)
+
+
+def pass_flops(basis: Basis, rows: Rows) -> float:
+    (rank, inputs), first = basis.anchors.shape, _first_features(basis)
+    kernel = 2 * rank * (inputs + 3) * basis.mixture.r.any(1).sum()
+    return len(rows.z) * (kernel + first * (2 * rank - first) + (rank + rows.term_width + rows.columns.shape[1]) ** 2)
+
+
+def likelihood_flops(target: Target) -> tuple[int, float]:
+    """The rank, and the work. That of the low-rank solver leaves out its pivoting, whose length varies."""
+    solver, columns = getattr(target.solver, "solver", target.solver), len(target.beta_precision) + 1
+    if not isinstance(solver, AnchoredSolver):
+        return solver.max_rank, len(solver.rows.z) * (solver.max_rank + columns) ** 2
+    rank, inputs = solver.anchor_set()[0].shape
+    return rank, (rank + columns) ** 3 / 3 + rank**2 * (inputs + 2)
+
+
+def timed(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    began = time.perf_counter()
+    return function(*arguments), time.perf_counter() - began
+
+
+def measure(name: str, sources: Sources) -> pd.DataFrame:
+    job, found, grams, run_alone, program = JOBS[name](sources), [], passes.grams, engine.run_alone, engine._program
+    compiling, peaks = [0.0], [peak()]
+
+    def note(work: str, count: int, flops: float, function: Callable[..., Any], *arguments: Any) -> Any:
+        before, (result, seconds) = compiling[0], timed(function, *arguments)
+        found.append({"work": work, "count": count, "flops": flops, "seconds": seconds - (compiling[0] - before)})
+        return result
+
+    def timed_program(*arguments: Any) -> Any:
+        result, seconds = timed(program, *arguments)
+        compiling[0] += seconds
+        return result
+
+    def timed_pass(basis: Basis, rows: Rows, *others: Any) -> Any:
+        work = f"rows of passes at rank {len(basis.anchors)}"
+        return note(work, len(rows.z), pass_flops(basis, rows), grams, basis, rows, *others)
+
+    def timed_call(call: engine.Call, placement: Any) -> Any:
+        if call.function is not advance:
+            return run_alone(call, placement)
+        targets, segment = call.own[0].tree, call.own[2]
+        steps, (rank, flops) = int(segment.ends[segment.cycles - 1]), likelihood_flops(targets.surrogate)
+        work, flops = f"steps at rank {rank}", steps * flops
+        if targets.accurate is not None:
+            rank, of_test = likelihood_flops(targets.accurate)
+            work, flops = f"{work}, tested at {rank}", flops + segment.cycles * of_test
+        return note(work, steps, flops, run_alone, call, placement)
+
+    with (
+        patch.object(passes, "grams", timed_pass),
+        patch.multiple(engine, run_alone=timed_call, _program=timed_program),
+        warnings.catch_warnings(action="ignore", category=fb.FitWarning),
+    ):
+        fb.fit(job.data, **job.options | {"subsets": 1, "combine": "pooled", "draws": DRAWS, "progress": False})
+    table = pd.DataFrame(found).groupby("work", sort=False).sum()
+    kinds = table.groupby(np.where(table.index.str.startswith("steps"), "all steps", "all passes")).sum()
+    table, best = pd.concat([table, kinds]), max(*peaks, peak())
+    rate = table.pop("flops") / table["seconds"]
+    shares = {"GFLOP/s": rate / 1e9, "peak": best / 1e9, "share": rate / best}
+    return table.assign(**{"microseconds each": 1e6 * table["seconds"] / table["count"]}, **shares)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--jobs", nargs="+", choices=JOBS, default=["registry", "one_cycle", "all_cycles"])
+    parser.add_argument("--registry", type=Path, help="a Python file with registry(), in place of fb.simulate")
+    arguments = parser.parse_args()
+    for name in arguments.jobs:
+        print(name)
+        show(in_new_process(measure, name, Sources(arguments.folder, arguments.registry), cores=1))
 
 
 if __name__ == "__main__":
-    peak, table = in_new_process(measure, cores=1)
-    print(f"The float64 matrix product runs at {peak:.1f} GFLOP/s on one core.")
-    show(table.assign(**{f"{name} share": table[f"{name} GFLOP/s"] / peak for name in ("iteration", "pass")}))
+    main()
