@@ -16,7 +16,7 @@ from fbkmr_jax.runtime.checkpoint import Store
 from fbkmr_jax.system.files import atomic_path, writable_folder
 from fbkmr_jax.text.messages import option
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 MANIFEST = "checkpoint.json"
 REMEDY = "It was left as it is; give another folder, or delete it to start again."
 

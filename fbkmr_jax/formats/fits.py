@@ -24,7 +24,7 @@ from fbkmr_jax.results.inference_data import posterior_dataset
 from fbkmr_jax.system.files import atomic_path
 
 FORMAT = "fbkmr_jax fit"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 CHUNK = 2**18
 
 

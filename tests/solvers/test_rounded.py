@@ -9,7 +9,7 @@ import pytest
 
 from fbkmr_jax.model.kernels import GaussianKernel
 from fbkmr_jax.model.model import Scales
-from fbkmr_jax.sampling.likelihood import log_likelihood
+from fbkmr_jax.sampling.likelihood import log_likelihood, quiet_likelihood
 from fbkmr_jax.solvers import basis
 from fbkmr_jax.solvers.basis import Mixture, grow_basis
 from fbkmr_jax.solvers.compressed import compressed_plan
@@ -33,19 +33,20 @@ def target_of(kind, skewed):
 
 
 def errors(target, allowed):
-    """Over the misfit, where that is large: a state 100 below the best in log likelihood may err ten times as much."""
+    """At rising values of lambda; and how far the log likelihood at each is below the best."""
     rng, rounded = np.random.default_rng(1), target.replace(solver=target.solver.rounded(allowed))
     each = [Scales(10 ** rng.uniform(-2.5, 0.5, 3), lambda_) for lambda_ in np.geomspace(1e-3, 1e6, 80)]
-    found, exact = np.array([(in_a_program(rounded, scales), log_likelihood(target, scales)) for scales in each]).T
-    return np.abs(found - exact) / np.maximum(1, (exact.max() - exact) / 10)
+    found, exact = np.array([(in_a_program(rounded, scales), quiet_likelihood(target, scales)) for scales in each]).T
+    return np.abs(found - exact), exact.max() - exact
 
 
 @pytest.mark.parametrize(("kind", "skewed"), list(product(["dense", "compressed", "surrogate"], [False, True])))
 def test_rounding_stays_within_what_is_allowed(kind, skewed):
-    found = errors(target_of(kind, skewed), ALLOWED)
-    assert found.max() < ALLOWED
+    found, misfit = errors(target_of(kind, skewed), ALLOWED)
+    assert (found < ALLOWED * np.maximum(1, misfit / 10)).all()
     assert np.median(found[:20]) > 1e-7, "float32 is used where lambda is small"
-    assert not errors(target_of(kind, skewed), 1e9).max() < ALLOWED, "and would not do everywhere"
+    everywhere = errors(target_of(kind, skewed), 1e9)[0]
+    assert found[40:].max() < ALLOWED < np.nan_to_num(everywhere[40:], nan=1).max(), "and is left where it is large"
 
 
 def test_reading_ahead_gives_the_same_anchors(monkeypatch):
