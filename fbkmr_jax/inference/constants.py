@@ -45,7 +45,8 @@ RANK_RAISES = (
 )  # the least next rank over the last: at the first restart, a later one, and after a long run
 SURROGATE_RAISE = 1.5
 RESTART_SHARE = 1 / 3  # of the warm-up: the chains are already near the posterior
-CHASING_ROUNDS = (("enter", 0.2), ("pilot", 0.25))  # after a move to a curve in an exposure that was never tried
+# After a move to a curve in an exposure that was never tried.
+CHASING_ROUNDS = (("enter", 0.2), ("pilot", 0.1), ("again", 0.15))
 OLD_PILOT_SHARE = 1 / 3  # kept beside the moved draws, in case the chains come back
 EARLY_CHECK_SECONDS = 2e-3  # a test that is worth checking before any draws are spent on it
 RECHECK_GROWTH = 3  # a run that has grown this much may have found new ground, and is checked again
