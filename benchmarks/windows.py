@@ -105,13 +105,13 @@ def chicago(path: str) -> None:
     data = fb.read_table(path)
     fit = fb.fit(
         data, "death", ["pm10", "temp"], "dow + s(time, k=98)", family="poisson", lags={"pm10": 15, "temp": 3},
-        order="date", missing="drop", selection=False,
+        order="date", missing="drop", selection=False, subsets=1, draws=400,
     )  # fmt: skip
     middle = fit.overall_effect([0.5]).iloc[0]
     base = {"pm10": middle["value[pm10]"], "temp": middle["value[temp]"]}
     show(fit.contrast(base | {"pm10": base["pm10"] + 10}, base, scale="rate_ratio").T)
     show(fit.lag_effects(scale="rate_ratio").drop(columns=["sd", "mcse"]).round(4).astype(str))
-    print({name: fit.diagnostics()[name] for name in ("rows", "converged", "rank", "iterations", "timings")})
+    print({name: fit.diagnostics()[name] for name in ("rows", "max_r_hat", "min_ess_bulk", "timings")})
 
 
 def main() -> None:
