@@ -163,6 +163,7 @@ class IndexSampler:
             for own in [chain.ordinary]
         ]
         state.wanted, state.thin, state.done, state.checked_at, state.kept = draws * thin, thin, 0, 0, None
+        state.reached_cap = False
         self.progress.note("")
 
     def _run_chains(self) -> None:

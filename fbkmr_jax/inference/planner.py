@@ -148,7 +148,8 @@ class Planner:
 
     def loosened(self, plan: Plan, needs: Needs) -> Plan:
         """Under an approximation with wider tails. Its steps are guided by the exact likelihood."""
-        self.problem.use(fit_approximation(self.problem, plan.basis, needs.draws.typical(), loosens=True))
+        basis = plan.basis or self._basis(needs, tuned.PROVISIONAL_RANKS, tuned.PROVISIONAL_LEFT_OUT[0])[0]
+        self.problem.use(fit_approximation(self.problem, basis, needs.draws.typical(), loosens=True))
         return self._paced(plan, {}, needs)
 
     def check(self, plan: Plan, needs: Needs) -> tuple[Change | None, float]:

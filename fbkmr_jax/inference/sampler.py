@@ -260,7 +260,9 @@ class Sampler:
             self._restart("again")
             return True
         if plan.surrogate_rank:  # the draws so far stay, since they are of the same posterior
-            state.plan = self.planner.mended(plan, self._needs())
+            better = Chains(self.planner.mended(plan, self._needs()), self.problem)
+            seconds = self.schedule.chains * better.seconds_an_iteration * run.wanted * tuned.GROWTH[1]
+            state.plan = better.plan if seconds <= tuned.MAX_WORK_SECONDS else plan
         return False
 
     def _replan(self, slack: float) -> bool:

@@ -11,8 +11,10 @@ from fbkmr_jax.analyses.refitting import design_of
 from fbkmr_jax.inference import constants, planner, sampler
 from fbkmr_jax.inference.schedule import Adequacy
 from fbkmr_jax.model import elimination
+from fbkmr_jax.model.model import Scales
+from fbkmr_jax.model.selection import ALWAYS, Selection
 from tests.fitting import h_by_chain, quiet_fit, warned
-from tests.helpers import PIP_RESOLUTION, REFERENCE, assert_agrees, mean_and_error, sd_and_error
+from tests.helpers import PIP_RESOLUTION, REFERENCE, assert_agrees, mean_and_error, problem_of, sd_and_error
 
 OPTIONS = {
     "logit": {"family": "binomial", "link": "logit"},
@@ -59,6 +61,20 @@ def test_the_known_posterior_with_strata_is_met(name, family, monkeypatch):
     solver = "auto" if name == "matched" else "compressed"
     fit = quiet_fit(data, "x1 + strata(a)", solver=solver, standardize=False, **run, **OPTIONS[family])
     assert_meets(fit, data, name)
+
+
+def test_a_loosened_approximation_keeps_h_without_a_basis():
+    rng = np.random.default_rng(0)
+    z = rng.normal(size=(96, 2))
+    problem = problem_of(1.0 * rng.poisson(np.exp(1 + z[:, 0])), z, np.ones(96), family="poisson", selection=False)
+    rules = planner.Rules(Selection((ALWAYS, ALWAYS), None), None, 512, float32=False)
+    own = planner.Planner(problem, rules, planner.Tolerance(0.04, 0.1, 0.05), (0,))
+    needs = own.needs(Scales(np.full((8, 2), 0.1), np.full(8, 4.0)), 0.1)
+    plan, before = own.settle(needs), problem.approximation
+    own.loosened(plan, needs)
+    assert plan.basis is None
+    np.testing.assert_allclose(problem.approximation.predictor, before.predictor, atol=0.1)
+    assert (problem.approximation.weights < before.weights).all()
 
 
 @pytest.mark.long

@@ -9,7 +9,7 @@ import pytest
 
 from fbkmr_jax.model.kernels import GaussianKernel
 from fbkmr_jax.model.model import Scales
-from fbkmr_jax.sampling.likelihood import log_likelihood, quiet_likelihood
+from fbkmr_jax.sampling.likelihood import log_likelihood
 from fbkmr_jax.solvers import basis
 from fbkmr_jax.solvers.basis import Mixture, grow_basis
 from fbkmr_jax.solvers.compressed import compressed_plan
@@ -36,7 +36,7 @@ def errors(target, allowed):
     """At rising values of lambda; and how far the log likelihood at each is below the best."""
     rng, rounded = np.random.default_rng(1), target.replace(solver=target.solver.rounded(allowed))
     each = [Scales(10 ** rng.uniform(-2.5, 0.5, 3), lambda_) for lambda_ in np.geomspace(1e-3, 1e6, 80)]
-    found, exact = np.array([(in_a_program(rounded, scales), quiet_likelihood(target, scales)) for scales in each]).T
+    found, exact = np.array([(in_a_program(rounded, scales), log_likelihood(target, scales)) for scales in each]).T
     return np.abs(found - exact), exact.max() - exact
 
 
