@@ -94,11 +94,12 @@ def dependence_warning(found: Sequence[Dependence], contents: Contents) -> list[
         robust += ", if they hold whole strata"
     elif any(term.in_subsets for term in contents.coding.terms):
         robust += f" in place of {option('subject')}"
+    otherwise = "" if contents.coding.indices else f" Or, for cluster-robust intervals, pass {robust}."
     return [
         f"The rows may not be independent. Both their residuals and their exposures are alike by {alike}. In brackets "
         "is the factor by which allowing for that widens the sd of an exposure's slope. Leave out any of these that is "
         "an effect of the exposures or of the outcome. If any is not, the intervals are too narrow, and an inert "
-        f"exposure can get a high PIP: {'; '.join(remedies)}. Or, for cluster-robust intervals, pass {robust}."
+        f"exposure can get a high PIP: {'; '.join(remedies)}.{otherwise}"
     ]
 
 

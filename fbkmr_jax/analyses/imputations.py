@@ -18,6 +18,7 @@ from fbkmr_jax.inference.state import Start
 from fbkmr_jax.model.specification import Specification, specify
 from fbkmr_jax.options.records import RunOptions
 from fbkmr_jax.pipeline.stages import Pipeline
+from fbkmr_jax.pipeline.survey import survey_diagnostics
 from fbkmr_jax.posterior.record import Record
 from fbkmr_jax.runtime.checkpoint import Store
 from fbkmr_jax.runtime.compilation import persistent_cache
@@ -99,7 +100,12 @@ class Imputations:
             sample(range(1), None, None)
             sample(range(1, count), done[0][1], (self.remote or local) if self.side_by_side else None)
         records = {number: done[k][0] for k, number in enumerate(self.numbers)}
-        record = mix_records(records, self.jobs[self.numbers[0]].design.cautions)
+        design = self.jobs[self.numbers[0]].design
+        # A checkpoint's records may be of weights in another unit, or of a table that had other rows to leave out.
+        record = mix_records(records, design.cautions)._replace(survey=design.survey)
+        record.diagnostics.update(
+            survey_diagnostics(design), dropped_rows=design.dropped_rows, dropped_by_column=design.dropped_by_column
+        )
         self.timings["imputations"] = time.perf_counter() - began
         record.diagnostics.update(seed=self.options.seed, timings=self.timings)
         record.diagnostics["resumed"]["imputations"] = resumed

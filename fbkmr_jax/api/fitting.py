@@ -52,6 +52,8 @@ def fit_contents(data: Any, options: Options, called: str = "") -> Contents:
         raise KeyboardInterrupt(f"Stopped. {resume}") from None
     if completed.below_limit:
         record.diagnostics["below_limit"] = dict(completed.below_limit)
+    if options.imputing.imputation is not None:
+        record.diagnostics["rows_per_imputation"] = len(next(iter(completed.tables.values())).frame)
     rows = stack_rows([_fitted_rows(job, record) for job in jobs.values()])
     contents = Contents.of(design.coding, record, rows, design.index)
     found = find_dependence(contents, next(iter(completed.tables.values())), design.positions)

@@ -187,7 +187,7 @@ def _read_values(
         terms,
         survey,
         about_survey,
-        sample.described,
+        sample.described | ({"rows_without_history": rows.without_history} if rows.without_history else {}),
         strata,
         stratum,
     )

@@ -15,8 +15,8 @@ from fbkmr_jax.design.expressions import columns_of, evaluate, translate
 from fbkmr_jax.design.frames import Columns, column_names, complete_columns
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.reading.columns import find_level, numbers, row_name
-from fbkmr_jax.text.messages import phrase
-from fbkmr_jax.text.names import counted, find_name, quote
+from fbkmr_jax.text.messages import option, phrase
+from fbkmr_jax.text.names import counted, find_name, fold, listing, quote
 
 # Exposures and their expressions; or texts such as "lead=minimum(lead, 2)", as a shell has them.
 Change = Mapping[str, str | float] | Sequence[str] | str
@@ -139,6 +139,7 @@ def _evaluated(coding: Coding, name: str, text: str, frame: pd.DataFrame) -> pd.
         stored, category = translate(text, available, may_be_constant=True)
         if category is not None:
             raise DataError("Leave out C().")
+        _refuse_other_days(coding, name, columns_of(stored))
         return evaluate(stored, complete_columns(frame, columns_of(stored), other), {}, learn=True)
     except DataError as error:
         # The interpreter speaks of covariates, and a missing name keeps its kind for the caller.
@@ -146,6 +147,19 @@ def _evaluated(coding: Coding, name: str, text: str, frame: pd.DataFrame) -> pd.
         raise type(error)(f"Cannot compute the change of {quote(name)}. {reason}") from None
     except (ValueError, TypeError, ArithmeticError, RecursionError) as error:
         raise DataError(f"Cannot compute the change of {quote(name)}: {error}") from error
+
+
+def _refuse_other_days(coding: Coding, name: str, read: Sequence[str]) -> None:
+    """A lag that was made from a series is an earlier row's value, and only its own name is known at that row."""
+    for index in coding.indices:
+        if index.name != name or index.order is None or len(index.columns) == 1:
+            continue
+        if others := [own for own in read if fold(own) not in (fold(name), fold(index.series or name))]:
+            raise DataError(
+                f"Its lags come from earlier rows, and it reads {listing(others)}, which may differ there. It may read "
+                f"only {quote(name)} and the column of {option('series')}. For any other, change {quote(name)} in a "
+                "copy of the table, and compare the two tables' predictions, whose lags are made afresh."
+            )
 
 
 def covariates_after(coding: Coding, matrix: np.ndarray, frame: pd.DataFrame, changed: Columns) -> np.ndarray:

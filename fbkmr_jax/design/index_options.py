@@ -110,12 +110,13 @@ def _columns(name: str, given: Any, available: Sequence[str], kind: str) -> list
             f"The {'pattern' if is_pattern else 'name'} {quote(names[0])}, given for {quote(name)} in {option(kind)}, "
             f"matches no column. The data has {listing(near, 6)}. In a pattern, * stands for any text."
         )
-    return _in_time_order(name, matched, numbered=is_pattern) if kind == "lags" else matched
+    numbered = is_pattern or any(re.search(r"\d", own[len(names[0]) :]) for own in matched)
+    return _in_time_order(name, matched) if kind == "lags" and numbered else matched
 
 
-def _in_time_order(name: str, columns: list[str], numbered: bool) -> list[str]:
-    """By the numbers in which the names differ. A matrix's columns, which need not be `numbered`, stay as they are."""
-    if len(columns) == 1 or not numbered:
+def _in_time_order(name: str, columns: list[str]) -> list[str]:
+    """By the one number in which the names differ."""
+    if len(columns) == 1:
         return columns
     shared = takewhile(lambda letters: len(set(letters)) == 1, zip(*columns, strict=False))
     stem = len("".join(letters[0] for letters in shared).rstrip("-0123456789"))
@@ -131,7 +132,12 @@ def _in_time_order(name: str, columns: list[str], numbered: bool) -> list[str]:
         )
     columns = sorted(columns, key=found.__getitem__)
     varying = [values for values in zip(*(found[own] for own in columns), strict=True) if len(set(values)) > 1]
-    steps = np.diff(varying[0]) if len(varying) == 1 else np.ones(1)
+    if len(varying) != 1:
+        raise DataError(
+            f"The lags of {quote(name)}, {listing(columns, 4)}, do not differ in just one number, so their order in "
+            "time is not clear. List the columns in time order."
+        )
+    steps = np.diff(varying[0])
     if (steps > steps.min()).any():
         at = int(np.argmax(steps > steps.min()))
         raise DataError(

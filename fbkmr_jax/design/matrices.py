@@ -44,7 +44,7 @@ class Design:
     offset, time, entry
         (n,) float64, or None.
     sampling
-        The survey options that were given, and how many rows they left out.
+        The survey options that were given, and how many rows they or the lags of a series left out.
     level
         (n,) codes of the modifier's levels.
     positions

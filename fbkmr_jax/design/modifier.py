@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from fbkmr_jax.design.covariates import Factor, coded_matrix
 from fbkmr_jax.design.expressions import column_expression
@@ -46,6 +47,10 @@ class Modifier:
     def take_codes(self, columns: Columns) -> np.ndarray | int:
         """New data's codes. Their column is taken out."""
         return codes_among(columns.pop(self.name), self.levels) if self.kernel_factors else 0
+
+    def as_columns(self, codes: np.ndarray) -> dict[str, pd.Categorical]:
+        """Undo `take_codes`."""
+        return {name: pd.Categorical.from_codes(codes, self.levels) for name in self.kernel_factors}
 
     def where(self, code: int) -> str:
         """For a message about one level."""

@@ -32,6 +32,7 @@ class KeptRows:
             self._keep(sample.eligible)
         if without_history is not None:
             self._keep(np.flatnonzero(~without_history[self._positions]))
+        self.without_history = len(sample.eligible) - len(self.index)
         checked = {name: self.columns[name] for name in sample.without_design(columns)}
         self._incomplete, self.dropped_by_column, described = find_gaps(checked)
         if self._incomplete is not None:
@@ -42,7 +43,7 @@ class KeptRows:
                 self._incomplete = None
         if self._incomplete is not None and self._incomplete.all():
             problems.refuse_any()
-        self.dropped = len(sample.eligible) - len(self.index)
+        self.dropped = len(sample.eligible) - self.without_history - len(self.index)
 
     @property
     def complete(self) -> np.ndarray:

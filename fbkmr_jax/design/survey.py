@@ -19,7 +19,7 @@ from fbkmr_jax.text.names import counted, fold, listing, quote
 
 UNITS = ("strata", "psu")
 DESIGN = ("weights", *UNITS)
-SAMPLING = ("design", "outside_subpopulation", "zero_weight_rows")  # the keys of `SampledRows.described`
+SAMPLING = ("design", "outside_subpopulation", "zero_weight_rows", "rows_without_history")  # `Design.sampling`'s keys
 FEW_DEGREES = 8
 UNEVEN = 5.0  # Kish's factor; it is passed whenever a twentieth of the rows hold half the weight
 _MEMBERSHIP = {"1": True, "1.0": True, "true": True, "yes": True, "0": False, "0.0": False, "false": False, "no": False}
@@ -99,7 +99,7 @@ class SampledRows:
         self.columns, self.lonely_psu = {key: columns[name] for key, name in self.named.items()}, lonely_psu
         self.rows = len(next(iter(columns.values())))
         self.weights = read_weights(self.columns["weights"]) if "weights" in named else np.ones(self.rows)
-        outside = _outside(self.columns["subpopulation"]) if "subpopulation" in named else np.zeros(self.rows, bool)
+        outside = read_outside(self.columns["subpopulation"]) if "subpopulation" in named else np.zeros(self.rows, bool)
         weightless = (self.weights == 0) & ~outside
         self.eligible = np.flatnonzero(~outside & ~weightless)
         self.units, self.sampled = {key: self.columns[key] for key in UNITS if key in named}, self.rows
@@ -207,7 +207,7 @@ def read_weights(column: pd.Series) -> np.ndarray:
     return values
 
 
-def _outside(column: pd.Series) -> np.ndarray:
+def read_outside(column: pd.Series) -> np.ndarray:
     """(n,) bool. A gap is not known to be outside, and is left to the rule for missing values."""
     codes, levels = categories(column)
     if strange := [level for level in levels if fold(level) not in _MEMBERSHIP]:
@@ -218,6 +218,6 @@ def _outside(column: pd.Series) -> np.ndarray:
     inside = [_MEMBERSHIP[fold(level)] for level in levels]
     if not any(inside):
         raise DataError(
-            f"The subpopulation column {quote(column.name)} is true in no row. Make it true for those to fit."
+            f"The subpopulation column {quote(column.name)} is true in no row. Make it true for those to use."
         )
     return ~np.array([*inside, True])[codes]

@@ -20,7 +20,9 @@ SMALLEST_DISPERSION = 1e-7  # below it the Gamma functions cancel badly, and the
 class NegativeBinomial(Poisson):
     name, title = "negative_binomial", "Negative binomial"
     parameters = simulation_options = ("dispersion",)
-    toward_strata = f"{option(family='poisson')}, and {option(psu=...)} for the overdispersion"
+    toward_strata = (
+        f"{option(family='poisson')}, and {option(psu=...)} for the overdispersion (not with lags or indices)"
+    )
     parameter_words = (
         "A count's variance is its mean plus dispersion times the mean squared. The prior on the dispersion's square "
         "root is Exponential(1)."

@@ -79,7 +79,8 @@ class ConditionalPoisson(Stratified, Poisson):
     title, silent_words = "Conditional Poisson", "only zeros or only one row"
     overdispersion_remedy = (
         f"For intervals and PIPs that allow for that, pass {option(psu=...)} with a column that numbers the strata, or "
-        "larger groups that hold whole strata."
+        f"larger groups that hold whole strata. With {option('lags')} or {option('indices')}, which refuse that, pass "
+        f"{option(family='negative_binomial')}, and replace strata() by categorical covariates or a smooth of time."
     )
 
     def telling(self, observed: Observed) -> np.ndarray:

@@ -165,4 +165,6 @@ def dropped(contents: Contents) -> Facts:
     if labels := found["dropped_subsets"]:
         held = counted(int(subsets.rows[subsets.weight == 0].sum()), "row")
         left_out = f"{len(labels):,} of {found['subsets']:,}, holding {held}: {', '.join(map(str, labels))}"
-    return survey.left_out(contents) | {"Rows with missing values": rows, "Subsets left out": left_out}
+    early = found.get("rows_without_history")
+    history = {"Rows without a full history of lags": f"{early:,}"} if early else {}
+    return survey.left_out(contents) | history | {"Rows with missing values": rows, "Subsets left out": left_out}

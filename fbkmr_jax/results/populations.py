@@ -11,7 +11,7 @@ import pandas as pd
 from fbkmr_jax.design.changes import changed_profiles, covariates_after
 from fbkmr_jax.design.expressions import plain_column
 from fbkmr_jax.design.frames import column_names, complete_columns, take_columns
-from fbkmr_jax.design.survey import read_weights
+from fbkmr_jax.design.survey import read_outside, read_weights
 from fbkmr_jax.design.terms.random_effects import RandomEffects
 from fbkmr_jax.errors import DataError
 from fbkmr_jax.reading.columns import categories, gaps
@@ -97,6 +97,34 @@ def weights_in(contents: Contents, frame: pd.DataFrame) -> str | None:
     return None if name is None or find_name(name, column_names(frame)) is None else name
 
 
+def in_subpopulation(contents: Contents, frame: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
+    """Another table's rows that are in the fit's subpopulation, and what to say of that."""
+    if (name := contents.record.diagnostics.get("design", {}).get("subpopulation")) is None:
+        return frame, []
+    if find_name(name, column_names(frame)) is None:
+        return frame, [f"The new data has no column {quote(name)}, so all its rows count as of the subpopulation."]
+    if not (outside := read_outside(complete_columns(frame, [name])[name])).any():
+        return frame, []
+    return frame[~outside], [
+        f"Left out {outside.sum():,} of the new data's {len(frame):,} rows, as outside the subpopulation "
+        f"{quote(name)}. To count them too, remove that column."
+    ]
+
+
+def check_by_fits_one_imputation(contents: Contents, by: By) -> None:
+    """The rows of a table in long form are numbered afresh, so its own index would match the wrong ones."""
+    found = contents.record.diagnostics
+    size = found.get("rows_per_imputation")
+    if size is None and contents.record.imputations > 1 and "below_limit" not in found:  # a list, or an older fit
+        size = sum(found.get(key, 0) for key in ("rows", "dropped_rows", "outside_subpopulation", "zero_weight_rows"))
+    if isinstance(by, pd.Series) and size is not None and len(by) > size:
+        raise DataError(
+            f"{option('by')} has {len(by):,} values, and each imputation has {size:,} rows. Give a column's name, or "
+            "the first imputation's values alone. If the long table's index is 0, 1, 2, ..., number them afresh "
+            "with reset_index(drop=True)."
+        )
+
+
 def groups(populations: Sequence[Population], by: By, is_fitted: bool) -> tuple[list[str], list[list[np.ndarray]]]:
     """The levels of `by`, and for each imputation the rows that count in each of them."""
     if by is None:
@@ -161,8 +189,7 @@ def _fitted_columns(contents: Contents) -> pd.DataFrame:
             codes = sum(k * coded[factor.part_name(k)] for k in factor.parts(reduced=True))
             own = pd.Categorical.from_codes(np.asarray(codes, int), factor.levels)
             columns[name] = own == "True" if set(factor.levels) == {"True", "False"} else own
-    if coding.modifier.kernel_factors:
-        columns[coding.modifier.name] = pd.Categorical.from_codes(rows.level, coding.modifier.levels)
+    columns |= coding.modifier.as_columns(rows.level)
     for name, values in zip(coding.exposures, rows.exposures.T, strict=True):
         levels = coding.exposure_levels.get(name)
         columns[name] = values if levels is None else pd.Categorical.from_codes(values.astype(int), levels)

@@ -16,7 +16,15 @@ from fbkmr_jax.results.contents import Contents
 from fbkmr_jax.results.estimates import effect_columns, summarise_effect, tails
 from fbkmr_jax.results.level_effects import integrated
 from fbkmr_jax.results.notes import noted, outside_note
-from fbkmr_jax.results.populations import By, Population, groups, weights_column, weights_in
+from fbkmr_jax.results.populations import (
+    By,
+    Population,
+    check_by_fits_one_imputation,
+    groups,
+    in_subpopulation,
+    weights_column,
+    weights_in,
+)
 from fbkmr_jax.results.support import Support
 from fbkmr_jax.text.messages import option
 from fbkmr_jax.text.names import find_name, quote
@@ -38,10 +46,12 @@ def scenario(
     tails(level)
     check_baseline(contents, data is None)
     change, time = read_change(contents.coding, change), horizon(contents, time)
+    about_rows: list[str] = []
     if data is None:
+        check_by_fits_one_imputation(contents, by)
         populations = [Population.fitted(part, change) for part in contents.by_imputation()]
     else:
-        frame = as_frame(prediction.with_full_histories(contents, data))
+        frame, about_rows = in_subpopulation(contents, as_frame(prediction.with_full_histories(contents, data)))
         populations = [Population.of_table(contents, change, frame)] * contents.record.imputations
     levels, members = groups(populations, by, data is None)
     given_levels = data is not None or not _averages_over_levels(contents, by)
@@ -77,7 +87,7 @@ def scenario(
     if weights_column(contents) is None:
         del table["population"]
     table.attrs["scenario"] = {"change": describe(change), "by": _name_of(by), "time": time}
-    noted(table, list(_cautions(contents, first, located, data is None, error)))
+    noted(table, [*about_rows, *_cautions(contents, first, located, data is None, error)])
     return noted(table, list(_methods(contents, few, parts, error, given_levels, data is None)), quietly=True)
 
 

@@ -101,7 +101,8 @@ class Tables:
 
         Where lags were made from a series, those of `data` are too, and its rows without a full history are left out.
 
-        For counts, `data` needs the offset's columns. For Cox it is the hazard ratio against the average row.
+        For counts, `data` needs the offset's columns. For Cox it is the hazard ratio against the average of
+        all the fitted rows, as if that row had the same baseline hazard.
         Any other fit with strata() has no baseline to predict from, and raises a `DataError`.
         """
         data = as_frame(data) if isinstance(data, str | os.PathLike) else data  # read a file once

@@ -11,7 +11,7 @@ from scipy.special import expit
 
 import fbkmr_jax as fb
 from fbkmr_jax.analyses.clustering import Clustering
-from fbkmr_jax.analyses.dependence import IDENTICAL, ORDER, dependence_in, dependence_warning
+from fbkmr_jax.analyses.dependence import IDENTICAL, ORDER, Dependence, dependence_in, dependence_warning
 from fbkmr_jax.analyses.slope_scores import Pass, SlopeScores, slope_scores
 from fbkmr_jax.analyses.stiff_smooths import effective_degrees
 from fbkmr_jax.cli.spreadsheets import diagnostics_table
@@ -23,6 +23,7 @@ from fbkmr_jax.options.keywords import defaults_of
 from fbkmr_jax.options.records import Options, gather
 from fbkmr_jax.results.contents import Contents, FittedRows
 from fbkmr_jax.text.messages import spell
+from tests.designs import design_from
 from tests.fitting import SHORT, quiet_fit, warned
 
 Z = ["z1", "z2"]
@@ -209,3 +210,13 @@ def test_only_the_smooth_that_needs_more_columns_is_named():
     data["y"] += 8 * np.abs(data["a b"] - 0.4) ** 0.5 + 5 * np.sin(11 * data["a b"]) + data.age**2
     (text,) = warned(quiet_fit(data, "x + s(`a b`, k=5) + s(age)", **SHORT), "too stiff")
     assert "Write s(`a b`, k=10)" in text
+
+
+def test_lags_are_not_sent_to_an_option_that_they_refuse():
+    data = pd.DataFrame(np.random.default_rng(0).normal(size=(50, 3)), columns=["y", "a", "b"])
+    for options in ({"exposures": ["a"]}, {"exposures": ["ab"], "lags": {"ab": ["a", "b"]}}):
+        coding = design_from(data, outcome="y", **options).coding
+        contents = Contents(coding, SimpleNamespace(diagnostics={}), None, data.index)
+        said = spell(dependence_warning([Dependence("site", 2.0, ("(1 | {0})",), "site")], contents)[0])
+        assert "add (1 | site)" in said
+        assert ("psu" in said) == ("lags" not in options)

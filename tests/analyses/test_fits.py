@@ -3,6 +3,7 @@
 import json
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 import fbkmr_jax as fb
 from benchmarks.further_analyses import mediation_data, mediation_truth
 from fbkmr_jax.analyses import imputations
+from fbkmr_jax.options.keywords import defaults_of
+from fbkmr_jax.options.records import Options, gather
+from tests.designs import design_from
 from tests.fitting import SHORT, assert_same_fit, quiet_fit, tables, warned
 from tests.helpers import PIP_RESOLUTION, REFERENCE, assert_agrees, sd_and_error
 
@@ -97,6 +101,20 @@ def test_it_is_one_fit_that_can_be_saved_and_reported(imputed, tmp_path):
     share = f"z1 {(np.exp(DATA.z1) < 0.5).mean():.1%}"
     assert all(words in page for words in (share, "differ between levels", "rho[sex]", "2 imputations"))
     assert 'class="failure"' not in page
+
+
+def test_resumed_imputations_have_the_present_weights(tmp_path, monkeypatch, samples):
+    record, calls = fb.load(samples / "survey" / "fit.nc").contents.record, []
+    monkeypatch.setattr(imputations, "sample_imputation", lambda number, *_: calls.append(number) or (record, None))
+    monkeypatch.setattr(imputations, "local_workers", lambda _: nullcontext())
+    run = gather(
+        Options, defaults_of(fb.fit) | {"outcome": "y", "exposures": ["z1"], "checkpoint": tmp_path, "seed": 1}
+    ).run
+    for weight in (8.0, 2.0):
+        design = design_from(DATA.assign(w=weight), outcome="y", exposures=["z1"], weights="w")
+        job = imputations.Job(design, imputations.specify_design(design), {0: np.arange(len(DATA))})
+        assert imputations.Imputations({"1": job, "2": job}, run).run().survey.population == weight * len(DATA)
+    assert calls == ["1", "2"]
 
 
 def test_imputations_resume_and_run_on_an_executor(tmp_path, monkeypatch):

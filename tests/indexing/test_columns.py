@@ -1,11 +1,15 @@
 """From `lags`, `indices`, `order` and `series` to arrays, and from profiles to wide ones. Nothing here is fitted."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import fbkmr_jax as fb
 from fbkmr_jax.cli import syntax
+from fbkmr_jax.design.changes import changed_profiles
+from fbkmr_jax.report import facts
 from tests.designs import design_from, reread
 
 WEEKS = [f"pm_{week}" for week in range(8, 13)]
@@ -41,7 +45,8 @@ def design(data, exposures=("pm", "lead"), **options):
         ([f"pm_{week}" for week in range(-12, -7)], "pm_*"),
         ([f"pm-{week}" for week in range(8, 13)], "pm-*"),
         ([f"w{week}_pm25" for week in (0, 4, 8, 12, 16)], "*_pm25"),
-        (["pm_1_11", "pm_1_12", "pm_2_1", "pm_2_2", "pm_2_3"], "pm_*"),
+        ([f"pm_2019_{month}" for month in range(8, 13)], "pm_*"),
+        ([f"pm.{week}" for week in range(8, 13)], "pm"),
     ],
 )
 def test_a_pattern_puts_the_lags_in_the_order_of_their_numbers(wide, names, given):
@@ -79,17 +84,54 @@ def test_lags_are_made_within_each_series_and_lost_rows_are_reported(daily, spel
     kept = daily[~daily["ozone"].isin([0, 1, 100, 101, 111, 112])]
     assert found.index.equals(kept.index)
     np.testing.assert_array_equal(found.index_columns, kept[["ozone"]].to_numpy() - [0, 1, 2])
-    assert found.dropped_rows == 6
+    assert (found.sampling["rows_without_history"], found.dropped_rows) == (6, 0)
     assert "6 of 59 rows" in found.cautions[0]
     assert "4 at the start of a series, and 2 after a gap" in found.cautions[0]
     with pytest.raises(fb.DataError, match="missing in 6 rows"):
         found.coding.exposure_matrix(daily)
 
 
+def test_the_report_counts_rows_without_a_history_apart_from_those_with_gaps(daily):
+    daily["y"] = daily["y"].mask(daily["ozone"].isin([0, 20]))
+    found = design(daily, ["ozone"], lags={"ozone": 2}, order="date", series="city", missing="drop")
+    counts = {"dropped_rows": found.dropped_rows, "dropped_by_column": found.dropped_by_column, "dropped_subsets": []}
+    record = SimpleNamespace(diagnostics=found.sampling | counts | {"rows": len(found.index)}, subsets=None)
+    said = facts.dropped(SimpleNamespace(record=record))
+    assert said["Rows without a full history of lags"] == "6"
+    assert said["Rows with missing values"] == "1 of 53. By column: y (1)"
+
+
+def test_a_change_of_a_series_reads_only_what_is_known_at_the_earlier_rows(daily):
+    found = design(daily, ["ozone"], lags={"ozone": 2}, order="date", series="city")
+    rows, before = daily.loc[found.index], np.c_[found.exposures, found.index_columns]
+    after = changed_profiles(found.coding, {"ozone": "where(city == 'b', ozone / 2, ozone)"}, rows, before)[1]
+    halved = daily.assign(ozone=daily["ozone"] / (1 + (daily["city"] == "b")))
+    remade = design(halved, ["ozone"], lags={"ozone": 2}, order="date", series="city")
+    np.testing.assert_allclose(after[:, 1:], remade.index_columns)
+    with pytest.raises(fb.DataError, match=r"reads 'y', which may differ.*copy of the table"):
+        changed_profiles(found.coding, {"ozone": "where(y > 0, ozone / 2, ozone)"}, rows, before)
+
+
+@pytest.mark.parametrize(
+    ("names", "given", "words"),
+    [
+        (["pm_11_2019", "pm_12_2019", "pm_01_2020"], "pm_*", "List the columns in time order"),
+        (["pm_2019_10", "pm_2019_12", "pm_2020_01"], "pm_*", "List the columns in time order"),
+        (["pm.1", "pm.2", "pm.mean"], "pm", "also matches 'pm.mean'"),
+        (["pm.1", "pm.10", "pm.2"], "pm", "missing between 'pm.2' and 'pm.10'"),
+    ],
+)
+def test_lags_whose_order_is_not_clear_must_be_listed(wide, names, given, words):
+    data = wide.drop(columns=WEEKS[3:]).rename(columns=dict(zip(WEEKS, names, strict=False)))
+    with pytest.raises(fb.DataError, match=words):
+        design(data, lags={"pm": given})
+    assert design(data, lags={"pm": names}).coding.indices[0].columns == tuple(names)
+
+
 def test_months_are_even_steps():
     data = pd.DataFrame({"date": pd.date_range("2020-01-31", periods=20, freq="ME"), "ozone": np.arange(20.0) ** 2})
     found = design(data.assign(y=np.cos(data["ozone"])), ["ozone"], lags={"ozone": 1}, order="date")
-    assert found.dropped_rows == 1
+    assert found.sampling["rows_without_history"] == 1
     assert "1 step of 1 month" in found.cautions[0]
 
 

@@ -93,6 +93,27 @@ def test_a_survey_counts_its_population_by_group_and_covariates_follow_their_exp
         assert (fit.scenario(change, data.drop(columns="w"))["population"] == len(data)).all()
 
 
+def test_rows_of_new_data_outside_the_subpopulation_are_not_counted(cohort):
+    fit, data = cohort
+    record = fit.contents.record
+    found = record.diagnostics | {"design": record.diagnostics["design"] | {"subpopulation": "adult"}}
+    fit = fb.Fit(fit.contents._replace(record=record._replace(diagnostics=found)))
+    whole = pd.concat([data.assign(adult=True), data[:30].assign(adult=False, age=np.nan)], ignore_index=True)
+    with pytest.warns(fb.FitWarning, match="Left out 30 of .* outside the subpopulation 'adult'"):
+        table = fit.scenario({"well": "no"}, whole)
+    assert_allclose(table["estimate"], fit.scenario({"well": "no"})["estimate"], rtol=1e-5)
+    with pytest.warns(fb.FitWarning, match="no column 'adult'"):
+        fit.scenario({"well": "no"}, data)
+
+
+def test_a_long_tables_column_is_not_matched_to_one_imputations_rows(saved):
+    fit, data = saved("imputations")
+    high = data["z1"] > 0
+    assert fit.scenario(CHANGE, by=high).loc["difference", "moved"].tolist() == [0, 1]
+    with pytest.raises(fb.DataError, match="first imputation's values alone"):
+        fit.scenario(CHANGE, by=high.repeat(fit.contents.record.imputations).reset_index(drop=True))
+
+
 def test_each_imputation_has_its_own_rows_and_draws(saved):
     fit, data = saved("imputations")
     each = [

@@ -70,6 +70,15 @@ def test_what_needs_a_baseline_is_refused(siblings):
         fit.scenario({"z1": 0}, data)
 
 
+def test_a_hazard_ratio_is_against_the_average_of_all_strata(siblings):
+    """What is constant within the strata, as age is, belongs to the baseline."""
+    data, fit = siblings
+    cox = type(fit)(fit.contents._replace(coding=replace(fit.contents.coding, family="cox")))
+    eta = fit.h_draws(data) + fit.contents.record.draws.flat().beta[:, :1] * data.x.to_numpy()
+    expected = np.median(np.exp(eta - eta.mean(1, keepdims=True)), axis=0)
+    np.testing.assert_allclose(cox.predict(data.drop(columns="set"))["estimate"], expected, rtol=1e-4)
+
+
 def test_a_scenario_starts_from_the_observed_outcomes(siblings):
     data, fit = siblings
     effects = fit.h_draws(data.assign(z1=data.z1.clip(upper=0))) - fit.h_draws(data)

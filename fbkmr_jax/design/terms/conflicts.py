@@ -89,7 +89,8 @@ def _check_width(design: Design, each: list[tuple[Term, TermColumns]]) -> None:
     elif design.strata is not None:
         rule = "Beside strata(), every grouping counts."
     else:
-        rule = f"Only the largest grouping is free of this limit. For cluster-robust intervals, use {option('psu')}."
+        rule = "Only the largest grouping is free of this limit."
+        rule += "" if design.coding.indices else f" For cluster-robust intervals, use {option('psu')}."
     raise DataError(
         f"The terms need {sum(widths.values()):,} columns, and the limit is {limits.MAX_TERM_COLUMNS:,}, since the "
         f"time grows with their cube. The widest is {quote(widest)}, with {widths[widest]:,}. Leave it out, use "

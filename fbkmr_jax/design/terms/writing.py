@@ -84,6 +84,7 @@ def _instead(function: str, inside: str) -> str:
     if function == "cluster":
         return (
             f"For cluster-robust intervals, pass {option(psu=first)}. For a random intercept, write (1 | {columns[0]})."
+            " Only the second goes with lags or indices."
         )
     if function == "offset":
         return f"For counts, pass {option(offset=inside.strip())}. A continuous outcome can have it subtracted first."
