@@ -99,12 +99,13 @@ def run_release(commit: str, job: Job, limit: float, kept: Path) -> dict[str, An
 
 
 def compare(release: dict[str, Any], now: dict[str, Any]) -> dict[str, Any]:
-    row = {"times": release["seconds"] / now["seconds"]}
+    stopped = "stopped" in release or "stopped" in now
+    row = {"times": np.nan if stopped else release["seconds"] / now["seconds"]}
     for who, found in (("release", release), ("now", now)):
         row |= {f"{who}, s": found["seconds"], f"{who}, empty cache": found["cold"], f"{who}, GB": found["GB"]}
         row |= {f"{who}, report": found.get("report", np.nan)}
         row |= {f"{who} converged": "stopped" if "stopped" in found else found["diagnostics"]["converged"]}
-    if "stopped" in release or "stopped" in now:
+    if stopped:
         return row
 
     def gap(column: str) -> np.ndarray:

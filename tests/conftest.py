@@ -57,7 +57,7 @@ def public_data():
 def samples(tmp_path_factory):
     """Fits of many kinds that releases wrote, with their data and checkpoints. They need no sampling."""
     folder = tmp_path_factory.mktemp("archives")
-    for name in ("e93d9a9.zip", "fit_3_checkpoint_4.zip"):
+    for name in ("e93d9a9.zip", "fit_3_checkpoint_4.zip", "fit_4_checkpoint_5.zip"):
         shutil.unpack_archive(Path(__file__).parent / "formats" / name, folder)
     return folder
 
