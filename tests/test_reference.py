@@ -20,7 +20,7 @@ OPTIONS = {
     "no_selection": {"selection": False},
     "weak": {"draws": 2000, "thin": 15},
     "groups": {"groups": {"first": ["z1", "z2"], "second": ["z3", "z4", "z5"]}},
-    "probit": {"family": "binomial", "warmup": 200, "draws": 600, "thin": 1},
+    "probit": {"family": "binomial", "warmup": 200, "draws": 1500, "thin": 1},
     "random_intercept": {"subject": "subject"},
 }
 # Every further pair costs a compilation. The last test covers each feature under each solver.

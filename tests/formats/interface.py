@@ -2,7 +2,7 @@
 
 With a release first on the path, this writes the file that later ones are held to:
 
-    python tests/formats/interface.py tests/formats/interface_3.json
+    python tests/formats/interface.py tests/formats/interface_4.json
 """
 
 import inspect

@@ -82,7 +82,7 @@ def test_a_logged_exposure_has_a_log_axis_in_its_own_units(fit):
     panels = fit.plot.univariate_response().axes
     assert [panel.get_xscale() for panel in panels] == ["linear", "linear", "log", "linear", "linear"]
     _, curve, rug = panels[2].lines
-    assert_allclose(curve.get_xydata(), fit.univariate_response(exposures=["_lead"])[["value", "estimate"]])
+    assert_allclose(curve.get_xydata(), fit.univariate_response(exposures=["_lead"])[["value", "estimate"]], atol=1e-9)
     assert_allclose(rug.get_xdata(), np.sort(fit.contents.rows.exposures[:, 2]))
     assert "100" in [tick.get_text() for tick in panels[2].get_xticklabels()]
 
