@@ -1,6 +1,6 @@
 """Programs written for a release keep working.
 
-`interface_1.json` came from release c468e86, the second from e93d9a9 and the third from a174286. Never write them again.
+`interface_1.json` came from release c468e86, the second from e93d9a9 and the third from a174286. Never rewrite them.
 """
 
 import json
