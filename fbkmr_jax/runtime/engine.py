@@ -1,5 +1,6 @@
 """Running the sampler's pure functions: a chain to a core on a CPU, and vmapped batches on accelerators."""
 
+import gc
 import threading
 from collections import defaultdict
 from collections.abc import Callable, Generator, Hashable, Sequence
@@ -21,8 +22,12 @@ from fbkmr_jax.runtime.ordering import ordered, restored
 from fbkmr_jax.runtime.programs import kept_program
 from fbkmr_jax.runtime.workers import Workers
 from fbkmr_jax.sampling.pending import drawn
+from fbkmr_jax.system.machine import mappings_used
 
 T = TypeVar("T")
+# Each program maps hundreds of pieces of memory, and XLA crashes once a process may map no more. Beyond this share of
+# what it may, the programs are let go, to be loaded or compiled again when they are needed.
+MOST_MAPPINGS = 0.75
 CPU_BATCH_BYTES = 3e6  # XLA spreads a batch of larger factorisations over its threads, and can deadlock there
 
 
@@ -165,6 +170,10 @@ def _program(function: Callable[..., Any], arguments: tuple[Any, ...], axes: Any
         return compile_for(jitted(function, axes).lower(*arguments), device.platform)
 
     with _compiling[key]:  # so that threads wait for one compilation rather than repeat it
-        if key not in _executables:
-            _executables[key] = kept_program(function, key[1], device, build) if axes is None else build()
-    return _executables[key]
+        if (program := _executables.get(key)) is None:
+            if mappings_used() > MOST_MAPPINGS:
+                _executables.clear()
+                jax.clear_caches()
+                gc.collect()
+            program = _executables[key] = kept_program(function, key[1], device, build) if axes is None else build()
+    return program

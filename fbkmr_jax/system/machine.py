@@ -27,6 +27,12 @@ def free_memory() -> int:
     return max(free, 0)
 
 
+def mappings_used() -> float:
+    """The share of Linux's limit on a process's memory mappings that this one has taken; 0 elsewhere."""
+    limit = _numbers(ROOT / "proc/sys/vm/max_map_count")
+    return _text(ROOT / "proc/self/maps").count("\n") / limit[0] if limit else 0.0
+
+
 def cores() -> int:
     """The cores that this process may run on, or fewer if a control group sets a quota of CPU time."""
     count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -68,3 +68,28 @@ def test_the_key_has_features_that_numpy_does_not_know(tmp_path, monkeypatch):
         return programs._setting.__wrapped__()
 
     assert key("gfni", 2000) == key("gfni", 3000) != key("", 2000)
+
+
+MANY_PROGRAMS = """
+import numpy as np
+from fbkmr_jax.inference.resources import compute
+from fbkmr_jax.runtime import devices, engine
+from fbkmr_jax.system.machine import mappings_used
+
+def used_after(sizes):
+    for size in sizes:
+        assert compute(devices.place("cpu", "float64"), np.cumsum, np.ones(size))[-1] == size
+    return mappings_used()
+
+few, many = used_after([2]), used_after(range(3, 30))
+engine.MOST_MAPPINGS = (few + many) / 2
+print(few, many, used_after([30]), used_after([2]))
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the limit is Linux's")
+def test_programs_are_let_go_before_the_process_runs_out_of_mappings():
+    printed = subprocess.run([sys.executable, "-c", MANY_PROGRAMS], capture_output=True, text=True, check=True).stdout
+    few, many, *later = map(float, printed.split())
+    assert few < many
+    assert max(later) < (few + many) / 2
