@@ -3,7 +3,9 @@
 telomere.csv is the NHANES 2001-2002 sample of Mitro et al. (2016) as Gibson et al. (2019) prepared it, with its
 posterior by direct integration in telomere_posterior.json. niehs1.csv is the first simulated set of the NIEHS 2015
 mixtures workshop. metals_bp.csv.gz and nhanes_2003_2018.csv.gz are from NHANES (US National Center for Health
-Statistics). The fits ignore the survey's weights, so they are tests and not findings.
+Statistics). metals.RData is the well-water sample of R's qgcomp (Keil et al.), and exposome.RData is that of ISGlobal's
+Exposome Data Challenge 2021, from the HELIX study. The fits ignore the survey's weights, so they are tests and not
+findings.
 """
 
 import argparse
