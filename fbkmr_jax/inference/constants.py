@@ -22,10 +22,8 @@ ROUNDS = (("enter", 0.2), ("pilot", 0.15), ("again", 0.4), ("settle", 0.25))
 INFORMED_ROUNDS = (("pilot", 0.6), ("settle", 0.4))
 # The share of a round's draws that is its way in from elsewhere, and the weight that its tuning keeps in the next.
 AFTER_ENTERING, AFTER_A_ROUND = (0.5, 0.1), (0.2, 0.7)
-ROUND_SECONDS, SHORTEST_ROUND = (
-    6.0,
-    0.25,
-)  # a dearer round is cut, but to no less than this share, unless it was asked for
+# A dearer round is cut, but to no less than this share, unless its length was asked for.
+ROUND_SECONDS, SHORTEST_ROUND = 6.0, 0.25
 FEWEST_ROUND_DRAWS = 8  # a chain, so that even a short round can be planned from
 WARM_THIN = 4  # pilot draws need not be independent
 START_ROWS = 192  # the optimum on so few costs nothing at any size
@@ -38,12 +36,9 @@ SLACK_AFTER_WARM_UP, SLACK_AT_DRAWS = (
     1.5,
     2.5,
 )  # times the tolerance, since its measure is noisy; more once more is spent
-RANK_RAISES = (
-    0.7,
-    1.5,
-    2.0,
-)  # the least next rank over the last: at the first restart, a later one, and after a long run
-SURROGATE_RAISE = 1.5
+# The least next rank over the last: at the first restart, at a later one, and after a long run.
+RANK_RAISES = (0.7, 1.5, 2.0)
+SURROGATE_RAISE = 1.5  # the same for a surrogate that is mended
 RESTART_SHARE = 1 / 3  # of the warm-up: the chains are already near the posterior
 # After a move to a curve in an exposure that was never tried.
 CHASING_ROUNDS = (("enter", 0.2), ("pilot", 0.1), ("again", 0.15))
